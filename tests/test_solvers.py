@@ -4,6 +4,7 @@ import os
 
 import casadi as ca
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from checks import assert_replays
@@ -162,6 +163,43 @@ def test_options_reach_ipopt(route, tmp_path):
     options = {"output_file": str(log), "file_print_level": np.int64(5), "max_cpu_time": 500, "tol": np.float64(1e-8)}
     mo.runopp(feeder(), solver=route, solver_options=options)
     assert "Optimal Solution Found" in log.read_text()
+
+
+def test_options_may_be_written_as_python_users_do(route, tmp_path):
+    log = tmp_path / "ipopt.log"
+    options = {"output_file": log, "file_print_level": 5.0, "print_timing_statistics": True, "max_iter": 1e3}
+    mo.runopp(feeder(), solver=route, solver_options=options)
+    assert "Timing Statistics" in log.read_text()
+
+
+def test_a_stray_options_file_has_no_effect(route, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_cpu_time 1e-9\n")
+    assert mo.runopp(feeder(), solver=route).cost == approx(250)
+    with pytest.raises(pp.OPFNotConverged, match="Maximum_CpuTime_Exceeded"):
+        mo.runopp(feeder(), solver=route, solver_options={"option_file_name": "ipopt.opt"})
+
+
+def test_a_slope_that_is_no_number_at_the_start(route):
+    """The line starts without flow, where the root has no slope. MUMPS ends the process if it gets NaN."""
+    net = feeder()
+    unit(net, "sgen", 1, 4.0, price=90.0)
+    apparent = mo.Custom("s", lambda s: ca.sqrt(s.res("line", "p_to_mw", 0) ** 2 + s.res("line", "q_to_mvar", 0) ** 2))
+    assert mo.runopp(net, solver=route, constraints=apparent <= 3).cost == approx(3 * 50 + 2 * 90, abs=1e-3)
+
+
+def test_fixed_variables_have_multipliers_where_ipopt_gives_none():
+    """The option makes Ipopt 3.14 behave as its older versions do."""
+    problem = Problem()
+    x = problem.variable("x", [1.0, 0.0], [1, -np.inf], [1, np.inf])
+    problem.equate("sum", ca.sum1(x.expr), 5.0)
+    older = Solver(available("cyipopt"), {"fixed_variable_treatment": "make_parameter_nodual"})
+    assert Program(problem, ca.sumsqr(x.expr), older).solve().duals[x] == approx([2 * 4 - 2 * 1, 0], abs=1e-6)
+
+
+def test_a_piqp_setting_out_of_range_is_refused():
+    with pytest.raises(ValueError, match="tau"):
+        mo.rundcopp(feeder(), solver_options={"tau": 2.0})
 
 
 @pytest.mark.parametrize("options", [{"no_such_option": 1}, {"max_iter": "many"}], ids=str)

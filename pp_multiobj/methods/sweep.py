@@ -18,7 +18,6 @@ from pp_multiobj.solvers.program import Program
 from pp_multiobj.solvers.solution import Solution
 
 _CASES_PER_TASK = 5
-# From an extrapolated start Ipopt may begin near the end of its central path. If that goes badly, it stops early.
 
 
 @dataclass(frozen=True)
@@ -70,6 +69,7 @@ def _follows_path(program: Program) -> bool:
 
 
 def _for_close_starts(program: Program) -> Program:
+    """From an extrapolated start Ipopt may begin near the end of its central path, and stops early if that fails."""
     twin = copy(program)
     twin.solver = replace(program.solver, options=CLOSE_START | dict(program.solver.options))
     return twin

@@ -79,7 +79,7 @@ class Backends:
     def _attempts(
         self, numbers: Numbers, solver: Solver, persist: bool, hint: Outcome | None
     ) -> Iterator[tuple[str, Numbers, dict[str, Any]]]:
-        for_ipopt = dict(solver.options)
+        for_ipopt = ipopt.in_ipopts_types(solver.options)
         suits_piqp = all(map(piqp_solver.is_setting, solver.options))
         if solver.name in ("auto", "piqp") and suits_piqp and self.functions.is_quadratic_program:
             accuracy = {} if solver.tolerance is None else {"eps_abs": solver.tolerance}

@@ -48,4 +48,9 @@ class CasadiIpopt:
         try:
             return ca.nlpsol("opf", "ipopt", functions.values, settings)
         except RuntimeError as error:
-            raise ValueError(f"Ipopt rejects the solver_options: {str(error).splitlines()[-1]}") from error
+            raise ValueError(f"Ipopt rejects the solver_options: {_reason(error)}") from error
+
+
+def _reason(error: RuntimeError) -> str:
+    """Return CasADi's last line without its place in the C++ source."""
+    return str(error).splitlines()[-1].split(": ", 1)[-1]

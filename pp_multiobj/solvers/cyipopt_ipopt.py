@@ -1,5 +1,8 @@
 """Ipopt through cyipopt, which uses the system's or conda's build."""
 
+import logging
+import sys
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -18,10 +21,13 @@ from pp_multiobj.solvers.solution import Status
 @cache
 def load() -> ModuleType | None:
     """Import cyipopt, if it is installed and finds its Ipopt."""
+    is_ours = "cyipopt" not in sys.modules
     try:
         import cyipopt
     except ImportError:
         return None
+    if is_ours:  # whoever asks for our INFO messages would get one from each of its callbacks too
+        cyipopt.set_logging_level(logging.WARNING)
     return cyipopt
 
 
@@ -49,15 +55,21 @@ class Cyipopt:
         bounds = (numbers.x_lower, numbers.x_upper, numbers.g_lower, numbers.g_upper)
         problem = cyipopt.Problem(len(numbers.x), len(numbers.g_lower), self, *bounds)
         for name, value in options.items():
-            # cyipopt takes Python's own numbers only.
-            _set_option(problem, name, value.item() if isinstance(value, np.generic) else value)
+            _set_option(problem, name, value)
         duals = {}
         if numbers.x_dual is not None:
             duals = {"lagrange": numbers.g_dual, "zl": (-numbers.x_dual).clip(0), "zu": numbers.x_dual.clip(0)}
         x, info = problem.solve(numbers.x, **duals)
         message, _ = ipopt.RETURN_CODES.get(info["status"], (info["status_msg"].decode(), Status.FAILED))
-        x_dual = info["mult_x_U"] - info["mult_x_L"]
-        return Outcome(ipopt.status_of(message, options), message, self._iterations, x, x_dual, info["mult_g"])
+        x_dual, g_dual = info["mult_x_U"] - info["mult_x_L"], info["mult_g"]
+        # Before 3.14, Ipopt gives a fixed variable no multiplier, and prices need them.
+        x_dual = np.where(numbers.x_lower == numbers.x_upper, -self._lagrangian_slope(x, g_dual), x_dual)
+        return Outcome(ipopt.status_of(message, options), message, self._iterations, x, x_dual, g_dual)
+
+    def _lagrangian_slope(self, x: Floats, g_dual: Floats) -> Floats:
+        with np.errstate(all="ignore"):  # a failed solve may end anywhere
+            weighted = self.jacobian(x) * g_dual[self._jacobian.rows]
+            return self.gradient(x) + np.bincount(self._jacobian.columns, weighted, len(x))
 
     def objective(self, x: Floats) -> float:
         raise_if_interrupted()
@@ -87,9 +99,10 @@ class Cyipopt:
 
 
 def _set_option(problem: Any, name: str, value: Any) -> None:
-    try:
-        problem.add_option(name, value)
-    except TypeError as error:
-        if not isinstance(value, int):
-            raise ValueError(f"Ipopt rejects the solver_options: {name}={value!r}") from error
-        _set_option(problem, name, float(value))
+    """cyipopt tells 100 from 100.0, and cannot be asked which of them an option takes."""
+    whole = isinstance(value, int | float) and float(value).is_integer()
+    for each in (value, float(value) if isinstance(value, int) else int(value)) if whole else (value,):
+        with suppress(TypeError, OverflowError):
+            problem.add_option(name, each)
+            return
+    raise ValueError(f"Ipopt rejects the solver_options: {name}={value!r}")

@@ -1,12 +1,20 @@
 """What both routes to Ipopt share: options and the meaning of return codes."""
 
+import os
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from pp_multiobj.solvers.solution import Status
 
 _COMMON = {
     "print_level": 0,
     "sb": "yes",
+    # Or an ipopt.opt that happens to lie in the working folder would change the results.
+    "option_file_name": "",
+    # Ipopt would hand NaN to MUMPS, which ends the process.
+    "check_derivatives_for_naninf": "yes",
     "tol": 1e-7,
     "compl_inf_tol": 1e-6,
     "constr_viol_tol": 1e-7,
@@ -27,8 +35,15 @@ _FAST = {
     "bound_relax_factor": 1e-10,
     "max_iter": 400,
 }
-FAR_START = {"mu_init": 3.0, "bound_mult_init_val": 30.0, "barrier_tol_factor": 100.0, "constr_mult_init_max": 0.0}
-"""From far away, a barrier and multipliers as large as the objective's slope save a quarter of the iterations."""
+FAR_START = {
+    # A barrier and multipliers as large as the objective's slope save a quarter of the iterations.
+    "mu_init": 3.0,
+    "bound_mult_init_val": 30.0,
+    "barrier_tol_factor": 100.0,
+    "constr_mult_init_max": 0.0,
+    # With all but unlimited units, a first step that only lowers the cost can leave any power flow far behind.
+    "theta_max_fact": 2.0,
+}
 _CAREFUL = {"max_iter": 1000}
 _WARM = {
     "warm_start_init_point": "yes",
@@ -68,6 +83,18 @@ _STATUS_BY_NAME = dict(RETURN_CODES.values())
 
 def options(*, warm: bool, careful: bool) -> dict[str, Any]:
     return _COMMON | (_CAREFUL if careful else _FAST) | (_WARM if warm else {})
+
+
+def in_ipopts_types(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a user's options as the plain numbers and strings that both routes take."""
+
+    def plain(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    return {name: plain(value) for name, value in given.items()}
 
 
 def status_of(name: str, settings: dict[str, Any]) -> Status:

@@ -56,6 +56,8 @@ class Piqp:
                 raise ValueError(f"PIQP rejects the solver_options: {name}={value!r}") from error
         solver.setup(hessian, slope, *constraints.arguments)
         code, result = solver.solve(), solver.result
+        if code == piqp.PIQP_INVALID_SETTINGS:
+            raise ValueError(f"PIQP rejects the solver_options: one of {options} is out of its range")
         duals = np.concatenate([no_duals, result.z_bu - result.z_bl])
         duals[constraints.equal], duals[constraints.ranged] = result.y, result.z_u - result.z_l
         x = np.where(constraints.equal[count:], numbers.x_lower, result.x)
