@@ -105,9 +105,16 @@ def measure_ours(name, linear=False):
             report, spent = split_run(mo.rundcopp, net) if linear else split_run(mo.runopp, net, solver_options=options)
         except pp.OPFNotConverged as error:
             return {"error": str(error).splitlines()[0]}
-        linear_algebra = None if linear else re.search(r"StdAugSystemSolverMultiSolve\.*: +([\d.]+)", log.read_text())
+        factorising = 0.0 if linear else factorising_seconds(log.read_text())
     figures = {"cost": report.cost, "peak": peak_mb(), "grown": peak_mb() - before, "iterations": report.iterations}
-    return {**spent, **figures, "algebra": float(linear_algebra[1]) if linear_algebra else 0.0}
+    return {**spent, **figures, "factorising": factorising}
+
+
+def factorising_seconds(log):
+    """Ipopt has no timer for MUMPS's factorisations, so take its linear systems less their back substitutions."""
+    timers = ("StdAugSystemSolverMultiSolve", "LinearSystemBackSolve")
+    systems, substitutions = (float(re.search(rf"{name}\.*: +([\d.]+)", log)[1]) for name in timers)
+    return systems - substitutions
 
 
 def measure_baseline(name, limit):
@@ -136,7 +143,7 @@ def small(arguments):
 
 def against_baseline(cases, patience):
     """Print a row per case and return our measurements. The baseline gets `patience` times our time."""
-    print(f"{HEADING}{'cost gap':>10}{'algebra':>9}{'baseline':>10}{'its MB':>8}{'ratio':>7}")
+    print(f"{HEADING}{'cost gap':>10}{'factor.':>9}{'baseline':>10}{'its MB':>8}{'ratio':>7}")
     measured, ratios, reached = {}, [], 0
     for case in cases:
         ours = measured[case.name] = in_own_process(measure_ours, case.name)
@@ -144,7 +151,7 @@ def against_baseline(cases, patience):
         if "error" not in ours:
             gap = abs(ours["cost"] / case.ac_cost - 1)
             reached += gap <= 1e-4
-            line += f"{gap:10.0e}{ours['algebra'] / ours['total']:9.0%}"
+            line += f"{gap:10.0e}{ours['factorising'] / ours['total']:9.0%}"
         if "error" not in ours and patience:
             theirs = in_own_process(measure_baseline, case.name, patience * ours["total"])
             ratios += [theirs["total"] / ours["total"]] if theirs["cost"] else []
@@ -177,8 +184,12 @@ def typical(arguments):
     against_baseline([c for c in cases if arguments.min_buses <= c.buses <= arguments.max_buses], arguments.patience)
 
 
+def largest(arguments):
+    against_baseline([case for case in CASES.values() if case.is_typical and 14000 < case.buses <= 30000], 0)
+
+
 def main():
-    parts = {"small": small, "large": large, "typical": typical}
+    parts = {"small": small, "large": large, "typical": typical, "largest": largest}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=7, help="calls on case118 after the first")

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from tqdm.auto import tqdm
 
 from pp_multiobj import plot
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.methods.pareto import Scalarisation, Search
 from pp_multiobj.power_flow import result_tables
+from pp_multiobj.progress import progress_bar
 from pp_multiobj.report import Report
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
@@ -126,7 +126,7 @@ def pareto_front(
     quantities = list(map(study.terms.quantity, objectives))
     if len(set(map(_column_name, objectives))) < len(objectives):
         raise ValueError("A term occurs twice in `terms`")
-    with tqdm(total=points, desc="Pareto front", unit="point", delay=2, leave=False, disable=not progress) as bar:
+    with progress_bar("Pareto front", "point", progress, total=points) as bar:
         search = Search(quantities, points, method, study.solver, executor, bar.update)
         solutions = study.solve(search.run)
     for trial, solution in zip(search.trials, solutions, strict=True):

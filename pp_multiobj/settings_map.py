@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
-from tqdm.auto import tqdm
 
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
@@ -58,7 +58,7 @@ def map_settings(
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
     work, rows, options = snapshot(net), [], Settings.from_keywords(dc, keywords)
     axes = [_axis(net, device, values) for device, values in settings.items()]
-    for values in tqdm(list(product(*axes)), desc="Settings", unit="OPF", delay=2, leave=False, disable=not progress):
+    for values in progress_bar("Settings", "OPF", progress, over=list(product(*axes))):
         for (table, index), value in zip(settings, values, strict=True):
             _hold(work, table, index, value)
         try:

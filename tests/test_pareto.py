@@ -238,7 +238,7 @@ def test_an_executor_gives_the_same_front(pool):
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress(progress, monkeypatch, capsys):
     at_once = {"delay": 0, "mininterval": 0}
-    monkeypatch.setattr("pp_multiobj.front.tqdm", lambda **keywords: tqdm(**keywords | at_once))
+    monkeypatch.setattr("pp_multiobj.progress.tqdm", lambda over, **keywords: tqdm(over, **keywords | at_once))
     mo.pareto_front(market(), [COST, -CLEAN], 4, dc=True, progress=progress)
     printed = capsys.readouterr()
     assert printed.out == ""
