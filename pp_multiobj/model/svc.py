@@ -9,7 +9,7 @@ from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.critical import CriticalPoint
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
-from pp_multiobj.model.thyristors import ANGLE, Thyristors, check_thyristors
+from pp_multiobj.model.thyristors import ANGLE, Thyristors, check_thyristors, too_flat_to_regulate
 
 
 def build(point: Point) -> None:
@@ -54,7 +54,9 @@ def apply(setpoints: Setpoints) -> None:
     moved, chosen = devices.where(devices["optimize"] | devices["controllable"]), devices.where(devices["optimize"])
     setpoints.set(moved, **{ANGLE: setpoints.result(moved, ANGLE)})
     setpoints.set(chosen, set_vm_pu=setpoints.at_bus(chosen, "vm_pu"), controllable=False)
-    setpoints.set(moved.where(~setpoints.may_regulate(moved)), controllable=False)
+    setpoints.set(
+        moved.where(~setpoints.may_regulate(moved) | too_flat_to_regulate(setpoints, moved)), controllable=False
+    )
 
 
 def couple(point: CriticalPoint) -> None:

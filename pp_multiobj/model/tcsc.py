@@ -11,7 +11,7 @@ from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.series import connect_variable_reactance
-from pp_multiobj.model.thyristors import ANGLE, Thyristors, check_thyristors
+from pp_multiobj.model.thyristors import ANGLE, Thyristors, check_thyristors, too_flat_to_regulate
 
 _RESONANCE_MARGIN = 0.01
 """The least susceptance, as a share of the capacitor's. At resonance the branch would be open."""
@@ -74,7 +74,7 @@ def apply(setpoints: Setpoints) -> None:
     # runpp meters the sum of all tcsc at a bus, so one that shares its to bus can only be replayed by its angle.
     ends = np.concatenate([setpoints.grid.node(devices, end) for end in ("from_bus", "to_bus")])
     shared = np.bincount(ends)[setpoints.grid.node(moved, "to_bus")] > 1
-    setpoints.set(moved.where(shared), controllable=False)
+    setpoints.set(moved.where(shared | too_flat_to_regulate(setpoints, moved)), controllable=False)
 
 
 ELEMENT = Element(build, check, apply)

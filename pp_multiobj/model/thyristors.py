@@ -5,13 +5,15 @@ The susceptance is the variable, because the equations are linear in it and its 
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Floats
+from pp_multiobj.arrays import Expr, Flags, Floats
+from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.grid.thyristors import firing_angle_degree, susceptance_siemens
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.problem import Limit, Variable
 
 ANGLE = "thyristor_firing_angle_degree"
+_FLAT_ABOVE_DEGREE = 175.0
 
 
 class Thyristors:
@@ -60,3 +62,8 @@ def check_thyristors(rows: Rows, set_point: str) -> None:
     moving = rows.where(rows["controllable"] | rows["optimize"])
     for column in ("min_angle_degree", "max_angle_degree"):
         moving.refuse((moving[column] < 90) | (moving[column] > 180), column, "must be a firing angle from 90 to 180")
+
+
+def too_flat_to_regulate(setpoints: Setpoints, rows: Rows) -> Flags:
+    """runpp solves for the angle, so its Jacobian turns singular as the susceptance's slope vanishes."""
+    return setpoints.result(rows, ANGLE) > _FLAT_ABOVE_DEGREE
