@@ -10,6 +10,7 @@ from pandapower.pypower.idx_tcsc import TCSC_F_BUS, TCSC_STATUS, TCSC_T_BUS
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick
 from pp_multiobj.grid.conversion import Conversion
+from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.grid.thyristors import susceptance_siemens
 
@@ -106,7 +107,7 @@ def read_branches(tables: Tables, conversion: Conversion) -> tuple[Branches, Fla
             ends = np.tile(rows["hv_bus"], 3), np.concatenate([rows["hv_bus"], rows["mv_bus"], rows["lv_bus"]])
             winding[span] = np.repeat([0, 1, 2], len(rows))
         else:
-            ends = (rows["hv_bus"], rows["lv_bus"]) if name == "trafo" else (rows["from_bus"], rows["to_bus"])
+            ends = rows[ENDS[name][0]], rows[ENDS[name][1]]
         table[span], position[span] = name, np.resize(rows.positions, last - first)
         from_bus[span], to_bus[span] = ends
     nodes = matrix[:, [col.F_BUS, col.T_BUS]].astype(int).T

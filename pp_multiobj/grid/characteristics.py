@@ -28,12 +28,19 @@ _STEP_TABLES = {
 def look_up(tables: Tables, rows: Rows, steps: Floats) -> dict[str, Floats]:
     """Return each row's tabulated values at its entry of `steps`; NaN where the table has none."""
     _, _, source, columns = _STEP_TABLES[rows.table]
-    frame = tables.net.get(source, pd.DataFrame()).reindex(columns=["id_characteristic", "step", *columns])
-    numbers = pd.DataFrame({name: as_numbers(frame[name].to_numpy())[0] for name in frame})
-    by_step = numbers.drop_duplicates(["id_characteristic", "step"], keep="last").dropna(subset="id_characteristic")
-    wanted = pd.DataFrame({"id_characteristic": rows["id_characteristic_table"], "step": steps.astype(float)})
-    found = wanted.merge(by_step, how="left")
-    return {name: found[name].to_numpy() for name in columns}
+    frame = tables.net.get(source, pd.DataFrame())
+
+    def numbers(name: str) -> Floats:
+        """The added NaN stands for every row that is not there."""
+        values = as_numbers(frame[name].to_numpy())[0] if name in frame else np.full(len(frame), np.nan)
+        return np.append(values, np.nan)
+
+    # As complex numbers, the pairs of id and step can be searched as one key. The last of equal ones counts.
+    known, wanted = numbers("id_characteristic") + 1j * numbers("step"), rows["id_characteristic_table"] + 1j * steps
+    order = np.argsort(known, kind="stable")
+    nearest = order[np.searchsorted(known, wanted, "right", order) - 1]
+    found = np.where(known[nearest] == wanted, nearest, -1)
+    return {name: numbers(name)[found] for name in columns}
 
 
 def require_steps(tables: Tables, rows: Rows, steps: Floats, column: str, problem: str) -> None:

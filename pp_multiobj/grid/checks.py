@@ -6,10 +6,9 @@ from pp_multiobj.errors import Fault
 from pp_multiobj.grid.characteristics import check_characteristics
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
 from pp_multiobj.grid.costs import check_costs
+from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Tables, as_numbers
-
-_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "trafo3w": ("hv_bus", "mv_bus", "lv_bus")}
 
 
 def check_net(tables: Tables, options: Options) -> None:
@@ -86,9 +85,9 @@ def _check_switches(tables: Tables) -> None:
         rows = switches.where(switches["et"] == kind)
         found = tables.locate(table, rows["element"])
         rows.refuse(found < 0, "element", f"is not in net.{table}")
-        if table in _ENDS:
+        if table in ENDS:
             rows, branches = rows.where(found >= 0), tables[table].where(found[found >= 0])
-            at_an_end = np.any([branches[end] == rows["bus"] for end in _ENDS[table]], axis=0)
+            at_an_end = np.any([branches[end] == rows["bus"] for end in ENDS[table]], axis=0)
             rows.refuse(~at_an_end & ~rows["closed"], "bus", f"is not an end of its {table}")
 
 

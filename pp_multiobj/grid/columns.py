@@ -176,7 +176,10 @@ TABLES: dict[str, dict[str, Column]] = {
         "control_mode_ac": Column("text", choices=("q_mvar", "vm_pu", "slack")),
         "control_mode_dc": Column("text", choices=("p_mw", "vm_pu")),
     },
-    "line_dc": _SWITCHED | _CONDUCTOR | _each(BUS_DC, "from_bus_dc to_bus_dc") | {"r_ohm_per_km": POSITIVE},
+    "line_dc": _SWITCHED
+    | _CONDUCTOR
+    | _each(BUS_DC, "from_bus_dc to_bus_dc")
+    | {"r_ohm_per_km": POSITIVE, "alpha": ZERO},
     "load_dc": _SWITCHED | _SCALED | _DC_RANGE | {"bus_dc": BUS_DC, "p_dc_mw": NUMBER, "controllable": OFF},
     "source_dc": _SWITCHED
     | _DC_RANGE

@@ -27,7 +27,7 @@ from pandapower.results_branch import (
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.grid.characteristics import look_up
-from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, Column
+from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES, Column
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Rows, Tables, as_numbers
 
@@ -125,7 +125,7 @@ def _shallow_copy(net: pandapowerNet) -> pandapowerNet:
 def _copy_network(tables: Tables, columns: dict[str, dict[str, Any]], fed_buses: Ints) -> pandapowerNet:
     net = _shallow_copy(tables.net)
     net.controller = net.output_writer = None  # they may refer to the user's net, and would keep it alive
-    for table in (*TABLES, "vsc_stacked", "vsc_bipolar"):
+    for table in (*TABLES, *UNSUPPORTED_TABLES):
         net[table] = pd.DataFrame(columns[table]) if table in columns else _empty_table(table)
     net.ext_grid = pd.DataFrame(
         {"bus": fed_buses, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True}

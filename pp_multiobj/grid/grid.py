@@ -11,6 +11,7 @@ from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.branches import Branches, TwoPorts, read_branches, two_ports
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.conversion import Conversion, ConversionCache
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.islands import Nodes, ac_feeders, components, find_live_nodes
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Rows, Tables
@@ -46,7 +47,7 @@ class Grid:
             return rows
         if table in self.nodes:
             return rows.where(self.nodes[table].of_bus[rows.positions] >= 0)
-        if table in ("line", "trafo", "trafo3w", "impedance", "tcsc", "switch"):
+        if table in SIDES:
             return rows.where(np.isin(rows.positions, self.branches.position[self.branches.table == table]))
         ends = [name for name, column in TABLES[table].items() if column.kind == "reference"]
         return rows.where(np.all([self.node(rows, end) >= 0 for end in ends], axis=0))
@@ -57,9 +58,10 @@ class Grid:
     def base_ohm(self, rows: Rows, column: str = "bus") -> Floats:
         return self.bus_kv(rows, column) ** 2 / self.base_mva
 
-    def circuits_at(self, rows: Rows, tap_pos: Floats, branches: Ints) -> TwoPorts:
-        """Return some branches as pandapower converts them with the transformers in `rows` at other taps."""
-        return two_ports(self.conversion.branch_matrix_at(self.tables, rows, tap_pos)[self.branches.ppc_row[branches]])
+    def circuits_at(self, rows: Rows, tap_pos: Floats) -> TwoPorts:
+        """Return the branches with the transformers in `rows` at other taps. The tcsc, which come last, are missing."""
+        converted = self.branches.ppc_row[self.branches.table != "tcsc"]
+        return two_ports(self.conversion.branch_matrix_at(self.tables, rows, tap_pos)[converted])
 
 
 def make_grid(

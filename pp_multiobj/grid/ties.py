@@ -5,21 +5,10 @@ import pandas as pd
 
 from pp_multiobj.arrays import Flags, Ints
 from pp_multiobj.grid.columns import SWITCH_TARGETS
+from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.tables import Rows, Tables
 
 BUS_TABLES = ("bus", "bus_dc")
-ENDS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "tcsc": ("from_bus", "to_bus"),
-    "switch": ("bus", "element"),
-    "dcline": ("from_bus", "to_bus"),
-    "vsc": ("bus", "bus_dc"),
-    "line_dc": ("from_bus_dc", "to_bus_dc"),
-}
-"""The columns with the buses that an element joins. It belongs to the area of the first."""
 TIE_COLUMNS = ("table", "element", "from_bus", "from_area", "to_bus", "to_area", "to_column", "owner")
 
 

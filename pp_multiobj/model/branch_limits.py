@@ -8,10 +8,11 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, pick
 from pp_multiobj.grid.columns import UNLIMITED
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.reach import Reach
-from pp_multiobj.model.terminals import SIDES, Terminals, rated_mva
+from pp_multiobj.model.terminals import Terminals, rated_mva
 from pp_multiobj.solvers.problem import Block
 
 Measure: TypeAlias = Literal["apparent", "active", "current"]

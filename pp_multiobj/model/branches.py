@@ -7,11 +7,12 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick, stack
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.branch_limits import limit_branches
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Loss, Point
-from pp_multiobj.model.terminals import SIDES, Terminals, rated_mva
+from pp_multiobj.model.terminals import Terminals, rated_mva
 from pp_multiobj.model.two_port import Flows
 
 

@@ -7,11 +7,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.point import Point
+from pp_multiobj.model.point import VOLTAGE_RANGE, Point
 from pp_multiobj.model.regulators import Regulator, pool_regulators
-from pp_multiobj.model.terminals import SIDES
 from pp_multiobj.solvers.problem import Block, Limit, Problem, Saturation, Variable
 
 VoltageControl: TypeAlias = Literal["regulated", "fixed", "free"]
@@ -170,7 +170,7 @@ class CriticalPoint(Point):
         """Hand the voltages over to the regulators, and keep the limits that hold here."""
         vm, problem = self.networks["bus"].vm, self.problem
         has_set_point = vm.lower == vm.upper
-        vm.lower[:], vm.upper[:] = _LOWEST_VOLTAGE, 2.0
+        vm.lower[:], vm.upper[:] = _LOWEST_VOLTAGE, VOLTAGE_RANGE[1]
         problem.steps.clear()
         node_of, node_now = (point.grid.nodes["bus"].of_bus for point in (self, self.parent))
         buses = np.concatenate([regulator.buses for regulator in self._regulators])

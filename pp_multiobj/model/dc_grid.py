@@ -40,7 +40,8 @@ def anchors_voltage(point: Point, rows: Rows) -> Flags:
 def resistance(point: Point, rows: Rows) -> Expr:
     ohm = rows["r_ohm_per_km"] * rows["length_km"] / rows["parallel"]
     if point.grid.options.consider_line_temperature:
-        ohm = ohm * (1 + _RESISTANCE_PER_KELVIN * (rows["temperature_degree_celsius"] - 20))
+        per_kelvin = rows["alpha"] if "alpha" in point.grid.tables.net.line_dc else _RESISTANCE_PER_KELVIN
+        ohm = ohm * (1 + per_kelvin * (rows["temperature_degree_celsius"] - 20))
     return ohm / point.grid.base_ohm(rows, "from_bus_dc")
 
 

@@ -119,9 +119,8 @@ def _turns(rows: Rows, kind: str, position: Expr | None) -> tuple[Expr, Expr]:
 
 
 def _sample(point: Point, rows: Rows) -> list[TwoPorts]:
-    """Return all the grid's branches with these tabular taps at each of their steps, which takes a conversion each."""
-    steps, branches = whole_steps(rows["tap_min"], rows["tap_max"]), np.arange(len(point.grid.branches))
-    return [point.grid.circuits_at(rows, positions, branches) for positions in steps.T]
+    """Return the grid's branches with these tabular taps at each of their steps, which takes a conversion each."""
+    return [point.grid.circuits_at(rows, positions) for positions in whole_steps(rows["tap_min"], rows["tap_max"]).T]
 
 
 def _add_outputs(point: Point, rows: Rows, kind: str, position: Expr, circuit: TwoPorts | None) -> None:
@@ -175,10 +174,8 @@ def _check_steps(rows: Rows) -> None:
         too_far = np.where(kinds == "chord", np.abs(change) >= 2, in_phase <= -1)
         rows.refuse(too_far, column, "is so far from tap_neutral that the ratio has no meaning")
     if rows.table == "trafo3w":
-        at_star = rows["tap_at_star_point"]
-        rows.refuse(at_star & (rows["tap_changer_type"] == "Ideal"), "tap_at_star_point", "cannot be an ideal tap")
         problem = "is blank, so pandapower ignores this tap at the star point; set it to 0"
-        rows.refuse(at_star & np.isnan(rows["tap_step_degree"]), "tap_step_degree", problem)
+        rows.refuse(rows["tap_at_star_point"] & np.isnan(rows["tap_step_degree"]), "tap_step_degree", problem)
 
 
 def apply(setpoints: Setpoints) -> None:
@@ -194,11 +191,12 @@ def _separate_characteristics(setpoints: Setpoints) -> None:
     net, name = setpoints.grid.tables.net, "trafo_characteristic_table"
     frame = net.get(name)
     for table in _TABLES:
-        rows = setpoints.grid.live(table)
-        rows = rows.where(rows["tap_dependency_table"])
+        rows = setpoints.grid.tables[table]  # runpp also reads the steps of those out of service
+        rows = rows.where(rows["tap_dependency_table"] & ~np.isnan(rows["id_characteristic_table"]))
         ids = rows["id_characteristic_table"]
-        moved = np.isin(ids, ids[rows["optimize"]])
-        if not len(rows := rows.where(moved & pd.Index(ids).duplicated())):
+        _, first, group = np.unique(ids, return_index=True, return_inverse=True)
+        moved = np.isin(ids, ids[rows["optimize"] | (rows["tap_pos"] != rows["tap_pos"][first][group])])
+        if frame is None or not len(rows := rows.where(moved & pd.Index(ids).duplicated())):
             continue
         known = pd.to_numeric(frame["id_characteristic"])
         own = int(known.max()) + 1 + np.arange(len(rows))

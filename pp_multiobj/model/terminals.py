@@ -4,17 +4,10 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, stack
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
 
-SIDES = {
-    "line": ("from", "to"),
-    "trafo": ("hv", "lv"),
-    "trafo3w": ("hv", "mv", "lv"),
-    "impedance": ("from", "to"),
-    "tcsc": ("from", "to"),
-    "switch": ("from", "to"),
-}
 _TINY = 1e-20  # keeps a root differentiable at zero flow
 
 
