@@ -16,6 +16,15 @@ _UNITS = ("ext_grid", "gen", "sgen", "load", "storage", "shunt", "ward", "xward"
 _SPLIT_BY_RUNPP = ("ext_grid", "gen", "dcline", "bus")
 
 
+def light_copy(net):
+    """Share the empty tables, except those that a power flow fills. A deep copy takes as long as an OPF."""
+    copied = copy.copy(net)
+    for name, value in net.items():
+        if isinstance(value, dict) or (isinstance(value, pd.DataFrame) and (len(value) or name in ("gen", "res_gen"))):
+            copied[name] = value.copy()
+    return copied
+
+
 def input_tables(net):
     return {
         name: table.copy(deep=True)
@@ -37,7 +46,7 @@ def assert_replays(net, *, through_json=False, slack=1.0, tables=_NETWORK + _UNI
     `slack` multiplies the tolerances.
     """
     linear = net.res_bus.q_mvar.isna().all()
-    flow = copy.deepcopy(net)
+    flow = light_copy(net)
     mo.apply_setpoints(flow)
     if through_json:
         flow = pp.from_json_string(pp.to_json(flow))

@@ -3,7 +3,6 @@
 Left out are only the combinations that docs/migrating.md and docs/devices.md list as beyond pandapower's power flow.
 """
 
-import copy
 from collections import defaultdict
 from functools import cache
 
@@ -11,6 +10,8 @@ import nets
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from checks import light_copy
+from random_details import add_details, finish
 
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES
 
@@ -42,22 +43,13 @@ def _templates():
     return blank, rows
 
 
-def light_copy(net):
-    """Share the empty tables, except those that a power flow fills. A deep copy takes as long as an OPF."""
-    copied = copy.copy(net)
-    for name, value in net.items():
-        if isinstance(value, dict) or (isinstance(value, pd.DataFrame) and (len(value) or name in ("gen", "res_gen"))):
-            copied[name] = value.copy()
-    return copied
-
-
 class _Draft:
     def __init__(self, seed, linear):
         self.rng, self.linear, self.rows = np.random.default_rng(seed), linear, defaultdict(list)
         self.between, self.shuffled, self.shift = self.rng.uniform, self.chance(0.7), self.one_of(0.0, 150.0)
         self.has_dc = self.chance(0.35)
         self.high = [self.bus(110.0) for _ in range(self.rng.integers(3, 6))]
-        self.low, self.held = [], {}
+        self.low, self.held, self.further = [], {}, {}
 
     def chance(self, share):
         return bool(self.rng.random() < share)
@@ -138,7 +130,8 @@ class _Draft:
                 plain = isinstance(dtype, np.dtype) and dtype.kind in "fiub" and not name.startswith("tap_")
                 columns[name] = np.array(values, dtype=dtype) if plain and not pd.isna(values).any() else values
             net[table] = pd.DataFrame(columns, index=labels[table])
-        return net
+        net.update(self.further)
+        return finish(net)
 
 
 def _taps(draft):
@@ -286,6 +279,6 @@ def _dc_grid(draft):
 def random_net(seed, linear=False):
     """Return a net of 3 to about 20 buses. A `linear` one holds only what rundcpp can replay."""
     draft = _Draft(seed, linear)
-    for part in (_network, _units, _compensators, *([_dc_grid] if draft.has_dc else [])):
+    for part in (_network, _units, _compensators, *([_dc_grid] if draft.has_dc else []), add_details):
         part(draft)
     return draft.net()

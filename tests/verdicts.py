@@ -70,19 +70,30 @@ def _limited(net, linear):
             yield table, "angle_degree", net[f"res_{table}"][ANGLE], _live(net, table)
 
 
+def _bound(net, table, column):
+    """A capability curve replaces the Q limits by its own at the row's p_mw."""
+    rows = net[table]
+    bound = rows[column].to_numpy(dtype=float, copy=True)
+    for position in np.flatnonzero(_flag(rows, "reactive_capability_curve")) if column.endswith("q_mvar") else ():
+        row, curves = rows.iloc[position], net.q_capability_curve_table
+        curve = curves[curves.id_q_capability_curve == row.id_q_capability_characteristic]
+        bound[position] = np.interp(row.p_mw, curve.p_mw, curve[f"q_{column[:3]}_mvar"])
+    return bound
+
+
 def broken_limits(net, linear, tolerance):
     broken = []
     for table, stem, values, applies in _limited(net, linear):
         rows, values = net[table], np.asarray(values, dtype=float)
         for column, sign in ((stem, 1),) if stem == "sn_mva" else ((f"min_{stem}", -1), (f"max_{stem}", 1)):
             if column in rows and len(rows):
-                bound = rows[column].to_numpy(dtype=float)
+                bound = _bound(net, table, column)
                 beyond = applies & (sign * (values - bound) > tolerance * np.maximum(1, abs(bound)))
                 broken += [(table, index, column) for index in rows.index[beyond]]
     return broken
 
 
-def cost(net):
+def cost(net, linear):
     total = 0.0
     for row in (*net.poly_cost.itertuples(), *net.pwl_cost.itertuples()):
         if _live(net, row.et)[net[row.et].index.get_loc(row.element)]:
@@ -91,6 +102,9 @@ def cost(net):
                 total += sum(price * (np.clip(p, a, b) - np.clip(0, a, b)) for a, b, price in row.points)
             else:
                 total += row.cp0_eur + row.cp1_eur_per_mw * p + row.cp2_eur_per_mw2 * p**2
+                if row.cq0_eur and not linear:
+                    q = net[f"res_{row.et}"].at[row.element, "q_from_mvar" if row.et == "dcline" else "q_mvar"]
+                    total += row.cq0_eur + row.cq1_eur_per_mvar * q + row.cq2_eur_per_mvar2 * q**2
     return total
 
 
@@ -131,11 +145,12 @@ def judge(seed):
         assert len(error.violations)
         return "infeasible"
     assert broken_limits(net, linear, 1e-5) == []
-    np.testing.assert_allclose(net.res_cost, cost(net), rtol=1e-6, atol=1e-4)
+    np.testing.assert_allclose(net.res_cost, cost(net, linear), rtol=1e-6, atol=1e-4)
     # Near resonance an svc's reactance is all but infinite, so its power is compared instead.
     replayed = assert_replays(net, tables=[table for table in _REPLAYED if table != "svc"])
     if not linear:
         np.testing.assert_allclose(net.res_svc.q_mvar.fillna(0), replayed.res_svc.q_mvar.fillna(0), atol=1e-4)
     if known:
-        assert net.res_cost <= cost(flow) + 1e-3, f"the optimum costs {net.res_cost}, its power flow {cost(flow)}"
+        ceiling = cost(flow, linear)
+        assert net.res_cost <= ceiling + 1e-3, f"the optimum costs {net.res_cost}, its power flow {ceiling}"
     return "beats its power flow" if known else "solved"
