@@ -37,6 +37,14 @@ def test_price_components_stack_up_to_the_price(solved):
     assert "per MWh" in ax.get_ylabel()
 
 
+def test_the_components_of_many_buses_are_areas_that_stack_up_too():
+    net = pn.case118()
+    mo.runopp(net)
+    ax = mo.plot.price_components(net)
+    heights = sum(area.get_data().values - area.get_data().baseline for area in ax.patches)
+    assert_allclose(heights + labelled(ax, "energy").get_ydata(), np.sort(net.res_bus.lam_p), atol=1e-4)
+
+
 def test_the_voltage_profile_has_voltages_and_limits(solved):
     net, _ = solved
     ax = mo.plot.voltage_profile(net)

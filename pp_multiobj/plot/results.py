@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import plotting, topology
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.arrays import Floats
 from pp_multiobj.plot.axes import new_axes
 from pp_multiobj.prices import PARTS
 from pp_multiobj.report import Report
@@ -17,7 +18,7 @@ from pp_multiobj.study import snapshot
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BUS_LABELS = 20
+_MOST_BUS_LABELS, _MOST_BARS = 20, 60
 _BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
 _DRAWN_BRANCHES = [*_BRANCH_ENDS.items(), ("trafo3w", ("hv_bus", "mv_bus")), ("trafo3w", ("hv_bus", "lv_bus"))]
 _DRAWN_BRANCHES += [(table, ("from_bus", "to_bus")) for table in ("tcsc", "dcline")]
@@ -34,15 +35,23 @@ def price_components(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
     for number, part in enumerate(PARTS[1:]):
         values = prices[part].to_numpy()
         if np.abs(values).max() > 1e-6 * prices["price"].abs().max():
-            ax.bar(places, values, 0.85, np.where(values > 0, above, below), color=f"C{number}", label=part)
+            _draw_bars(ax, values, np.where(values > 0, above, below), color=f"C{number}", label=part)
             above, below = above + values.clip(0), below + values.clip(max=0)
     ax.step(places, prices["energy"], where="mid", color="grey", linewidth=1, label="energy")
-    ax.plot(places, prices["price"], "k.", label="price")
+    ax.plot(places, prices["price"], "k.", markersize=6 if len(places) <= _MOST_BARS else 2, label="price")
     ax.use_sticky_edges = False
     _label_buses(ax, prices.index)
     ax.set(xlabel="bus, by rising price", ylabel="price (per MWh)")
     _legend_above(ax)
     return ax
+
+
+def _draw_bars(ax: "Axes", heights: Floats, bottoms: Floats, **style: Any) -> None:
+    """Many bars are drawn as one area: apart they would be slow, and their gaps would make stripes."""
+    if len(heights) <= _MOST_BARS:
+        ax.bar(np.arange(len(heights)), heights, 0.85, bottoms, **style)
+    else:
+        ax.stairs(bottoms + heights, np.arange(len(heights) + 1) - 0.5, baseline=bottoms, fill=True, **style)
 
 
 def voltage_profile(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
