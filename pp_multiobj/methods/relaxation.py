@@ -27,8 +27,8 @@ _WEIGHTS: dict[LimitKind, float] = {
 }
 _GIVEN_UP, _DEAR = 0.03, 1e3
 _FEW, _GATHERINGS, _GATHERING_GAIN = 4, 2, 10.0
-_LEAST_PLAY, _PLAY_PER_LIMIT, _MOST_PLAY = 1e-6, 1e-8, 1e-3
-"""By how much the violation may exceed its least, so that the objective has room to be solved in."""
+_LEAST_PLAY, _PLAY_PER_LIMIT, _LARGE_PLAY = 1e-6, 2e-7, 1e-3
+"""By how much the violation may exceed its least, so that the objective has room to be solved in. Large nets need more."""
 _PULL = 1e-5
 """The weight on the squared distance from the start. Without it Ipopt wanders among the many equally good points."""
 
@@ -116,10 +116,10 @@ class Relaxation:
 
     def problems_at(self, least: Solution) -> Iterator[Problem]:
         """Yield problems whose points have the least violation, the second with more play."""
-        play = np.clip(_PLAY_PER_LIMIT * sum(len(limit.rows) for limit in self._rows), _LEAST_PLAY, _MOST_PLAY / 10)
-        count = self._count(least)
+        play = np.clip(_PLAY_PER_LIMIT * sum(len(limit.rows) for limit in self._rows), _LEAST_PLAY, _LARGE_PLAY)
+        count, more_play = self._count(least), max(10 * play, _LARGE_PLAY)
         if not count:
-            yield from (self._capped(least, each) for each in (play, _MOST_PLAY))
+            yield from (self._capped(least, each) for each in (play, more_play))
             return
         # A limit whose multiplier is well below its weight holds at every such point.
         cells = set()
@@ -129,7 +129,7 @@ class Relaxation:
             cells |= {(limit.table, limit.column, limit.place, element) for element in limit.elements[may_break]}
         # A cap on the sum lets the objective choose among equal violations. With many of them Ipopt stalls on it.
         yield self._capped(least, play) if count <= _FEW and len(cells) > 1 else self._widened(least, play)
-        yield self._widened(least, _MOST_PLAY)
+        yield self._widened(least, more_play)
 
     def _capped(self, least: Solution, play: float) -> Problem:
         capped = self.problem.copy()
@@ -138,7 +138,7 @@ class Relaxation:
 
     def _widened(self, least: Solution, play: float) -> Problem:
         edges = {
-            limit: limit.edge + np.where(size > 0, size + play, 0.0) / self._per_unit(limit)
+            limit: limit.edge + np.where(size > 0, size * (1 + play) + play, 0.0) / self._per_unit(limit)
             for limit, size in self._sizes(least).items()
         }
         limits = [replace(limit, edge=edges.get(limit, limit.edge)) for limit in self._original.limits]
