@@ -28,7 +28,7 @@ _WEIGHTS: dict[LimitKind, float] = {
 _GIVEN_UP, _DEAR = 0.03, 1e3
 _FEW, _GATHERINGS, _GATHERING_GAIN = 4, 2, 10.0
 _LEAST_PLAY, _PLAY_PER_LIMIT, _LARGE_PLAY = 1e-6, 2e-7, 1e-3
-"""By how much the violation may exceed its least, so that the objective has room to be solved in. Large nets need more."""
+"""By how much the violation may exceed its least, so that the objective has room to be solved in."""
 _PULL = 1e-5
 """The weight on the squared distance from the start. Without it Ipopt wanders among the many equally good points."""
 
