@@ -1,6 +1,7 @@
 """The areas of a net, the ties between them, and one area's rows as a plain net."""
 
 import copy
+import pickle
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.arrays import Flags
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
-from pp_multiobj.grid.tables import read_tables
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.tables import Tables, read_tables
 from pp_multiobj.grid.ties import BUS_TABLES, ENDS, bus_table, end_positions, find_ties
 
 _COSTS = ("poly_cost", "pwl_cost")
@@ -23,6 +25,16 @@ _CHARACTERISTICS = {
     "q_capability_curve_table": ("id_q_capability_curve", "id_q_capability_characteristic", ("gen", "sgen")),
     "q_capability_characteristic": ("id_q_capability_curve", "id_q_capability_characteristic", ("gen", "sgen")),
 }
+
+
+def zones_in_service(tables: Tables) -> np.ndarray:
+    """Return the zones of the AC and DC buses. Whole numbers stay whole beside a blank."""
+    buses = [rows for rows in map(tables.in_service, BUS_TABLES) if len(rows)]
+    zones = [
+        tables.net[rows.table].reindex(columns=["zone"])["zone"].to_numpy(dtype=object)[rows.positions]
+        for rows in buses
+    ]
+    return np.concatenate([np.zeros(0, dtype=object), *zones])
 
 
 class Partition:
@@ -45,7 +57,7 @@ class Partition:
             blank = pd.isna(buses["zone"]) | (buses["zone"].astype(object) == "")
             buses.refuse(blank, "zone", "is blank, but every bus must belong to an area")
         self.tables.raise_faults()
-        zones = np.concatenate([self.tables.in_service(table)["zone"].astype(object) for table in BUS_TABLES])
+        zones = zones_in_service(self.tables)
         areas = [zone.item() if isinstance(zone, np.generic) else zone for zone in pd.unique(zones)]
         self.areas: list[Any] = sorted(areas, key=lambda area: (str(area), 0) if isinstance(area, str) else ("", area))
         if len(areas) < 2:
@@ -63,24 +75,25 @@ class Partition:
 
     def owned(self, table: str, area: Any) -> Flags:
         """Tell which rows of a table belong to the area: by their bus, or their from or hv bus."""
-        return self._ends_in(table, area)[0]
+        return self.ends_in(table, area)[0]
 
-    def cut(self, area: Any, with_ties: bool = False) -> pandapowerNet:
+    def cut(self, area: Any, with_ties: bool = False, with_stubs: bool = False) -> pandapowerNet:
         """Return the area's own rows as a new net, under their old indices. It may be left without a slack.
 
         `with_ties` adds the area's ties. Each ends at a border bus that shows only its index, voltage level and zone.
-        The cost of a tie and the choice of its setting stay with its owner.
+        The cost of a tie and the choice of its setting stay with its owner. `with_stubs` also adds what would be a tie
+        if it were not cut off at an end.
         """
-        net, part = self.net, copy.deepcopy(_empty_net())
+        net, part = self.net, _empty_net()
         part.update(name=f"area {area}", f_hz=net.f_hz, sn_mva=net.sn_mva)
         part["user_pf_options"] = dict(net.get("user_pf_options") or {})
         ties = self.ties_of(area).iloc[: None if with_ties else 0]
         for table in (name for name in TABLES if name not in _COSTS and len(net.get(name, ()))):
-            inside = self._ends_in(table, area)
+            inside = self.ends_in(table, area)
             tied = net[table].index.isin(ties["element"][ties["table"] == table])
             if with_ties and table == "trafo3w":
                 tied |= np.sum(inside, axis=0) == 2  # it joins these two windings even if the third is cut off
-            part[table] = net[table][np.all(inside, axis=0) | tied].copy()
+            part[table] = net[table][(np.any if with_stubs else np.all)(inside, axis=0) | tied].copy()
             if "optimize" in part[table]:
                 part[table].loc[part[table].index.isin(net[table].index[~inside[0]]), "optimize"] = False
         self._settle_switches(part)
@@ -89,7 +102,8 @@ class Partition:
         _add_characteristics(net, part)
         return part
 
-    def _ends_in(self, table: str, area: Any) -> list[Flags]:
+    def ends_in(self, table: str, area: Any) -> list[Flags]:
+        """Tell for each end of a table's rows, in the order of `ENDS`, whether it lies in the area."""
         if area not in self.areas:
             raise ValueError(f"No bus has the zone {area!r}. Write one of {', '.join(map(repr, self.areas))}.")
         number, rows = self.areas.index(area), self.tables[table]
@@ -97,6 +111,26 @@ class Partition:
             return [self._area_of_bus[table] == number]
         ends = ENDS.get(table) or ("bus" if "bus" in rows.columns else "bus_dc",)
         return [self._area_of_bus[bus_table(end)][end_positions(self.tables, rows, end)] == number for end in ends]
+
+    def refuse_headless_trafos(self, grid: Grid) -> None:
+        """Refuse a three-winding transformer that joins two areas while its hv winding is cut off."""
+        if not len(rows := grid.live("trafo3w")):
+            return
+        mv, lv = (self._area_of_bus["bus"][rows[end]] for end in ("mv_bus", "lv_bus"))
+        joins = (grid.branches.of(rows, 1) >= 0) & (grid.branches.of(rows, 2) >= 0) & (mv != lv)
+        switches = grid.tables["switch"]
+        opened = switches.where(~switches["closed"] & (switches["et"] == "t3"))
+        is_open = {
+            end: pd.MultiIndex.from_arrays([rows.index, rows[end]]).isin(
+                list(zip(opened["element"], opened["bus"], strict=True))
+            )
+            for end in ENDS["trafo3w"]
+        }
+        known = np.isin(rows.index, self.ties["element"][self.ties["table"] == "trafo3w"])
+        headless = ~known & (is_open["hv_bus"] | (grid.node(rows, "hv_bus") < 0))
+        problem = "is cut off, so the tie between the other windings has no owner; give their buses one zone"
+        rows.refuse(joins & headless & ~is_open["mv_bus"] & ~is_open["lv_bus"], "hv_bus", problem)
+        grid.tables.raise_faults()
 
     def _settle_switches(self, part: pandapowerNet) -> None:
         """A switch goes with its branch. At the far end of a tie it only matters if it is open."""
@@ -150,7 +184,16 @@ def _add_characteristics(net: pandapowerNet, part: pandapowerNet) -> None:
             part.std_types.setdefault(table, {}).update({name: copy.deepcopy(types[name]) for name in used_types})
 
 
-@cache
 def _empty_net() -> pandapowerNet:
-    """Making one takes longer than cutting out an area. It is only ever copied."""
-    return pp.create_empty_network()
+    """Making one, or a deep copy of one, takes longer than cutting out an area. Its tables have no cells to share."""
+    template, others = _template()
+    net = copy.copy(template)
+    net.update({name: each.copy(deep=False) for name, each in template.items() if isinstance(each, pd.DataFrame)})
+    net.update(pickle.loads(others))
+    return net
+
+
+@cache
+def _template() -> tuple[pandapowerNet, bytes]:
+    net = pp.create_empty_network()
+    return net, pickle.dumps({name: each for name, each in net.items() if not isinstance(each, pd.DataFrame)})

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
-from tqdm.auto import tqdm
 
 from pp_multiobj.areas.distributed.assemble import assemble
 from pp_multiobj.areas.distributed.coordinator import Coordinator, check_settings
@@ -20,18 +19,21 @@ from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.operator import Operator, Outcome
 from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.split import split
-from pp_multiobj.areas.distributed.workers import Workers, hire
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.areas.workers import Workers, check_executor, hire
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.tables import require_net
+from pp_multiobj.progress import progress_bar
 from pp_multiobj.settings import Settings
+from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
 from pp_multiobj.solvers.limits import values_at
 from pp_multiobj.study import Study
-from pp_multiobj.terms.algebra import Constraint, Expression, finite_number
+from pp_multiobj.terms.algebra import Constraint, Expression
 
 logger = logging.getLogger(__name__)
 
 
+@interruptible()
 def run_distributed_dcopp(
     net: pandapowerNet,
     method: str = "admm",
@@ -75,8 +77,7 @@ def run_distributed_dcopp(
     check_settings(method, penalty, damping, tolerance_mw)
     if isinstance(max_rounds, bool) or not isinstance(max_rounds, Integral) or max_rounds < 1:
         raise ValueError(f"max_rounds must be a whole number of at least 1, not {max_rounds!r}")
-    if finite_number(timeout, "timeout") <= 0:
-        raise ValueError(f"timeout must be positive, not {timeout}")
+    check_executor(executor, timeout)
     if isinstance(constraints, Constraint | list | tuple):
         raise TypeError("No operator can keep a constraint on the whole net. Write constraints={area: [...]}.")
     areas = Partition(net).areas
@@ -102,6 +103,7 @@ def run_distributed_dcopp(
     if len(whole.violations):
         listed = whole.violations.head(10).to_string(index=False)
         logger.warning("The power flow of the agreed dispatch breaks %d limits:\n%s", len(whole.violations), listed)
+    raise_if_interrupted()
     write_results(net, results)
     found = {name: getattr(whole, name) for name in ("cost", "objective", "binding", "violations")}
     return replace(log.report(), converged=True, **found)
@@ -143,8 +145,9 @@ def _exchange(
     workers: Workers, coordinator: Coordinator, log: _Log, max_rounds: int, progress: bool
 ) -> dict[Any, Signal]:
     """Return the signals whose answers agree."""
-    with tqdm(desc="Distributed OPF", unit=" rounds", delay=2, leave=False, disable=not progress) as bar:
+    with progress_bar("Distributed OPF", " rounds", progress) as bar:
         for count in range(max_rounds):
+            raise_if_interrupted()
             signals = coordinator.signals()
             # The first solve also makes the model's derivatives.
             answers = workers.ask({area: partial(_answer, each) for area, each in signals.items()}, symbolic=not count)

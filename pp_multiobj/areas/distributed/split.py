@@ -7,13 +7,13 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.grid.ties import BUS_TABLES, ENDS, bus_table
+from pp_multiobj.grid.ties import BUS_TABLES, ENDS, bus_table, find_ties
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.units import dispatchable
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.problem import Variable
 from pp_multiobj.study import Study, snapshot
-from pp_multiobj.terms.border import ties_of
+from pp_multiobj.terms.border import refuse_fused_ties
 from pp_multiobj.terms.cost import has_costs
 
 HELD = {"bus": "held_va_degree", "bus_dc": "held_vm_pu"}
@@ -41,9 +41,9 @@ def split_areas(net: pandapowerNet) -> dict[Any, pandapowerNet]:
 def split(point: Point) -> dict[Any, pandapowerNet]:
     """Split the net of a built model."""
     partition, parts = Partition(_made_explicit(point)), {}
-    _refuse_headless_trafos(point, partition)
+    partition.refuse_headless_trafos(point.grid)
+    refuse_fused_ties(point.grid.tables, find_ties(point.grid.tables))
     for area in partition.areas:
-        ties_of(point, area)  # refuses the ties that cannot be metered
         parts[area] = part = partition.cut(area, with_ties=True)
         _release_devices(part, partition, area)
         _add_borders(part, area)
@@ -91,24 +91,6 @@ def _generation_costs(point: Point) -> pd.DataFrame:
         if len(rows):
             frames.append(pd.DataFrame({"element": rows.index, "et": table, "cp1_eur_per_mw": float(sign)}))
     return pd.concat(frames, ignore_index=True)
-
-
-def _refuse_headless_trafos(point: Point, partition: Partition) -> None:
-    rows = point.grid.live("trafo3w")
-    if len(rows):
-        zones = [point.zone(rows, end) for end in ENDS["trafo3w"]]
-        crosses = (zones[0] != zones[1]) | (zones[0] != zones[2])
-        joins = (point.grid.branches.of(rows, 1) >= 0) & (point.grid.branches.of(rows, 2) >= 0) & (zones[1] != zones[2])
-        known = np.isin(rows.index, partition.ties["element"][partition.ties["table"] == "trafo3w"])
-        switches = point.grid.tables["switch"]
-        opened = switches.where(~switches["closed"] & (switches["et"] == "t3"))
-        at_hv = pd.MultiIndex.from_arrays([rows.index, rows["hv_bus"]]).isin(
-            list(zip(opened["element"], opened["bus"], strict=True))
-        )
-        headless = at_hv | (point.grid.node(rows, "hv_bus") < 0)
-        problem = "is cut off, so the tie between the other windings has no owner; give their buses one zone"
-        rows.refuse(crosses & joins & headless & ~known, "hv_bus", problem)
-        point.grid.tables.raise_faults()
 
 
 def _release_devices(part: pandapowerNet, partition: Partition, area: Any) -> None:

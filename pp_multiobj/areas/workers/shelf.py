@@ -1,0 +1,63 @@
+"""What runs on a worker: it keeps the areas' models, by run, and applies tasks to them."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+Recipe: TypeAlias = Callable[[], Any]
+Task: TypeAlias = Callable[[Any], Any]
+
+_RUNS_KEPT = 8
+"""A caller that is killed cannot release its run, so the oldest make room."""
+
+MODELS: dict[str, dict[Any, Any]] = {}
+_RELEASED: deque[str] = deque(maxlen=100)
+"""A task that was cancelled may still start, and must then leave nothing behind."""
+_symbols = threading.RLock()
+"""CasADi's expressions share nodes, so only one thread at a time may make or drop any."""
+
+
+class Reply(NamedTuple):
+    process: int
+    known: bool
+    value: Any = None
+
+
+def work(run: str, area: Any, recipe: Recipe | None, task: Task, symbolic: bool) -> Reply:
+    """Apply the task, or reply that the model is unknown here. Only then does its recipe have to travel."""
+    model = MODELS.get(run, {}).get(area)
+    if model is not None and not symbolic:
+        return Reply(os.getpid(), True, task(model))
+    with _symbols:
+        if run in _RELEASED or (model is None and recipe is None):
+            return Reply(os.getpid(), False)
+        if model is None and recipe is not None:
+            model = MODELS.setdefault(run, {})[area] = recipe()
+            for old in list(MODELS)[:-_RUNS_KEPT]:
+                del MODELS[old]
+        return Reply(os.getpid(), True, task(model))
+
+
+def release(run: str, patience: float = -1, linger: float = 0.0) -> int:
+    """Drop a run's models, unless another thread is busy with expressions for longer than `patience`."""
+    _RELEASED.append(run)
+    if _symbols.acquire(timeout=patience):
+        try:
+            MODELS.pop(run, None)
+        finally:
+            _symbols.release()
+    time.sleep(linger)  # so that a pool gives the next of these tasks to another process
+    return os.getpid()
+
+
+def _after_fork() -> None:
+    """The thread that held the lock does not exist in the child."""
+    global _symbols
+    _symbols = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
