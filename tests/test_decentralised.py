@@ -1,8 +1,6 @@
 """The loop of decentralised voltage control: its real grid, its areas, its report and its arguments."""
 
-import copy
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
 
 import matplotlib
 import nets
@@ -10,41 +8,17 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from area_nets import export, run, two_areas, untied, untimed
 from checks import assert_inputs_unchanged, assert_replays, input_tables, power_flow
-from device_nets import assert_refused, built_once
+from device_nets import built_once
 from numpy.testing import assert_allclose
+from pandapower.toolbox import reindex_buses
 
 import pp_multiobj as mo
-from pp_multiobj.areas.decentralised import DecentralizedReport, workers
+from pp_multiobj.areas.decentralised import DecentralizedReport
+from pp_multiobj.areas.decentralised.arguments import read_loads
 from pp_multiobj.areas.decentralised.equivalents import PQ
-
-TAP = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -5, "tap_max": 5, "tap_pos": 2, "tap_step_percent": 1.0}
-
-
-@built_once
-def _untied():
-    net = nets.empty(5, vn_kv=110.0)
-    net.bus["zone"] = ["A", "A", "B", "B", "B"]
-    for ends in ((0, 1), (2, 3), (2, 4)):
-        nets.line(net, *ends, r=3.0, x=12.0, c=100.0)
-    nets.grid(net, 0, vm_pu=1.02, controllable=True)
-    pp.create_gen(net, 3, 40.0, 1.01, min_q_mvar=-60.0, max_q_mvar=60.0, controllable=True)
-    pp.create_gen(net, 4, 5.0, 1.0, min_q_mvar=-60.0, max_q_mvar=60.0, controllable=True)
-    pp.create_loads(net, [1, 2], [30.0, 60.0], [10.0, 25.0])
-    return net
-
-
-@built_once
-def two_areas(tie="line"):
-    net = _untied()
-    if tie == "line":
-        nets.line(net, 1, 2, r=4.0, x=20.0, c=300.0)
-    elif tie == "impedance":
-        pp.create_impedance(net, 2, 1, 0.03, 0.15, 100.0, gf_pu=0.0, bf_pu=0.02, bt_pu=0.04)
-    else:
-        shape = {"shift_degree": 30.0, "tap_changer_type": "Ratio"}
-        pp.create_transformer_from_parameters(net, 1, 2, 100.0, 110.0, 108.0, 0.5, 12.0, 0.0, 0.3, **shape, **TAP)
-    return net
+from pp_multiobj.solvers.program import Program
 
 
 @built_once
@@ -54,16 +28,9 @@ def _solved():
     return net
 
 
-def run(net, objective=mo.Losses, **keywords):
-    return mo.run_decentralized_opp(net, objective, **{"iterations": 3, "progress": False} | keywords)
-
-
-def untimed(report):
-    return report.history.drop(columns=report.history.filter(like="seconds").columns)
-
-
-def export(net):
-    return (net.res_line.p_from_mw[3] - net.res_line.p_to_mw[3]) / 2
+@cache
+def plain_history():
+    return untimed(run(two_areas()))
 
 
 def test_the_first_state_is_the_power_flow_of_the_nets_own_set_points():
@@ -136,7 +103,7 @@ def test_a_users_equivalent_measures_at_the_midpoint_after_two_padded_states():
     recorder, net = Recorder(0.0), two_areas()
     report = run(net, equivalent={"A": lambda memory: recorder, "B": "pq"}, memory=0.0)
     pd.testing.assert_frame_equal(untimed(report), untimed(run(net, memory=0.0)))
-    split = _untied()
+    split = untied()
     middle = pp.create_bus(split, 110.0)
     charging = -2 * np.pi * 50 * 300e-9 / 2 * 110**2
     for bus in (1, 2):
@@ -148,32 +115,6 @@ def test_a_users_equivalent_measures_at_the_midpoint_after_two_padded_states():
     assert_allclose(first.power * 100, -flow.res_line.p_to_mw[3] - 1j * flow.res_line.q_to_mvar[3], atol=1e-5)
     assert_allclose(np.abs([high.voltage, low.voltage]) / abs(voltage), [[1.01], [0.99]], atol=1e-3)
     assert list(first.neighbours) == ["B"] and not len(first.set_points)
-
-
-@pytest.mark.parametrize(
-    ("tie", "equivalent"),
-    [("line", "thevenin"), ("trafo", "pv"), ("trafo", "rei"), ("impedance", "pv"), ("line", "nps")],
-)
-def test_an_area_with_its_half_of_the_tie_is_exact_where_it_was_measured(tie, equivalent):
-    """Operators who want the Mvar that they have change nothing, unless their model disagrees with the grid."""
-    net = two_areas(tie)
-    flow, table = power_flow(net), {"A": "ext_grid", "B": "gen"}
-
-    def objective(area):
-        now = flow[f"res_{table[area]}"].q_mvar.to_numpy()
-        return mo.Custom(area, lambda s: s.sum((s.res(table[area], "q_mvar") - now) ** 2)) + 1
-
-    assert run(net, objective, equivalent=equivalent, memory=0.0, iterations=1).iterations == 1
-    assert_allclose(net.res_bus.vm_pu, flow.res_bus.vm_pu, atol=1e-6)
-
-
-def test_a_tap_on_a_tie_is_set_by_the_area_of_its_hv_bus():
-    net = two_areas("trafo")
-    net.trafo["optimize"] = True
-    wish = mo.Custom("tap", lambda s: (s.res("trafo", "tap_pos", 0) - 1.5) ** 2)
-    run(net, lambda area: wish if area == "A" else mo.Losses(area), iterations=1)
-    assert net.res_trafo.tap_pos[0] == pytest.approx(1.5, abs=1e-4)
-    assert_replays(net)
 
 
 def test_the_initial_states():
@@ -194,9 +135,27 @@ def test_the_violation_is_that_of_the_real_grid():
     assert run(net, iterations=0).history.cv[0] == pytest.approx(expected, abs=1e-7)
 
 
+def test_a_fixed_set_point_that_cannot_be_held_counts_as_a_violation():
+    net = two_areas()
+    net.gen.loc[1, ["controllable", "vm_pu", "max_q_mvar"]] = False, 1.04, 10.0
+    net.bus.loc[4, "min_vm_pu"] = 1.03
+    violation = run(net, iterations=0).history.cv[0]
+    net.gen["p_mw"] = net.res_gen.p_mw
+    assert violation == pytest.approx(1.03 - power_flow(net, enforce_q_lims=True).res_bus.vm_pu[4], abs=1e-7)
+    assert violation > 0.01
+
+
 def test_a_flat_profile_repeats_the_static_run():
     flat = run(two_areas(), iterations=None, load_profile=[1, 1, 1])
-    pd.testing.assert_frame_equal(untimed(flat), untimed(run(two_areas())))
+    pd.testing.assert_frame_equal(untimed(flat), plain_history())
+
+
+@pytest.mark.parametrize(
+    "form", [tuple, iter, np.array, pd.DataFrame, lambda x: pd.Series(x, pd.date_range("2020", periods=3))]
+)
+def test_a_profile_may_be_any_column_of_numbers(form):
+    assert read_loads(None, form([0.9, 1, 1.2])).tolist() == [0.9, 1.0, 1.2]
+    assert read_loads(2, form([0.9, 1, 1.2])).tolist() == [0.9, 1.0]
 
 
 def test_a_profile_is_measured_against_the_optimum_of_each_step():
@@ -256,9 +215,9 @@ def test_a_failed_power_flow_is_a_result():
 
 
 def test_a_settled_run_stops_unless_told_not_to():
-    early, full = (run(two_areas(), memory=0.1, iterations=40, stop_early=stop) for stop in (True, False))
-    assert (early.status, full.status, full.iterations) == ("convergent", "convergent", 40)
-    assert early.iterations < 40
+    early = run(two_areas(), memory=0.1, iterations=40)
+    full = run(two_areas(), memory=0.1, iterations=early.iterations + 1, stop_early=False)
+    assert (early.status, full.status, full.iterations) == ("convergent", "convergent", early.iterations + 1)
     assert np.ptp(early.history.so[-20:]) < 1e-5 <= np.ptp(early.history.so[-21:])
 
 
@@ -273,62 +232,75 @@ def test_the_indices_and_the_picture():
     assert drawn == {"decentralised": list(history.cost), "central optimum": [10] * 5, "voltage violation": cv}
 
 
-def custom_losses(area):
-    return mo.Losses(area) + mo.Custom(f"idle {area}", lambda s: 0 * s.res("bus", "vm_pu", 1 if area == "A" else 2))
-
-
-def test_threads_give_the_same_run_and_compile_each_area_once(monkeypatch):
-    compiled, unpack = [], workers.unpack
-    monkeypatch.setattr(workers, "unpack", lambda packed: compiled.append(packed) or unpack(packed))
-    with ThreadPoolExecutor(2) as executor:
-        report = run(two_areas(), custom_losses, executor=executor)
-    pd.testing.assert_frame_equal(untimed(report), untimed(run(two_areas(), custom_losses)), atol=1e-8)
-    assert len(compiled) == 2
-
-
-def test_a_new_process_is_sent_the_problem_that_it_lacks():
-    class EverNew:
-        """Each task meets a worker that has seen nothing."""
-
-        def submit(self, *task):
-            with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
-                return pool.submit(*task)
-
-    method = "fork" if "fork" in multiprocessing.get_all_start_methods() else "spawn"
-    report = run(two_areas(), custom_losses, executor=EverNew(), iterations=2)
-    pd.testing.assert_frame_equal(untimed(report), untimed(run(two_areas(), iterations=2)), atol=1e-8)
-
-
-def test_a_dask_cluster_gives_the_same_run():
-    dask = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp://"}
-    expected = untimed(run(two_areas()))
-    with dask.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, dask.Client(cluster) as client:
-        for executor in (client, client.get_executor()):
-            pd.testing.assert_frame_equal(untimed(run(two_areas(), executor=executor)), expected, atol=1e-8)
-
-
 def test_progress_is_shown_unless_turned_off(monkeypatch, capsys):
-    from tqdm import tqdm
-
-    monkeypatch.setattr("pp_multiobj.areas.decentralised.loop.tqdm", lambda **given: tqdm(**given | {"delay": 0}))
+    monkeypatch.setattr("pp_multiobj.progress._QUIET_SECONDS", 0)
     for progress in (True, False):
         run(two_areas(), iterations=0, progress=progress)
         assert ("Voltage control" in capsys.readouterr().err) == progress
 
 
-def test_what_cannot_be_cut_is_refused():
+def test_a_single_area_is_named():
     net = two_areas()
-    linked, lopsided, compensated = copy.deepcopy(net), two_areas("impedance"), copy.deepcopy(net)
-    nets.dcline(linked, 0, 3, max_p_mw=2.0)
-    assert_refused(linked, "dcline", 0, "to_bus", run=run)
-    lopsided.impedance["xtf_pu"] = 0.2
-    assert_refused(lopsided, "impedance", 0, "xtf_pu", run=run)
-    mo.create_line_tcsc(compensated, 3, -20, 20)
-    assert_refused(compensated, "line", 3, "optimize", run=run)
     net.bus["zone"] = "A"
     with pytest.raises(mo.InvalidNet, match="single area"):
         run(net)
+
+
+def test_labels_zones_dead_rows_and_the_base_have_no_effect():
+    net = two_areas()
+    net.sn_mva = 1.0
+    dead = pp.create_bus(net, 110.0, in_service=False)
+    pp.create_gen(net, dead, 500.0)
+    pp.create_gen(net, 2, 500.0, in_service=False)
+    nets.line(net, 0, 3, in_service=False)
+    reindex_buses(net, dict(enumerate([40, 7, 93, 2, 15, 0])))
+    net.bus["zone"] = net.bus.zone.map({"A": 0, "B": -3}).astype("Int64")
+    for table in ("line", "gen", "load", "ext_grid"):
+        net[table] = net[table].set_axis(50 - 3 * net[table].index).iloc[::-1]
+    net.poly_cost["element"] = 50
+    renamed = untimed(run(net)).rename(columns={"cost_0": "cost_A", "cost_-3": "cost_B"})
+    pd.testing.assert_frame_equal(renamed, plain_history(), check_like=True, atol=1e-6)
+
+
+def test_compensators_and_sgens_are_controls():
+    net = two_areas()
+    net.gen["in_service"] = False
+    pp.create_sgen(net, 3, 40.0, controllable=True, min_q_mvar=-20.0, max_q_mvar=20.0)
+    pp.create_svc(net, 1, 200.0, -400.0, 1.0, 120.0, controllable=False, optimize=True)
+    pp.create_ssc(net, 4, 0.1, 10.0, 1.0, optimize=True)
+    own = power_flow(net)
+    wishes = {"A": {"svc": -4.0}, "B": {"sgen": 7.0}}
+
+    def objective(area):
+        ((table, mvar),) = wishes[area].items()
+        return mo.Losses(area) + mo.Custom(area, lambda s: (s.res(table, "q_mvar", 0) - mvar) ** 2)
+
+    report = run(net, objective, memory=0.0, iterations=12)
+    assert report.history.cost[0] == pytest.approx(
+        own.res_line.pl_mw.sum() + own.res_ssc.q_mvar[0] ** 2 * 0.1 / 110**2 + (own.res_svc.q_mvar[0] + 4) ** 2 + 49,
+        rel=1e-6,
+    )
+    assert (net.res_svc.q_mvar[0], net.res_sgen.q_mvar[0]) == pytest.approx((-4.0, 7.0), abs=0.05)
+    assert net.res_ssc.vm_pu[0] > 1.05
+    assert export(assert_replays(net)) == pytest.approx(export(own), abs=1e-5)
+
+
+def test_each_area_is_built_once_and_then_starts_warm(monkeypatch):
+    solved, solve = [], Program.solve
+
+    def record(program, *arguments, **keywords):
+        solved.append((program.functions, keywords["start"] is not None))
+        return solve(program, *arguments, **keywords)
+
+    monkeypatch.setattr(Program, "solve", record)
+    run(two_areas())
+    functions, warm = zip(*solved[-6:], strict=True)
+    assert warm == (False, False, True, True, True, True)
+    assert len(set(map(id, functions))) == 2
+
+
+class Careless(PQ):
+    quantities = ("p",)
 
 
 @pytest.mark.parametrize(
@@ -341,7 +313,17 @@ def test_what_cannot_be_cut_is_refused():
         ({"memory": 1.5}, ValueError, "between 0 and 1"),
         ({"initial": "flat"}, ValueError, "'central', 'high'"),
         ({"iterations": -1}, ValueError, "whole number"),
-        ({"load_profile": [1, np.nan, 1]}, ValueError, "positive factors"),
+        ({"load_profile": [1, np.nan, 1]}, ValueError, "positive factors.*step 2 is nan"),
+        ({"load_profile": [1, 1, "high"]}, ValueError, "step 3 is 'high'"),
+        ({"load_profile": np.ones((3, 2))}, ValueError, "has the shape"),
+        ({"load_profile": np.cos}, ValueError, "is a ufunc"),
+        ({"timeout": 0}, ValueError, "timeout must be positive"),
+        ({"objective": mo.Cost}, TypeError, "Cost has no area"),
+        ({"objective": {"A": mo.Losses("A")}.get}, TypeError, "not None for 'B'"),
+        ({"objective": lambda area: mo.Losses("B")}, ValueError, "area 'A' needs more than its operator sees"),
+        ({"equivalent": {"A": "pq", "B": "pq", "b": "pv"}}, ValueError, "names the area 'b'"),
+        ({"equivalent": cache(PQ)}, ValueError, "each needs its own"),
+        ({"equivalent": Careless}, ValueError, "two equations per tie, which is 2 in area 'A', and not 1"),
         ({"load_profile": [1]}, ValueError, "too few"),
         ({"soft_limits": True}, TypeError, "no meaning"),
         ({"executor": 4}, TypeError, "executor must be"),

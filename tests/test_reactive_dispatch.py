@@ -7,9 +7,11 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+from area_nets import export, two_areas
 from checks import assert_inputs_unchanged, assert_replays, input_tables, power_flow
 from device_nets import assert_refused, built_once
 from numpy.testing import assert_allclose
+from pandapower.toolbox import reindex_buses
 
 import pp_multiobj as mo
 
@@ -115,6 +117,61 @@ def test_an_export_is_held_across_a_switch_only_if_that_has_an_impedance():
     assert_refused(net, "switch", 0, "z_ohm", run=mo.run_reactive_dispatch)
 
 
+def test_an_area_without_a_unit_draws_what_it_needs_and_is_named(caplog):
+    net = two_areas()
+    net.gen["controllable"], net.ext_grid["vm_pu"] = False, 1.06
+    own = power_flow(net)
+    mo.run_reactive_dispatch(net)
+    assert "Area 'B' has no ext_grid" in caplog.text
+    assert_allclose(net.res_gen.p_mw, net.gen.p_mw)
+    assert assert_replays(net).res_line.pl_mw.sum() < own.res_line.pl_mw.sum() - 0.01
+
+
+@pytest.mark.parametrize("zones", [[None, None], ["C", "C"]])
+def test_the_losses_of_a_dc_grid_count_whatever_its_zone(zones):
+    net = two_areas("converters")
+    net.bus["zone"], net.bus_dc["zone"] = "A", zones
+    report = mo.run_reactive_dispatch(net)
+    fed = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw.sum()
+    assert sum(report.objective.values()) == pytest.approx(fed - net.load.p_mw.sum(), abs=1e-6)
+
+
+def test_dc_sources_that_share_a_grid_keep_their_transfer():
+    net = two_areas()
+    ends = [pp.create_bus_dc(net, 100.0, zone=zone, min_vm_pu=0.9, max_vm_pu=1.1) for zone in "AB"]
+    pp.create_line_dc_from_parameters(net, *ends, 1.0, 10.0, 1.0)
+    for bus, vm_pu in zip(ends, (1.01, 1.0), strict=True):
+        pp.create_source_dc(net, bus, vm_pu)
+    net.source_dc["controllable"] = True
+    mo.run_reactive_dispatch(net)
+    assert net.res_line_dc.p_from_mw[0] == pytest.approx(101 * (101 - 100) / 10)
+
+
+def test_the_schedule_does_not_depend_on_what_runpp_can_solve(caplog):
+    """runpp misplaces an ssc that does not regulate, unless the buses are numbered from 0."""
+    net = two_areas()
+    pp.create_ssc(net, 2, 0.1, 10.0, 1.0, vm_internal_pu=1.03, controllable=False)
+    own = power_flow(net)
+    reindex_buses(net, dict(enumerate([40, 7, 93, 2, 15])))
+    mo.run_reactive_dispatch(net)
+    assert export(net) == pytest.approx(export(own), abs=1e-6)
+    assert not caplog.text
+
+
+def test_the_schedule_follows_pandapowers_arguments():
+    net = two_areas()
+    net.line[["temperature_degree_celsius", "alpha"]] = [80.0, 0.004]
+    mo.run_reactive_dispatch(net, consider_line_temperature=True)
+    assert export(net) == pytest.approx(export(power_flow(net, consider_line_temperature=True)), abs=1e-6)
+
+
+def test_a_class_of_terms_is_told_the_area_by_name():
+    net = two_areas()
+    net.bus["zone"] = 2
+    assert list(mo.run_reactive_dispatch(net, mo.VoltageDeviation).objective) == ["voltage_deviation_2"]
+    assert net.res_bus.vm_pu.mean() == pytest.approx(1.0, abs=1e-3)
+
+
 def test_infeasible_limits_are_named_or_softened():
     net = nets.feeder(load_mw=5.0, r=2.0)
     net.bus.loc[1, "min_vm_pu"] = 1.05
@@ -128,10 +185,9 @@ def test_infeasible_limits_are_named_or_softened():
     [
         ("gen", [0], "balancing", True, ("gen", 0, "balancing")),
         ("gen", [7], "controllable", False, ("gen", 7, "balancing")),
-        ("bus", [3], "zone", 4, ("bus", 3, "zone")),
         ("bus", [3], "zone", np.nan, ("bus", 3, "zone")),
     ],
-    ids=["marked twice", "marked but fixed", "area without a unit", "bus without an area"],
+    ids=["marked twice", "marked but fixed", "bus without an area"],
 )
 def test_an_unclear_schedule_is_refused(table, rows, column, value, fault):
     net = new_england()

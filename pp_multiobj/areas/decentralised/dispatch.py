@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
+from inspect import isclass, signature
 from operator import add
 from time import perf_counter
 from typing import Any, TypeAlias
@@ -10,7 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.areas.decentralised.schedule import Schedule, with_free_slacks
+from pp_multiobj.areas.decentralised.held_dispatch import with_free_slacks
+from pp_multiobj.areas.decentralised.schedule import Schedule
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.methods.lexicographic import solve_levels
@@ -19,11 +21,23 @@ from pp_multiobj.report import Report, level_table
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.study import Study
-from pp_multiobj.terms.algebra import Expression
+from pp_multiobj.terms.algebra import Expression, Term, as_objective
 from pp_multiobj.terms.operation import Losses
 from pp_multiobj.terms.priorities import Lexicographic
 
 AreaObjective: TypeAlias = Callable[[Any], Expression]
+
+
+def term_of(objective: AreaObjective, area: Any) -> Expression:
+    """Return an area's term. A class of terms is told the area by name, as that need not be its first argument."""
+    make: Any = objective
+    is_class = isclass(make) and issubclass(make, Term)
+    if is_class and "area" not in signature(make).parameters:
+        raise TypeError(f"objective must be a function from an area to its term, but {make.__name__} has no area")
+    term = make(area=area) if is_class else make(area)
+    if term is None or isinstance(term, Lexicographic):
+        raise TypeError(f"objective must give a term or a sum of terms for each area, not {term!r} for {area!r}")
+    return as_objective(term)
 
 
 def take_results(net: pandapowerNet) -> dict[str, Any]:
@@ -40,7 +54,7 @@ class Dispatch(Study):
         settings = Settings.from_keywords(False, keywords)
         copied, fixed_slacks = with_free_slacks(net)
         super().__init__(copied, settings, earlier)
-        self.schedule = Schedule(self.grid, fixed_slacks)
+        self.schedule = Schedule(self.grid, fixed_slacks, self.solver)
         self.loading = self.schedule.hold(self.point)
 
     def state_results(self, state: Solution) -> dict[str, Any]:
@@ -68,7 +82,9 @@ def run_reactive_dispatch(
     """
     started = perf_counter()
     study = Dispatch(net, keywords, take_results(net))
-    ranking = study.ranking(reduce(add, map(objective, study.schedule.areas)) if callable(objective) else objective)
+    if callable(objective):
+        objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
+    ranking = study.ranking(objective)
     levels = ranking.levels(study.terms)
     solutions = study.solve(partial(solve_levels, levels=levels, solver=study.solver))
     results, report = study.conclude(replace(solutions[-1], levels=solutions), ranking.terms[0], started)

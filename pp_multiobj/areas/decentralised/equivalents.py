@@ -63,6 +63,8 @@ class Equivalent(ABC):
 
     sets_angles = False
     """Whether the equations fix the angles. Then the area has no angle reference, and its export is held instead."""
+    sets_voltages = True
+    """Whether the equations fix the voltages. If not, a piece of the area that holds none takes the measured one."""
     whole_grid = False
     """Whether the operator models the whole grid, and not its area up to the midpoints of its ties."""
 
@@ -109,6 +111,7 @@ class PQ(_Means):
     """A constant load at each tie."""
 
     quantities = ("p", "q")
+    sets_voltages = False
 
 
 class PV(_Means):
@@ -174,6 +177,14 @@ class REI(Equivalent):
 
 
 EQUIVALENTS: dict[str, type[Equivalent]] = {"pq": PQ, "pv": PV, "thevenin": Thevenin, "rei": REI, "nps": NPS}
+
+
+def make_equivalents(choice: Any, areas: list[Any], memory: float) -> dict[Any, Equivalent]:
+    """Return an equivalent of its own for each area."""
+    made = {area: make_equivalent(choice, area, memory) for area in areas}
+    if len(set(map(id, made.values()))) < len(made):
+        raise ValueError("equivalent gives one object to several areas, but each needs its own")
+    return made
 
 
 def make_equivalent(choice: Any, area: Any, memory: float) -> Equivalent:

@@ -15,7 +15,6 @@ from pp_multiobj.methods.newton import Equations, Newton
 from pp_multiobj.model import ELEMENTS
 from pp_multiobj.model.critical import CriticalPoint, Stress
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.limits import excess
 from pp_multiobj.solvers.problem import Block, Variable
 from pp_multiobj.solvers.solution import Solution, Status
 
@@ -42,7 +41,8 @@ class _RealPoint(CriticalPoint):
         self.close()
         self._extra_growth.lower[:] = self._extra_growth.upper[:] = 0.0
         schedule.hold_exports(self, self.growth.expr + 1)
-        self._follow_voltages("bus", np.concatenate([each.buses for each in self._regulators]))
+        self.regulated_buses = np.concatenate([each.buses for each in self._regulators])
+        self._follow_voltages("bus", self.regulated_buses)
 
     def _follow_voltages(self, table: str, buses: np.ndarray) -> None:
         vm = self.parent.networks[table].vm
@@ -82,6 +82,8 @@ class RealGrid:
         self._study, plan = study, study.point
         self._point = point = _RealPoint(plan, study.schedule)
         self.controls = Controls(point.followed)
+        self.regulated_buses = study.grid.tables["bus"].index[point.regulated_buses]
+        self._bands = {network.vm: _voltage_band(plan, table) for table, network in plan.networks.items()}
         self._places = self.controls.places(plan)
         outside: list[Any] = [*plan.problem.variables, *plan.problem.parameters]
         self._equations = Equations(point.problem, outside, point.saturation)
@@ -145,6 +147,19 @@ class RealGrid:
         )
 
     def voltage_violation(self, state: State) -> float:
-        vm = self._study.point.networks["bus"].vm
-        limits = [limit for limit in self._study.problem.limits if limit.block is vm]
-        return max([0.0, *(float(excess(limit, state.solution).max()) for limit in limits)])
+        values = state.solution.values
+        beyond = [np.fmax(lower - values[vm], values[vm] - upper) for vm, (lower, upper) in self._bands.items()]
+        return float(np.concatenate(beyond).max(initial=0.0))
+
+
+def _voltage_band(point: Point, table: str) -> tuple[Floats, Floats]:
+    """Return each node's limits. The model drops those at a fixed set point, which a unit at its Q limit leaves."""
+    grid, vm = point.grid, point.networks[table].vm
+    lower, upper = np.full(vm.size, -np.inf), np.full(vm.size, np.inf)
+    buses, gens = grid.live(table), grid.live("gen")
+    limited = [(buses, grid.nodes[table].of_bus[buses.positions])] + [(gens, grid.node(gens))] * (table == "bus")
+    for rows, nodes in limited:
+        np.fmax.at(lower, nodes, rows["min_vm_pu"])
+        np.fmin.at(upper, nodes, rows["max_vm_pu"])
+    fixed = vm.lower == vm.upper
+    return np.where(fixed, np.fmin(lower, vm.lower), lower), np.where(fixed, np.fmax(upper, vm.upper), upper)

@@ -1,0 +1,82 @@
+"""The net's own power flow, which gives the schedule."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_multiobj.errors import InvalidNet
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.grid.grid import Grid, make_grid
+from pp_multiobj.grid.options import read_options
+from pp_multiobj.model import ELEMENTS, build_point
+from pp_multiobj.model.point import Point
+from pp_multiobj.model.units import UNIT_TABLES
+from pp_multiobj.power_flow import power_flow
+from pp_multiobj.solvers.backends import Solver
+from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.solvers.program import Program
+
+logger = logging.getLogger(__name__)
+
+_FRAGILE_IN_RUNPP = ("tcsc", "svc", "ssc", "vsc", "source_dc")
+"""With these, runpp often diverges, finds a collapsed state, or depends on how the buses are numbered."""
+
+
+def own_power_flow(grid: Grid, solver: Solver) -> dict[str, Any]:
+    """Return the result tables at the net's own set points, without Q limits."""
+    net = grid.tables.net
+    unread = {name: getattr(grid.options, name) for name in ("discrete_taps", "init", "OPF_FLOW_LIM", "trafo_loading")}
+    as_in_runpp = replace(read_options(net, False, {}), **unread) == grid.options
+    suits_runpp = as_in_runpp and not any(len(grid.tables[table]) for table in _FRAGILE_IN_RUNPP)
+    tables = ({} if suits_runpp else _modelled(grid, solver)) or power_flow(net)
+    if not tables:
+        logger.warning("The net's own power flow fails, so the exports are those of its DC power flow")
+        tables = power_flow(net, set_points=True)
+        tables.pop("res_vsc", None)  # rundcpp reports it in the wrong unit
+    # An earlier OPF may have left its settings in further columns.
+    return {
+        name: frame[frame.columns.intersection(net[f"_empty_{name}"].columns)]
+        for name, frame in tables.items()
+        if f"_empty_{name}" in net and len(frame)
+    }
+
+
+def _modelled(grid: Grid, solver: Solver) -> dict[str, Any]:
+    """Solve the model with nothing to choose. Return no tables if there is no solution."""
+    tables = grid.tables
+    flags = [(table, "controllable") for table in (*UNIT_TABLES, "load_dc", "source_dc")]
+    flags += [(table, "optimize") for table, columns in TABLES.items() if "optimize" in columns]
+    unset = {(table, column): np.zeros(len(tables[table]), dtype=bool) for table, column in flags}
+    fixed = tables.changed(unset | {("gen", "controllable"): tables["gen"]["slack"]})
+    try:
+        for element in ELEMENTS:
+            if element.check:
+                element.check(fixed, grid.options)
+        fixed.raise_faults()
+        point = build_point(Problem(), make_grid(fixed, grid.options, grid.base_mva))
+    except InvalidNet as error:
+        logger.info("The net's own set points are incomplete: %s", error)
+        return {}
+    _hold_set_points(point)
+    solution = Program(point.problem, np.zeros(1), solver).solve(persist=False)
+    found = point.outputs.evaluate(solution) if solution.solved else {}
+    return {f"res_{table}": pd.DataFrame(columns, tables[table].labels) for table, columns in found.items()}
+
+
+def _hold_set_points(point: Point) -> None:
+    """Hold what runpp does and an OPF does not, and lift all limits."""
+    grid, problem, vm = point.grid, point.problem, point.networks["bus"].vm
+    problem.limits = [limit for limit in problem.limits if limit.kind == "balance" or limit.column == "set_p_to_mw"]
+    gens, ext_grids, links = map(grid.live, ("gen", "ext_grid", "dcline"))
+    slacks = gens.where(gens["slack"])
+    holders = [(links, f"{side}_bus", f"vm_{side}_pu") for side in ("from", "to")] + [(slacks, "bus", "vm_pu")]
+    for rows, at, column in holders:
+        rows = rows.where((grid.node(rows, at) >= 0) & ~np.isnan(rows[column]))
+        vm.lower[grid.node(rows, at)] = vm.upper[grid.node(rows, at)] = rows[column]
+    for rows, degrees in ((slacks, 0.0), (ext_grids, ext_grids["va_degree"] * grid.options.calculate_voltage_angles)):
+        point.va.lower[grid.node(rows)] = point.va.upper[grid.node(rows)] = np.deg2rad(degrees)
+    for rows, sent in point.variables.get(("dcline", "sent"), []):
+        sent.lower[:] = sent.upper[:] = np.abs(rows["p_mw"]) / point.base

@@ -1,0 +1,69 @@
+"""What an operator takes the grid to be, and the view of an operator who models all of it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pp_multiobj.areas.decentralised.controls import Controls, start_from
+from pp_multiobj.areas.decentralised.dispatch import Dispatch
+from pp_multiobj.areas.decentralised.equivalents import Border
+from pp_multiobj.areas.decentralised.held_dispatch import Loading
+from pp_multiobj.areas.decentralised.real_grid import State
+from pp_multiobj.areas.decentralised.ties import Ties, midpoints
+from pp_multiobj.areas.partition import Partition
+from pp_multiobj.arrays import Expr, Flags, pick, stack
+from pp_multiobj.model import build_point
+from pp_multiobj.model.point import Point
+from pp_multiobj.solvers.problem import Limit, Problem
+
+
+@dataclass
+class View:
+    point: Point
+    loading: Loading
+    border: Border
+    as_measured: list[tuple[Expr, Expr]] = field(default_factory=list)
+    """Quantities of `point` that stay as they were last measured, each with its twin in the central problem."""
+
+
+def drop_limits(point: Point, table: str, labels: NDArray[Any], about: str = "") -> None:
+    """Lift the limits of some rows, in the columns whose names contain `about`."""
+    kept = [
+        limit.take(~np.isin(limit.elements, labels))
+        if limit.table == table and about in limit.column and limit.kind != "balance"
+        else limit
+        for limit in point.problem.limits
+    ]
+    point.problem.limits = [limit for limit in kept if len(limit.rows)]
+
+
+def whole_view(study: Dispatch, partition: Partition, controls: Controls, area: Any, ties: Ties, state: State) -> View:
+    """Return the whole grid without the others' limits. Their controls are left to the equivalent."""
+    problem = Problem()
+    point = build_point(problem, study.grid)
+    start_from(point, study.point, state.solution.values)
+    loading = study.schedule.hold(point)
+    kept = [limit.take(_concerns(limit, partition, area)) for limit in problem.limits]
+    problem.limits = [limit for limit in kept if len(limit.rows)]
+    theirs = controls.places(point, ~controls.owned(partition, area))
+    for variable, entries, _ in theirs:
+        # An equation that holds a variable on its bound leaves the solver no interior.
+        variable.lower[entries], variable.upper[entries] = -np.inf, np.inf
+        problem.steps = [
+            replace(each, rows=np.setdiff1d(each.rows, entries)) if each.variable is variable else each
+            for each in problem.steps
+        ]
+    problem.steps = [each for each in problem.steps if len(each.rows)]
+    order = np.argsort(np.concatenate([np.zeros(0, dtype=int), *(slots for *_, slots in theirs)]))
+    set_points = pick(stack([pick(variable.expr, entries) for variable, entries, _ in theirs]), order)
+    return View(point, loading, Border(*midpoints(point, ties.branches, ties.outgoing), ties.neighbours, set_points))
+
+
+def _concerns(limit: Limit, partition: Partition, area: Any) -> Flags:
+    # A regulating tcsc holds its flow by a pair of limits, whoever owns it.
+    if limit.kind == "balance" or limit.column == "set_p_to_mw":
+        return np.ones(len(limit.rows), dtype=bool)
+    end = 1 if limit.table == "dcline" and "_to_" in limit.column else 0
+    return partition.ends_in(limit.table, area)[end][partition.tables.locate(limit.table, limit.elements)]
