@@ -2,6 +2,7 @@
 
 import copy
 import json
+from functools import cache
 
 import distributed_dcopp as benchmark
 import matplotlib
@@ -10,25 +11,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from area_nets import ring
 from checks import assert_inputs_unchanged, assert_replays, input_tables
 from device_nets import built_once
 
 import pp_multiobj as mo
 from pp_multiobj.areas.distributed import Signal
-
-
-@built_once
-def ring(zones="AABB", size=1.0, money=1.0):
-    """A cheap grid at bus 0 and a dear unit at the load. The weak line 0-3 limits the import."""
-    net = nets.empty(4, 110.0)
-    net.bus["zone"] = list(zones)
-    pp.create_ext_grid(net, 0, va_degree=10.0)
-    pp.create_poly_cost(net, 0, "ext_grid", 20.0 * money, cp2_eur_per_mw2=0.02 * money / size)
-    for ends, max_p_mw in (((0, 1), 200), ((1, 2), 200), ((2, 3), 200), ((0, 3), 45)):
-        nets.line(net, *ends, x=10.0 / size, max_i_ka=2 * size, max_p_mw=max_p_mw * size)
-    nets.unit(net, "sgen", 3, 200.0 * size, 40.0 * money, c2=0.05 * money / size)
-    pp.create_load(net, 3, 150.0 * size)
-    return net
 
 
 @built_once
@@ -64,7 +52,9 @@ def three_windings(net):
     pp.create_load(net, lv, 5.0)
 
 
-def cut_off_buses(net):
+def passive_ties(net):
+    pp.create_impedance(net, 1, 3, 0.0, 0.2, 100.0)
+    pp.create_switch(net, 1, 3, "b", z_ohm=30.0)
     pp.create_buses(net, 2, 110.0, zone=["A", "B"])
     nets.line(net, 4, 5)
     pp.create_load(net, 5, 5.0)
@@ -79,8 +69,7 @@ def stepped_costs(net):
 CHANGES = {
     "phase shifter": lambda net: mo.create_pst(net, 2, 0, 100.0, 12.0, -2.0, 2.0, max_loading_percent=100.0),
     "compensated line": lambda net: mo.create_line_tcsc(net, 1, -40.0, 0.0),
-    "impedance": lambda net: pp.create_impedance(net, 1, 3, 0.0, 0.1, 100.0),
-    "switch": lambda net: pp.create_switch(net, 1, 3, "b", z_ohm=30.0),
+    "impedance, switch and cut-off buses": passive_ties,
     "lossy dcline": lambda net: pp.create_poly_cost(
         net, nets.dcline(net, 1, 3, 1, 3.0, 0.5, max_p_mw=200), "dcline", 9
     ),
@@ -89,7 +78,6 @@ CHANGES = {
     "two held dc voltages": two_held_dc_voltages,
     "all-dc area": all_dc_area,
     "three windings": three_windings,
-    "cut-off buses": cut_off_buses,
     "stepped costs": stepped_costs,
 }
 
@@ -210,15 +198,30 @@ def test_an_operator_builds_once_and_refuses_bad_input(monkeypatch):
         mo.Coordinator([operator.border])
 
 
+@cache
+def ring_operators():
+    return {area: mo.Operator(part) for area, part in mo.split_areas(ring()).items()}
+
+
 @pytest.mark.parametrize("method", ["admm", "price_exchange"])
 def test_the_settings_take_effect(method):
-    def history(**keywords):
-        return mo.run_distributed_dcopp(ring(), method, **{"penalty": 0.05} | keywords).history
+    borders = [operator.border for operator in ring_operators().values()]
 
-    plain = history()
-    assert len(history(tolerance_mw=5.0)) < len(plain)
-    assert history(damping=0.7).cost[3] != pytest.approx(plain.cost[3])
-    assert history(penalty=0.1).cost[3] != pytest.approx(plain.cost[3])
+    def mismatches(**keywords):
+        coordinator, found = mo.Coordinator(borders, method, **{"penalty": 0.05} | keywords), []
+        while not coordinator.converged and len(found) < 4:
+            coordinator.receive(
+                {area: ring_operators()[area].solve(each) for area, each in coordinator.signals().items()}
+            )
+            found.append(coordinator.mismatch_mw)
+        return found
+
+    settings = {"penalty": 0.1, "damping": 0.7, "tolerance_mw": 5.0}
+    history = mo.run_distributed_dcopp(ring(), method, **settings).history
+    assert 0.01 < history[["mismatch_mw", "change_mw"]].iloc[-1].max() <= 5.0
+    assert list(history.mismatch_mw[:4]) == pytest.approx(mismatches(**settings))
+    for name in ("damping", "penalty"):
+        assert mismatches(**{name: settings[name]}) != pytest.approx(mismatches())
 
 
 def test_the_report_has_a_history_and_a_plot():

@@ -4,6 +4,7 @@ import pytest
 from checks import assert_replays
 
 import pp_multiobj as mo
+from pp_multiobj.areas.distributed import run
 
 CENTRAL = {"base": 133734.557, "lc1": 133194.529, "lc2": 120875.499, "transit": 87017.035}
 CENTRAL |= {"h1": 133901.017, "h2": 134706.572, "h3": 168506.261}
@@ -11,6 +12,8 @@ RELAXED = {"h1": 133195.0, "h2": 133193.0, "h3": 152888.0}
 PRICE = {"base": 18.2254, "lc1": 18.1554, "lc2": 15.2276}
 PAIRS = {None: [4, 4, 2], 2: [6, 6, 4, 6], 3: [9, 12, 7]}
 CASES = [("base", None), ("h1", None), *((case, scheme) for case in CENTRAL if case != "h1" for scheme in (2, 3))]
+SAME_RELAXATION = {("lc1", 2), ("lc2", 3), ("transit", 2)}
+"""The price exchange solves these in the other scheme. Congested cases and the base case take both."""
 
 
 def system(case, scheme):
@@ -18,8 +21,27 @@ def system(case, scheme):
 
 
 @pytest.mark.parametrize(("case", "scheme"), CASES)
-def test_admm_reaches_the_central_optimum(case, scheme):
+def test_admm_reaches_the_optimum_and_the_price_exchange_a_relaxation(case, scheme, caplog, monkeypatch):
+    # An operator's answers do not depend on earlier ones, so both methods may ask the same operators.
+    parts, operators, split = {}, {}, run.split
+
+    def split_once(point):
+        parts.update(parts or split(point))
+        return parts
+
+    def build_once(part, *arguments):
+        operators[part.name] = operators.get(part.name) or mo.Operator(part, *arguments)
+        return operators[part.name]
+
+    monkeypatch.setattr(run, "split", split_once)
+    monkeypatch.setattr(run, "Operator", build_once)
     net = system(case, scheme)
+    assert_admm_reaches_the_central_optimum(net, case, scheme)
+    if (case, scheme) not in SAME_RELAXATION:
+        assert_the_price_exchange_solves_a_relaxation(net, case, caplog)
+
+
+def assert_admm_reaches_the_central_optimum(net, case, scheme):
     report = mo.run_distributed_dcopp(net)
     history = report.history
     close = ((history.cost / CENTRAL[case] - 1).abs() <= 1e-4) & (history.mismatch_mw <= 0.1)
@@ -36,9 +58,7 @@ def test_admm_reaches_the_central_optimum(case, scheme):
         assert_replays(net)
 
 
-@pytest.mark.parametrize(("case", "scheme"), CASES)
-def test_the_price_exchange_solves_a_relaxation(case, scheme, caplog):
-    net = system(case, scheme)
+def assert_the_price_exchange_solves_a_relaxation(net, case, caplog):
     report = mo.run_distributed_dcopp(net, "price_exchange")
     assert report.iterations <= 100
     assert net.res_cost == pytest.approx((CENTRAL | RELAXED)[case], rel=1e-4)

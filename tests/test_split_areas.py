@@ -5,6 +5,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from area_nets import ring
 from checks import assert_inputs_unchanged, input_tables
 
 import pp_multiobj as mo
@@ -22,6 +23,15 @@ def test_the_areas_share_out_every_row_once():
         assert list(part.bus.index[~part.bus.border]) == list(net.bus.index[net.bus.index // 100 == area])
     assert [part.bus.border.sum() for part in parts.values()] == [4, 4, 2]
     assert [part.bus_dc.border.sum() for part in parts.values()] == [5, 8, 5]
+
+
+def test_editing_an_area_changes_no_other():
+    first, second = mo.split_areas(ring()).values()
+    pp.create_shunt(first, 0, 1.0, remark="mine")
+    first.ward["remark"] = "mine"
+    first.std_types["line"].clear()
+    for other in (second, mo.split_areas(ring())["A"]):
+        assert other.shunt.empty and "remark" not in {*other.shunt, *other.ward} and other.std_types["line"]
 
 
 def test_nothing_of_a_neighbour_leaks():
@@ -51,13 +61,12 @@ def test_a_device_on_a_tie_and_its_cost_stay_with_the_owner():
     assert [list(parts[area].poly_cost.et) for area in "AB"] == [["ext_grid", "dcline"], []]
 
 
-@pytest.mark.parametrize("area", [2, 4])
-def test_an_area_is_a_plain_net(area):
-    part = pp.from_json_string(pp.to_json(mo.split_areas(mo.networks.iggland_rts96(scheme=2))[area]))
-    assert len(mo.Operator(part).border.ties) == 6
-    if area == 2:
-        pp.rundcpp(part)
-        assert part.res_ext_grid.p_mw.notna().all()
+def test_an_area_is_a_plain_net():
+    parts = mo.split_areas(mo.networks.iggland_rts96(scheme=2))
+    ac, dc = (pp.from_json_string(pp.to_json(parts[area])) for area in (2, 4))
+    assert [len(mo.Operator(part).border.ties) for part in (ac, dc)] == [6, 6]
+    pp.rundcpp(ac)
+    assert ac.res_ext_grid.p_mw.notna().all()
 
 
 def test_ties_that_are_open_or_out_of_service_are_none():
