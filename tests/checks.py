@@ -85,7 +85,7 @@ def power_flow(net, **options):
 def assert_same_tables(net, **options):
     """Replay, and compare every cell of every result table, blank ones too."""
     linear = net.res_bus.q_mvar.isna().all()
-    flow = copy.deepcopy(net)
+    flow = light_copy(net)
     mo.apply_setpoints(flow)
     if linear:
         pp.rundcpp(flow, **options)

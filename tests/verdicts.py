@@ -21,8 +21,9 @@ def _flag(table, column, default=False):
 def _live(net, table):
     rows = net[table]
     live = _flag(rows, "in_service")
-    for column in rows.columns.intersection(["bus", "from_bus", "to_bus"]):
-        live = live & net.res_bus.va_degree.loc[rows[column]].notna().to_numpy()
+    supplied = net.res_bus.index.to_numpy()[~np.isnan(net.res_bus.va_degree.to_numpy())]
+    for column in {"bus", "from_bus", "to_bus"} & set(rows.columns):
+        live = live & np.isin(rows[column].to_numpy(), supplied)
     return live
 
 
