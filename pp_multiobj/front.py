@@ -14,6 +14,7 @@ from pp_multiobj import plot
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.methods.pareto import Scalarisation, Search
+from pp_multiobj.methods.sweep import require_executor
 from pp_multiobj.power_flow import result_tables
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.report import Report
@@ -120,8 +121,7 @@ def pareto_front(
         raise ValueError(f"points must be a whole number of at least {len(terms)}, one per term, not {points!r}")
     if "objective" in keywords:
         raise TypeError("pareto_front takes no objective. List its terms in `terms`.")
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise TypeError(f"executor must be one such as concurrent.futures.ProcessPoolExecutor(4), not {executor!r}")
+    require_executor(executor)
     study = Study(snapshot(net), Settings.from_keywords(dc, keywords), result_tables(net))
     quantities = list(map(study.terms.quantity, objectives))
     if len(set(map(_column_name, objectives))) < len(objectives):

@@ -1,10 +1,17 @@
 """pandapower takes longer to make an empty net or load a case than an OPF takes to solve it, so each is made once."""
 
+import gc
 import pickle
 
 import pytest
 from pandapower.auxiliary import pandapowerNet
 from pandapower.networks import power_system_test_cases
+
+
+def pytest_collection_finish():
+    """The collector would search all that is imported, again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 def copies_of_first_result(function):

@@ -2,7 +2,8 @@
 
 import copy
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 
@@ -218,10 +219,18 @@ def test_a_term_without_a_bound_is_an_error():
         mo.pareto_front(net, [COST, -CLEAN], 5, dc=True)
 
 
+@contextmanager
+def dask_executor():
+    from distributed import Client
+
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        yield client.get_executor()
+
+
 @pytest.mark.parametrize(
     "pool",
-    [partial(ThreadPoolExecutor, 2), partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))],
-    ids=["threads", "processes"],
+    [dask_executor, partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))],
+    ids=["Dask's threads", "processes"],
 )
 def test_an_executor_gives_the_same_front(pool):
     two_areas, terms = mo.networks.louie30(), [COST, mo.ImpactIndex("A", "B")]

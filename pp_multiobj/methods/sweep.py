@@ -29,6 +29,12 @@ class Case:
     bounds: Bounds = field(default_factory=dict)
 
 
+def require_executor(executor: object) -> None:
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        advice = "such as ProcessPoolExecutor(4), or a Dask client"
+        raise TypeError(f"executor must be a concurrent.futures.Executor, {advice}, not {executor!r}")
+
+
 def sweep(program: Program, cases: list[Case], start: Solution | None, executor: Executor | None) -> Iterator[Solution]:
     """Yield a solution per case, in order. Neighbouring cases should be alike."""
     if executor is None:

@@ -6,14 +6,14 @@ from typing import Any
 from pp_multiobj.areas.workers.cluster import Cluster, dask_client
 from pp_multiobj.areas.workers.pool import Pool, Workers
 from pp_multiobj.areas.workers.shelf import Recipe
+from pp_multiobj.methods.sweep import require_executor
 from pp_multiobj.terms.algebra import finite_number
 
 __all__ = ["Workers", "check_executor", "hire"]
 
 
 def check_executor(executor: Any, timeout: float) -> None:
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}")
+    require_executor(executor)
     if getattr(dask_client(executor), "asynchronous", False):
         raise TypeError("executor is an asynchronous Dask client, whose results cannot be waited for here")
     if finite_number(timeout, "timeout") <= 0:
