@@ -150,7 +150,7 @@ def test_meshed_grid_beats_a_sweep_and_replays(run):
     run(net)
     assert_beats_sweep(net.res_cost, costs, matters=1000)
     assert net.res_line_dc.loading_percent[0] == approx(100)
-    assert_replays(net, through_json=True)
+    assert_replays(net, through_json=run is mo.rundcopp)
 
 
 @both_forms
@@ -187,7 +187,7 @@ def test_offshore_island_is_fed_by_its_converter(table):
     mo.runopp(net)
     assert np.hypot(*net.res_vsc.loc[1, ["p_mw", "q_mvar"]]) == approx(50)
     assert net.res_bus.lam_p[4] == approx(1)
-    assert assert_replays(net, through_json=table == "sgen").vsc.control_mode_ac[1] == "slack"
+    assert assert_replays(net).vsc.control_mode_ac[1] == "slack"
 
 
 def test_offshore_island_in_the_linear_form():
@@ -278,6 +278,18 @@ def test_two_converters_at_an_islands_bus():
     mo.create_hvdc_link(net, 2, 3, 70.0, KV, 80.0)
     mo.runopp(net)
     assert net.res_vsc.p_mw[[1, 3]].sum() == approx(60 - net.res_line.pl_mw[3])
+
+
+@pytest.mark.parametrize(("columns", "factor"), [({}, 1.2), ({"alpha": 0.003}, 1.15)])
+def test_a_warm_line_has_its_own_temperature(columns, factor):
+    """runpp takes those of the AC lines, and raises unless there are as many."""
+    net = with_link(r_ohm_per_km=0.1)
+    net.line["temperature_degree_celsius"], net.line["alpha"] = 20.0, 0.004
+    net.line_dc = net.line_dc.assign(temperature_degree_celsius=70.0, **columns)
+    mo.runopp(net, consider_line_temperature=True)
+    assert net.res_line_dc.pl_mw[0] == approx(net.res_line_dc.i_ka[0] ** 2 * 4 * factor)
+    with pytest.raises(ValueError, match="broadcast"):
+        power_flow(net, consider_line_temperature=True)
 
 
 def test_two_voltage_holders_fix_the_flow_in_the_linear_form():

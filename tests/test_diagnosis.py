@@ -8,6 +8,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from device_nets import both_forms, built_once
+from pglib_cases import CASES
 from pytest import approx
 from stock_nets import judge
 
@@ -89,6 +90,22 @@ def test_one_planted_flow_limit_is_named_alone(run):
     ((*cell, _, value),) = failure(net, run).violations.to_numpy()
     assert cell == ["line", line, "max_p_mw"]
     assert value == approx(load.p_mw, rel=0.05)
+
+
+def test_a_rating_far_too_low_is_not_eased_by_breaking_voltage_limits():
+    net = large()
+    line, load = feeding_a_leaf(net)
+    rated_mva = np.sqrt(3) * net.line.max_i_ka[line] * net.bus.vn_kv[load.bus]
+    net.line.loc[line, "max_loading_percent"] = 100 * load.p_mw / rated_mva / 20
+    assert failure(net).violations.to_numpy()[:, :3].tolist() == [["line", line, "max_loading_percent"]]
+
+
+def test_a_unit_forced_to_overload_a_large_net_is_named_alone():
+    net = CASES["case1354_pegase"].load()
+    bus = net.gen.bus[4]
+    (rating,) = net.line.max_s_mva[(net.line.from_bus == bus) | (net.line.to_bus == bus)]
+    net.gen.loc[4, ["min_p_mw", "max_p_mw"]] = 20000.0
+    assert failure(net, mo.rundcopp).violations.to_numpy().tolist() == [["gen", 4, "min_p_mw", 20000, approx(rating)]]
 
 
 def test_one_planted_voltage_limit_is_named_alone():

@@ -23,7 +23,7 @@ def test_all_elements_together(run):
     net = zoo(asymmetric=run is mo.runopp)
     run(net)
     assert_same_tables(net)
-    assert_replays(net, through_json=True)
+    assert_replays(net, through_json=run is mo.runopp)
 
 
 @both

@@ -51,6 +51,15 @@ def test_soft_limits_answer_with_the_least_violation_at_the_least_cost(run):
 
 
 @both
+def test_the_objective_chooses_among_equal_violations(run):
+    net = feeder(7.0)
+    net.ext_grid["max_p_mw"] = 1.0
+    unit(net, "sgen", 0, 5.0, price=10.0)
+    report = run(net, soft_limits=True)
+    assert report.violations.to_numpy().tolist() == [["sgen", 0, "max_p_mw", 5.0, approx(6.0, abs=1e-4)]]
+
+
+@both
 def test_soft_limits_change_nothing_if_the_limits_can_hold(run):
     net = overloaded()
     net.load["p_mw"] = 5.0

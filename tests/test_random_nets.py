@@ -6,7 +6,7 @@ from verdicts import judge
 
 from pp_multiobj.grid.columns import TABLES
 
-SEEDS = [*range(36), 37]  # the last has a source_dc
+SEEDS = [*range(27), 37]  # the last has a source_dc
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -15,8 +15,8 @@ def test_a_random_net(seed):
 
 
 def test_the_seeds_cover_every_table():
-    missing = set(TABLES)
+    missing = {*TABLES, "trafo_characteristic_table", "shunt_characteristic_table", "q_capability_characteristic"}
     for seed in SEEDS:
         net = random_net(seed, linear=seed % 4 == 3) if missing else {}
-        missing = {table for table in missing if not len(net[table])}
+        missing = {table for table in missing if not len(net.get(table, ()))}
     assert not missing

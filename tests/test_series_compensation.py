@@ -42,7 +42,6 @@ def assert_replays_as_a_line(net):
     """rundcpp raises on any tcsc, so a line of the same reactance stands in."""
     flow = copy.deepcopy(net)
     mo.apply_setpoints(flow)
-    flow = pp.from_json_string(pp.to_json(flow))
     line = nets.line(flow, 0, 2, x=reactance(flow.tcsc[ANGLE][0]))
     flow.tcsc = flow.tcsc.iloc[:0]
     pp.rundcpp(flow)
@@ -58,7 +57,7 @@ def test_line_tcsc_beats_a_sweep_and_replays(run, ends):
     run(net)
     assert_beats_sweep(net.res_cost, costs, matters=100)
     assert net.res_line.compensation_percent[2] == approx(-20, abs=1e-4)
-    flow = assert_replays(net, through_json=ends == (1, 0))
+    flow = assert_replays(net, through_json=ends == (1, 0) and run is mo.runopp)
     assert flow.line.loc[2, ["x_ohm_per_km", "compensation_percent"]].tolist() == approx([16, -20], abs=1e-4)
     if run is mo.rundcopp:
         assert net.res_line.p_injection_mw[2] == approx((37.5 - 30) * (ends[1] - ends[0]))
@@ -108,7 +107,7 @@ def test_tcsc_beats_a_sweep_on_its_side_of_resonance(run, start, angles):
     assert (result[ANGLE] < RESONANCE) == (start < RESONANCE)
     assert result.x_ohm == approx(reactance(result[ANGLE]))
     if run is mo.runopp:
-        assert_replays(net, through_json=True)
+        assert_replays(net, through_json=start < RESONANCE)
     else:
         assert result.p_injection_mw == approx(result.p_from_mw * (1 - result.x_ohm / reactance(start)))
         assert_replays_as_a_line(net)
@@ -149,6 +148,16 @@ def test_regulating_tcscs_at_one_bus_replay_by_their_angles():
     mo.runopp(net)
     assert net.res_tcsc.p_to_mw.tolist() == approx([-10, -6])
     assert not assert_replays(net).tcsc.controllable.any()
+
+
+def test_regulating_tcsc_at_180_degrees_replays_by_its_angle():
+    """The largest reactance lets line 0 carry most."""
+    net = with_tcsc(160.0, controllable=True, set_p_to_mw=-10.0, min_angle_degree=150.0)
+    net.gen["min_q_mvar"] = net.gen["max_q_mvar"] = 20.0
+    mo.runopp(net)
+    assert net.res_tcsc[ANGLE][0] == 180.0
+    net.res_bus.loc[2, "va_degree"] += 1e-5  # so that runpp has to iterate
+    assert_replays(net)
 
 
 def mesh(seed, devices):

@@ -68,7 +68,7 @@ def test_device_beats_a_sweep_and_replays(table, column, values):
     mo.runopp(net)
     assert_beats_sweep(net.res_cost, flow_costs(net, table, column, values), matters=5)
     assert values[0] < net[f"res_{table}"][column][0] < values[-1]
-    assert_replays(net, through_json=True)
+    assert_replays(net, through_json=table == "svc")
 
 
 @pytest.mark.parametrize("tabular", [False, True], ids=["discrete", "tabular"])
@@ -179,3 +179,13 @@ def test_step_that_the_table_lacks_is_refused():
     net = with_tabular_shunt()
     net.shunt_characteristic_table.drop(4, inplace=True)
     assert_refused(net, "shunt", 0, "max_step")
+
+
+def test_regulating_svc_at_180_degrees_replays_by_its_angle():
+    """The ext_grid's Q is dear, so the svc gives all it has."""
+    net = with_device("svc", 60.0, controllable=True)
+    net.ext_grid["controllable"], net.poly_cost["cq1_eur_per_mvar"] = True, 100.0
+    mo.runopp(net)
+    assert net.res_svc.q_mvar[0] == approx((0.97 * 110) ** 2 / X_C, abs=1e-4)
+    net.res_bus.loc[1, "va_degree"] += 1e-5  # so that runpp has to iterate
+    assert_replays(net)

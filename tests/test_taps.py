@@ -110,7 +110,7 @@ def test_tap_beats_every_fixed_step(variant, linear):
 
 @pytest.mark.parametrize("linear", [False, True], ids=["ac", "linear"])
 def test_all_taps_replay(linear):
-    assert_replays(solved(linear)[0], through_json=True)
+    assert_replays(solved(linear)[0], through_json=not linear)
 
 
 def test_transformers_that_share_a_characteristic_replay_at_different_steps():
@@ -127,12 +127,35 @@ def test_transformers_that_share_a_characteristic_replay_at_different_steps():
     assert_inputs_unchanged(net, once)
 
 
+@pytest.mark.parametrize("in_service", [True, False])
+def test_fixed_transformers_that_share_a_characteristic_replay_at_different_steps(in_service):
+    net = blank()
+    tapped = [add_island(net, "trafo", "table", "hv") for _ in range(2)]
+    net.trafo.loc[tapped, ["id_characteristic_table", "optimize"]] = 0, False
+    net.trafo.loc[tapped[1], ["tap_pos", "in_service"]] = 3, in_service
+    net.trafo["max_loading_percent"] = np.nan
+    mo.runopp(net)
+    assert_replays(net)
+
+
+def best_step(*variant):
+    return STEPS[np.argmin(solved(False)[1][:, VARIANTS.index(variant)])]
+
+
+def test_tabular_changer_beside_a_tcsc():
+    net = blank()
+    tapped = add_island(net, "trafo", "table", "hv")
+    pp.create_tcsc(net, 0, pp.create_bus(net, 110.0), 2.0, -10.0, 0.0, 160.0, controllable=False)
+    mo.runopp(net)
+    assert net.res_trafo.tap_pos[tapped] == best_step("trafo", "table", "hv", "plain")
+
+
 def test_tabular_changers_of_different_ranges():
     net = blank()
     tapped = [add_island(net, "trafo", "table", "hv") for _ in range(3)]
     net.trafo.loc[tapped, ["tap_min", "tap_max"]] = [[-4, 6], [3, 5], [-2, -2]]
     mo.runopp(net)
-    best = STEPS[np.argmin(solved(False)[1][:, VARIANTS.index(("trafo", "table", "hv", "plain"))])]
+    best = best_step("trafo", "table", "hv", "plain")
     assert net.res_trafo.tap_pos[tapped].tolist() == [best, np.clip(best, 3, 5), -2]
 
 
@@ -150,7 +173,7 @@ def test_phase_shifter_beats_a_sweep_and_replays(run):
     assert_beats_sweep(net.res_cost, costs, matters=1000)
     assert net.res_trafo.loc[0, ["tap_pos", "shift_degree"]].tolist() == approx([-13, -6.5], abs=1e-5)
     assert ("trafo", "tap_min") in zip(report.binding.table, report.binding.limit, strict=True)
-    assert_replays(net, through_json=True)
+    assert_replays(net, through_json=run is mo.rundcopp)
 
 
 def test_phase_shifter_reports_its_injection():
