@@ -1,6 +1,7 @@
 """The loop of decentralised voltage control: its real grid, its areas, its report and its arguments."""
 
 from functools import cache
+from itertools import count
 
 import matplotlib
 import nets
@@ -158,6 +159,23 @@ def test_a_profile_may_be_any_column_of_numbers(form):
     assert read_loads(2, form([0.9, 1, 1.2])).tolist() == [0.9, 1.0]
 
 
+def test_only_as_much_of_an_iterator_is_read_as_is_needed():
+    profile = iter(range(1, 9))
+    assert read_loads(2, profile).tolist() == [1, 2]
+    assert next(profile) == 3
+
+
+@pytest.mark.parametrize(("iterations", "factor"), [(0, 1.0), (1, 1.2)], ids=["at its q limit", "scaled"])
+def test_a_state_with_a_fixed_gen_replays_with_q_limits_and_the_profiles_factor(iterations, factor):
+    net = two_areas()
+    net.gen.loc[1, ["controllable", "vm_pu", "max_q_mvar"]] = False, 1.04, 10.0
+    run(net, iterations=iterations, load_profile=[factor])
+    assert iterations or net.res_gen.q_mvar[1] == pytest.approx(10.0)
+    net.load["scaling"] = net.gen["scaling"] = factor
+    mo.apply_setpoints(net)
+    assert_allclose(power_flow(net, enforce_q_lims=True).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-6)
+
+
 def test_a_profile_is_measured_against_the_optimum_of_each_step():
     net, scaled = two_areas(), two_areas()
     report = run(net, load_profile=pd.Series([0.9, 1.0, 1.2]))
@@ -219,6 +237,25 @@ def test_a_settled_run_stops_unless_told_not_to():
     full = run(two_areas(), memory=0.1, iterations=early.iterations + 1, stop_early=False)
     assert (early.status, full.status, full.iterations) == ("convergent", "convergent", early.iterations + 1)
     assert np.ptp(early.history.so[-20:]) < 1e-5 <= np.ptp(early.history.so[-21:])
+
+
+@pytest.mark.parametrize("exactly", [True, False])
+def test_a_run_whose_optimum_is_zero_settles_and_has_no_suboptimality(exactly):
+    def objective(area):
+        near = mo.Custom(area, lambda s: (s.res("bus", "vm_pu", {"A": 0, "B": 3}[area]) - 1.03) ** 2)
+        return mo.Goal(mo.Losses(area), 100.0, under=0.0, name=area) if exactly else near
+
+    report = run(two_areas(), objective, memory=0.0, iterations=25)
+    assert report.status == "convergent" and report.history.so.isna().all()
+    assert "nan%" not in repr(report)
+
+
+def test_nps_takes_neighbours_with_several_sources_at_a_bus():
+    """Split in two, a source is the same to its neighbours."""
+    single, split = two_areas(), two_areas()
+    pp.create_gens(split, [0, 3], 0.0, [1.02, 1.01], min_q_mvar=-9.0, max_q_mvar=9.0, controllable=True)
+    expected, found = (untimed(run(net, equivalent="nps", iterations=2)) for net in (single, split))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-5)
 
 
 def test_the_indices_and_the_picture():
@@ -303,6 +340,11 @@ class Careless(PQ):
     quantities = ("p",)
 
 
+def fitting(extra):
+    """Return an equivalent that has one more parameter, made anew at each call."""
+    return type("Own", (PQ,), {"parameters": lambda self: PQ.parameters(self) | {"z": extra()}})
+
+
 @pytest.mark.parametrize(
     ("keywords", "error", "words"),
     [
@@ -324,6 +366,9 @@ class Careless(PQ):
         ({"equivalent": {"A": "pq", "B": "pq", "b": "pv"}}, ValueError, "names the area 'b'"),
         ({"equivalent": cache(PQ)}, ValueError, "each needs its own"),
         ({"equivalent": Careless}, ValueError, "two equations per tie, which is 2 in area 'A', and not 1"),
+        ({"equivalent": fitting(lambda: np.array([1j]))}, TypeError, "Own.parameters .* 'z' is complex"),
+        ({"equivalent": fitting(map(np.ones, count(1)).__next__)}, ValueError, "keep its names and sizes"),
+        ({"constraints": mo.Losses() <= 5}, TypeError, "no meaning"),
         ({"load_profile": [1]}, ValueError, "too few"),
         ({"soft_limits": True}, TypeError, "no meaning"),
         ({"executor": 4}, TypeError, "executor must be"),

@@ -12,6 +12,7 @@ from checks import assert_inputs_unchanged, assert_replays, input_tables, power_
 from device_nets import assert_refused, built_once
 from numpy.testing import assert_allclose
 from pandapower.toolbox import reindex_buses
+from random_nets import random_net
 
 import pp_multiobj as mo
 
@@ -156,6 +157,22 @@ def test_the_schedule_does_not_depend_on_what_runpp_can_solve(caplog):
     mo.run_reactive_dispatch(net)
     assert export(net) == pytest.approx(export(own), abs=1e-6)
     assert not caplog.text
+
+
+def test_two_sources_at_a_bus_do_not_keep_the_schedule_from_being_found(caplog):
+    """runpp fails on this net, whose ext_grid shares its bus with a gen."""
+    net = random_net(118)
+    assert net.gen.bus.isin(net.ext_grid.bus).any()
+    mo.run_reactive_dispatch(net)
+    assert "power flow fails" not in caplog.text
+    assert_replays(net)
+
+
+def test_a_net_with_neither_an_ac_nor_a_dc_power_flow_is_refused():
+    net = two_areas("converters")
+    pp.create_xward(net, 2, 5000.0, 0.0, 0.0, 0.0, 1.0, 30.0, 1.0)
+    with pytest.raises(mo.InvalidNet, match="no dispatch to hold"):
+        mo.run_reactive_dispatch(net)
 
 
 def test_the_schedule_follows_pandapowers_arguments():

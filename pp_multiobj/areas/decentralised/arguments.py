@@ -1,6 +1,7 @@
 """The arguments of the loop, checked before anything is built."""
 
 from collections.abc import Iterator
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from pp_multiobj.areas.decentralised.central import INITIAL_STATES
 from pp_multiobj.arrays import Floats
-from pp_multiobj.terms.algebra import finite_number
+from pp_multiobj.terms.algebra import Constraint, finite_number
 
 _USUAL_STEPS = 100
 
@@ -22,6 +23,8 @@ def read_loads(iterations: int | None, profile: Any) -> Floats:
         raise ValueError(f"iterations must be a whole number, 0 or more, not {iterations!r}")
     if profile is None:
         return np.ones(_USUAL_STEPS if iterations is None else iterations)
+    if isinstance(profile, Iterator):  # it may be endless
+        profile = list(islice(profile, None if iterations is None else max(iterations, 1)))
     loads = _factors(profile)
     if iterations is not None and iterations > len(loads):
         raise ValueError(f"load_profile has {len(loads)} factors, too few for {iterations} iterations")
@@ -30,7 +33,7 @@ def read_loads(iterations: int | None, profile: Any) -> Floats:
 
 def _factors(profile: Any) -> Floats:
     rule = "load_profile must be a sequence of positive factors, one per step"
-    cells = np.asarray(list(profile) if isinstance(profile, Iterator) else profile, dtype=object)
+    cells = np.asarray(profile, dtype=object)
     cells = cells[:, 0] if cells.shape[1:] == (1,) else cells
     if cells.ndim != 1 or not len(cells):
         found = f"has the shape {cells.shape}" if cells.ndim else f"is a {type(profile).__name__}"
@@ -51,5 +54,5 @@ def check_arguments(objective: Any, memory: float, initial: Any, tolerance: floa
     if finite_number(tolerance, "tolerance") <= 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
     for name in ("constraints", "soft_limits"):
-        if keywords.get(name):
+        if isinstance(keywords.get(name), Constraint) or keywords.get(name):
             raise TypeError(f"{name} has no meaning here: each operator keeps the limits of its own area")

@@ -20,6 +20,8 @@ from pp_multiobj.terms.algebra import Expression
 logger = logging.getLogger(__name__)
 
 INITIAL_STATES = ("central", "high", "medium", "low")
+_NEGLIGIBLE = 1e-6
+"""A cost this far below the objective's scale is only the solver's error."""
 
 
 class Central:
@@ -55,6 +57,14 @@ class Central:
                 logger.warning("The central problem has no solution at %.4g times the load: %s", load, found.message)
             self._costs[load] = self._quantity.value(found) if found.solved else np.nan
         return self._costs[load]
+
+    def distance(self, cost: float, load: float) -> tuple[float, float]:
+        """Return the suboptimality, and the number to judge settling by. That is the same, unless the optimum is 0."""
+        central, scale = self.cost(load), self._quantity.scale
+        if abs(central) < _NEGLIGIBLE * scale:
+            return np.nan, cost / scale
+        so = (cost - central) / abs(central)
+        return so, so
 
     def initial_values(self, initial: str | None) -> dict[Block, Floats]:
         """Return one of the `INITIAL_STATES`, or the net's own set points, in the central problem's variables."""

@@ -1,6 +1,7 @@
 """Decentralised voltage control: measure, fit, optimise, apply."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
@@ -93,8 +94,7 @@ def run_decentralized_opp(
                 raise_if_interrupted()
                 rows.append(row)
                 bar.update()
-                recent = [each["so"] for each in rows[-SETTLING_STEPS:]]
-                if stop_early and load_profile is None and has_settled(recent, tolerance):
+                if stop_early and load_profile is None and has_settled(run.recent, tolerance):
                     break
     except OPFNotConverged as error:
         error.history = run.history(rows)
@@ -106,7 +106,7 @@ def run_decentralized_opp(
         write_results(net, results)
     if run.failure:
         logger.warning("The run is singular: %s", run.failure)
-    settled = has_settled(history["so"], tolerance)
+    settled = has_settled(run.recent, tolerance)
     status: Any = "singular" if run.failure else "convergent" if settled else "non-convergent"
     return DecentralizedReport(status, history, run.failure, perf_counter() - started)
 
@@ -134,6 +134,8 @@ class _Run:
         self.columns = ["load", "cost", "central_cost", "so", "cv", *by_area, "seconds_power_flow"]
         self.state: State | None = None
         self.failure: Failure | None = None
+        self.recent: deque[float] = deque(maxlen=SETTLING_STEPS)
+        """How far the last states were from the central optimum."""
 
     def history(self, rows: list[dict]) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=self.columns, dtype=float).rename_axis("step")
@@ -180,6 +182,7 @@ class _Run:
 
     def _record(self, state: State, seconds: list[float], power_flow_seconds: float) -> dict[str, float]:
         costs, central = [each.value(state.solution) for each in self._costs], self._central.cost(state.load)
-        so = (sum(costs) - central) / abs(central) if central else np.nan
+        so, distance = self._central.distance(sum(costs), state.load)
+        self.recent.append(distance)
         row = (state.load, sum(costs), central, so, self._grid.voltage_violation(state), *costs, *seconds)
         return dict(zip(self.columns, (*row, power_flow_seconds), strict=True))

@@ -1,5 +1,6 @@
 """One area's operator: what it measures, and the problem that it solves at each step."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -77,13 +78,13 @@ class Operator:
 
     def _view(self, state: State) -> View:
         if self.equivalent.whole_grid:
-            return whole_view(self._study, self._partition, self._grid.controls, self.area, self._ties, state)
+            return whole_view(self._study, self._partition, self._grid, self.area, self._ties, state)
         own = AreaView(self._study, self._partition, self.area, self._ties)
         return own.close(self.equivalent, state, self._meter(state).reshape(4, -1), self._grid.regulated_buses)
 
     def _add_equivalent(self, view: View) -> None:
         problem = view.point.problem
-        self._fitted = {name: problem.parameter(name, value) for name, value in self.equivalent.parameters().items()}
+        self._fitted = {name: problem.parameter(name, value) for name, value in self._fit().items()}
         symbols = {name: each.expr for name, each in self._fitted.items()}
         equations = stack(list(self.equivalent.equations(view.border, symbols)))
         if not self.equivalent.whole_grid and equations.shape != (2 * len(self._ties), 1):
@@ -93,9 +94,22 @@ class Operator:
             )
         problem.equate("equivalent", equations)
 
+    def _fit(self) -> Mapping[str, Floats]:
+        """Return the equivalent's parameters. NumPy would drop an imaginary part, and repeat a single value."""
+        fit, method = self.equivalent.parameters(), f"{type(self.equivalent).__name__}.parameters"
+        if not isinstance(fit, Mapping):
+            raise TypeError(f"{method} must give a dict of real vectors, not {fit!r}")
+        for name, values in fit.items():
+            if np.iscomplexobj(values) or np.ndim(values) > 1:
+                raise TypeError(f"{method} must give real vectors, but {name!r} is complex or a matrix")
+        sizes = {name: np.size(values) for name, values in fit.items()}
+        if self._fitted and sizes != (first := {name: len(each.value) for name, each in self._fitted.items()}):
+            raise ValueError(f"{method} must keep its names and sizes, but gave {first} and then {sizes}")
+        return fit
+
     def case(self, load: float, state: State) -> Case:
         """Return the problem of the step after `state`."""
-        fit = self.equivalent.parameters() if self._fits else {}
+        fit = self._fit() if self._fits else {}
         values = {parameter: fit[name] for name, parameter in self._fitted.items()}
         values |= {parameter: meter(state) for parameter, meter in self._measured.items()}
         return Case(np.zeros(0), self._scale, self._loading.values(load) | values, self._loading.bounds(load))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_multiobj.arrays import stack, total
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid, make_grid
@@ -34,7 +35,11 @@ def own_power_flow(grid: Grid, solver: Solver) -> dict[str, Any]:
     tables = ({} if suits_runpp else _modelled(grid, solver)) or power_flow(net)
     if not tables:
         logger.warning("The net's own power flow fails, so the exports are those of its DC power flow")
-        tables = power_flow(net, set_points=True)
+        try:
+            tables = power_flow(net, set_points=True)
+        except IndexError as error:  # rundcpp takes no converter beside an xward, ssc or trafo3w
+            problem = "The net has no power flow at its own set points, and rundcpp cannot run it either"
+            raise InvalidNet(f"{problem}, so there is no dispatch to hold.") from error
         tables.pop("res_vsc", None)  # rundcpp reports it in the wrong unit
     # An earlier OPF may have left its settings in further columns.
     return {
@@ -61,7 +66,9 @@ def _modelled(grid: Grid, solver: Solver) -> dict[str, Any]:
         logger.info("The net's own set points are incomplete: %s", error)
         return {}
     _hold_set_points(point)
-    solution = Program(point.problem, np.zeros(1), solver).solve(persist=False)
+    # Sources at one bus can trade any amount of Mvar, on which the solver would diverge. Elsewhere this has no effect.
+    q = stack([each.expr for (_, name), owned in point.variables.items() if name.startswith("q_") for _, each in owned])
+    solution = Program(point.problem, total(q**2), solver).solve(persist=False)
     found = point.outputs.evaluate(solution) if solution.solved else {}
     return {f"res_{table}": pd.DataFrame(columns, tables[table].labels) for table, columns in found.items()}
 

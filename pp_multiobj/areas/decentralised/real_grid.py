@@ -33,6 +33,7 @@ class _RealPoint(CriticalPoint):
         self._balancing = schedule.balancing
         self.followed: list[tuple[Rows, str]] = []
         """What it takes from the plan, besides active power."""
+        self.regulating: list[tuple[Rows, str, str]] = []
         for element in ELEMENTS:
             element.build(self)
         for element in ELEMENTS:
@@ -63,6 +64,10 @@ class _RealPoint(CriticalPoint):
         else:
             super().keep(rows, column, factor)
 
+    def regulate(self, rows: Rows, name: str, sign: float, at: str = "bus") -> None:
+        self.regulating.append((rows, name, at))
+        super().regulate(rows, name, sign, at)
+
     def keep_dc_voltage(self, rows: Rows) -> None:
         self._follow_voltages("bus_dc", rows["bus_dc"])
         super().keep_dc_voltage(rows)
@@ -83,6 +88,8 @@ class RealGrid:
         self._point = point = _RealPoint(plan, study.schedule)
         self.controls = Controls(point.followed)
         self.regulated_buses = study.grid.tables["bus"].index[point.regulated_buses]
+        self.regulating = point.regulating
+        """What may hold a voltage, generators first: rows, their variable, and the column of their bus."""
         self._bands = {network.vm: _voltage_band(plan, table) for table, network in plan.networks.items()}
         self._places = self.controls.places(plan)
         outside: list[Any] = [*plan.problem.variables, *plan.problem.parameters]

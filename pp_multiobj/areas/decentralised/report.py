@@ -67,8 +67,7 @@ class DecentralizedReport(Readable):
         lines += [str(self.failure)] if self.failure else []
         if len(self.history):
             last, indices = self.history.iloc[-1], self.indices
-            lines.append(
-                f"last cost: {last['cost']:.8g}, {last['so']:.3%} above the central {last['central_cost']:.8g}"
-            )
+            above = "against" if np.isnan(last["so"]) else f"{last['so']:.3%} above"
+            lines.append(f"last cost: {last['cost']:.8g}, {above} the central {last['central_cost']:.8g}")
             lines.append(", ".join(f"{name}: {value:.4g}" for name, value in indices.items()))
         return lines, {}

@@ -4,13 +4,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pp_multiobj.areas.decentralised.controls import Controls, start_from
+from pp_multiobj.areas.decentralised.controls import entries_of, start_from
 from pp_multiobj.areas.decentralised.dispatch import Dispatch
 from pp_multiobj.areas.decentralised.equivalents import Border
 from pp_multiobj.areas.decentralised.held_dispatch import Loading
-from pp_multiobj.areas.decentralised.real_grid import State
+from pp_multiobj.areas.decentralised.real_grid import RealGrid, State
 from pp_multiobj.areas.decentralised.ties import Ties, midpoints
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Expr, Flags, pick, stack
@@ -39,7 +40,7 @@ def drop_limits(point: Point, table: str, labels: NDArray[Any], about: str = "")
     point.problem.limits = [limit for limit in kept if len(limit.rows)]
 
 
-def whole_view(study: Dispatch, partition: Partition, controls: Controls, area: Any, ties: Ties, state: State) -> View:
+def whole_view(study: Dispatch, partition: Partition, grid: RealGrid, area: Any, ties: Ties, state: State) -> View:
     """Return the whole grid without the others' limits. Their controls are left to the equivalent."""
     problem = Problem()
     point = build_point(problem, study.grid)
@@ -47,7 +48,7 @@ def whole_view(study: Dispatch, partition: Partition, controls: Controls, area: 
     loading = study.schedule.hold(point)
     kept = [limit.take(_concerns(limit, partition, area)) for limit in problem.limits]
     problem.limits = [limit for limit in kept if len(limit.rows)]
-    theirs = controls.places(point, ~controls.owned(partition, area))
+    theirs = grid.controls.places(point, ~grid.controls.owned(partition, area))
     for variable, entries, _ in theirs:
         # An equation that holds a variable on its bound leaves the solver no interior.
         variable.lower[entries], variable.upper[entries] = -np.inf, np.inf
@@ -58,7 +59,20 @@ def whole_view(study: Dispatch, partition: Partition, controls: Controls, area: 
     problem.steps = [each for each in problem.steps if len(each.rows)]
     order = np.argsort(np.concatenate([np.zeros(0, dtype=int), *(slots for *_, slots in theirs)]))
     set_points = pick(stack([pick(variable.expr, entries) for variable, entries, _ in theirs]), order)
-    return View(point, loading, Border(*midpoints(point, ties.branches, ties.outgoing), ties.neighbours, set_points))
+    border = Border(*midpoints(point, ties.branches, ties.outgoing), ties.neighbours, set_points)
+    return View(point, loading, border, _spare_regulators(point, study.point, grid, ~partition.owned("bus", area)))
+
+
+def _spare_regulators(point: Point, whole: Point, grid: RealGrid, foreign: Flags) -> list[tuple[Expr, Expr]]:
+    """Return all but the first source at each `foreign` bus. Without limits, they could trade any amount of Mvar."""
+    pairs, seen = [], np.zeros(0, dtype=int)
+    for rows, name, at in grid.regulating:
+        twins = (entries_of(each, rows.table, name, rows.index) for each in (point, whole))
+        for (mine, entries, found), (theirs, *_) in zip(*twins, strict=True):
+            seen = np.concatenate([seen, point.grid.node(rows, at)[found]])
+            if len(spare := entries[pd.Index(seen).duplicated()[-len(found) :] & foreign[rows[at][found]]]):
+                pairs.append((pick(mine.expr, spare), pick(theirs.expr, spare)))
+    return pairs
 
 
 def _concerns(limit: Limit, partition: Partition, area: Any) -> Flags:
