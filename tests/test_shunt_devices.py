@@ -135,6 +135,21 @@ def test_device_at_a_generators_bus(table, optimize):
     assert assert_replays(net).res_gen.q_mvar[0] == approx(net.res_gen.q_mvar[0], abs=1e-4)
 
 
+def test_runpp_cannot_run_an_svc_that_regulates_at_a_generators_bus():
+    net = with_device("svc")
+    pp.create_gen(net, 1, 5.0, vm_pu=0.97)
+    with pytest.raises(ValueError, match="same length"):
+        power_flow(net)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:pandapower")
+def test_tabular_shunt_at_step_zero_draws_nothing():
+    net = with_tabular_shunt(load_mvar=-5.0)
+    mo.runopp(net)
+    assert net.res_shunt.loc[0, ["step", "q_mvar"]].tolist() == approx([0, 0])
+    assert np.isnan(assert_replays(net).res_shunt.q_mvar[0])
+
+
 def test_linear_form_holds_shunts_and_ignores_svc_and_ssc():
     net = with_device("shunt", step=2)
     pp.create_svc(net, 1, X_L, X_C, 0.97, 130.0, optimize=True)

@@ -119,6 +119,10 @@ def _own_flow(net, linear):
             pp.rundcpp(flow) if linear else pp.runpp(flow, numba=False, max_iteration=15, tolerance_mva=1e-9)
     except (pp.LoadflowNotConverged, RuntimeError):  # the second is SciPy's, on a singular Jacobian
         return None
+    except ValueError as error:  # runpp cannot build its Jacobian if an svc regulates at a generator's bus
+        if "same length" not in str(error) or not net.svc.controllable.any():
+            raise
+        return None
     return flow
 
 
