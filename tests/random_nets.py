@@ -234,8 +234,9 @@ def _compensators(draft):
         cells = {"q_mvar": draft.between(-2, 1), "vn_kv": draft.rows["bus"][bus]["vn_kv"] * 1.02}
         draft.add("shunt", bus=bus, optimize=draft.chance(0.5), **cells)
     for _ in draft.some(0.25):
-        cells = {"controllable": draft.chance(0.5), "optimize": draft.chance(0.5), "set_vm_pu": 1.005}
-        draft.add("svc", bus=draft.spur() if draft.chance(0.7) else draft.high[-1], **cells)
+        cells = {"controllable": draft.chance(0.5), "optimize": draft.chance(0.5)}
+        bus = draft.spur() if draft.chance(0.7) else draft.high[-1]
+        draft.add("svc", bus=bus, set_vm_pu=draft.held.get(bus, 1.005), **cells)
     for _ in draft.some(0.0 if draft.linear and draft.has_dc else 0.25):
         cells = {"controllable": draft.shuffled or draft.chance(0.5), "optimize": draft.chance(0.5), "sn_mva": 25.0}
         draft.add("ssc", bus=draft.spur(), set_vm_pu=1.005, vm_internal_pu=1.01, **cells)

@@ -47,6 +47,27 @@ def test_a_bus_out_of_service(run, bus):
     assert_same_tables(net, **({"init": "dc"} if run is mo.runopp else {}))
 
 
+@both
+@pytest.mark.filterwarnings("ignore:Matrix is exactly singular", "ignore:invalid value:RuntimeWarning:pandapower")
+def test_an_open_transformer_beside_a_closed_one_at_a_dead_bus(run):
+    """pandapower reaches the open end through the dead bus and keeps it, as a node without any branch."""
+    net = empty(3, 110.0)
+    net.bus.loc[2, ["vn_kv", "in_service"]] = 20.0, False
+    grid(net, 0), line(net, 0, 1), trafo(net, 1, 2), pp.create_load(net, 1, 5.0)
+    pp.create_switch(net, 1, trafo(net, 1, 2), "t", closed=False)
+    run(net)
+    optimum = net.res_bus.va_degree.tolist()
+    if run is mo.runopp:
+        with pytest.raises(IndexError):
+            power_flow(net)
+    else:
+        pp.rundcpp(net)
+        assert np.isnan(net.res_bus.va_degree[1])
+    net.trafo["in_service"] = False
+    pp.runpp(net, numba=False) if run is mo.runopp else pp.rundcpp(net)
+    assert optimum == approx(net.res_bus.va_degree.tolist(), nan_ok=True)
+
+
 @pytest.mark.parametrize(("run", "neglect"), [(mo.runopp, False), (mo.runopp, True), (mo.rundcopp, False)])
 @pytest.mark.parametrize("switch", range(4), ids=["bus", "line", "trafo", "trafo3w"])
 def test_an_open_switch(run, switch, neglect):

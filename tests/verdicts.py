@@ -67,6 +67,9 @@ def _limited(net, linear):
         yield "bus", "vm_pu", net.res_bus.vm_pu, True
         yield "bus_dc", "vm_pu", net.res_bus_dc.vm_pu, True
         yield "ssc", "sn_mva", abs(net.res_ssc.q_mvar), True
+        for table in ("ssc", "vsc"):
+            yield table, "q_mvar", net[f"res_{table}"].q_mvar, _live(net, table)
+        yield "gen", "vm_pu", net.res_gen.vm_pu, _live(net, "gen") & _flag(net.gen, "controllable", True)
         for table in ("svc", "tcsc"):
             yield table, "angle_degree", net[f"res_{table}"][ANGLE], _live(net, table)
 
