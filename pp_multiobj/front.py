@@ -12,15 +12,15 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.grid.results import clear_results, write_results
+from pp_multiobj.grid.copies import snapshot
+from pp_multiobj.grid.results import clear_results, result_tables, write_results
 from pp_multiobj.methods.pareto import Scalarisation, Search
 from pp_multiobj.methods.sweep import require_executor
-from pp_multiobj.power_flow import result_tables
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.report import Report
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
-from pp_multiobj.study import Study, snapshot
+from pp_multiobj.study import Study
 from pp_multiobj.terms.algebra import Expression, as_objective
 
 if TYPE_CHECKING:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.grid.results import require_prices
+
 _GENERATORS = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "source_dc")
 _LOADS = ("load", "motor", "asymmetric_load", "load_dc")
 _OTHERS = ("storage", "ward", "xward")
@@ -16,10 +18,7 @@ def settlement(net: pandapowerNet) -> pd.DataFrame:
     The frame's `attrs` hold the operator's `surplus`, which is the sum of all payments, the `total_load_mw`, and the
     `max_loading_mw` at the critical point of a `LoadingMargin` (else NaN).
     """
-    if not net.get("OPF_converged") or "res_price" not in net:
-        raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
-    if net.res_price["price"].isna().all():
-        raise ValueError("The prices of this OPF are not money. Give Cost() a positive weight in its objective.")
+    require_prices(net)
     parts = []
     for table in (*_GENERATORS, *_LOADS, *_OTHERS):
         if len(net[table]):

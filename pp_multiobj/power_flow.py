@@ -7,18 +7,15 @@ import warnings
 from typing import Any
 
 import pandapower as pp
-import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
+
+from pp_multiobj.grid.results import result_tables
 
 logger = logging.getLogger(__name__)
 
 # Two threads that each set and restore the warning filters would leave them set.
 _WARNINGS_LOCK = threading.Lock()
 _FAILURES = (LoadflowNotConverged, UserWarning, IndexError, ValueError, NotImplementedError, FloatingPointError)
-
-
-def result_tables(net: pandapowerNet) -> dict[str, Any]:
-    return {name: table for name, table in net.items() if name.startswith("res_") and isinstance(table, pd.DataFrame)}
 
 
 def power_flow(net: pandapowerNet, q_limits: bool = False, *, set_points: bool = False) -> dict[str, Any]:

@@ -79,7 +79,9 @@ def _split(model: Formulation, solution: Solution, objective: Expression) -> dic
         slopes["voltage"] += (balance.T @ known)[:states] + np.concatenate([np.zeros(size), solution.duals[network.vm]])
     free = np.flatnonzero(~given)
     try:
-        factors = splu(sp.csc_matrix(balance[free][:, free].T), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        # The pattern is symmetric. Not told so, SuperLU takes ten times as long on large grids.
+        pivoting = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+        factors = splu(sp.csc_matrix(balance[free][:, free].T), "MMD_AT_PLUS_A", **pivoting)
     except RuntimeError:
         logger.warning("The prices cannot be split: the operating point is singular")
         return {}

@@ -3,6 +3,7 @@
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.grid.options import read_options
+from pp_multiobj.grid.results import require_result
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model import ELEMENTS, read_grid
 
@@ -13,8 +14,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
     Then `pp.runpp(net, init="results")` repeats the result of `runopp`, and `pp.rundcpp(net)` that of `rundcopp`.
     Only the result tables are read, so it also works on a net that was saved after the OPF.
     """
-    if not net.get("OPF_converged"):
-        raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
+    require_result(net)
     linear = bool(net.res_bus["q_mvar"].isna().all())
     setpoints = Setpoints(read_grid(net, read_options(net, linear, {})))
     for element in ELEMENTS:

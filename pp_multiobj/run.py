@@ -10,11 +10,10 @@ from typing import Any
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
-from pp_multiobj.grid.results import clear_results, write_results
+from pp_multiobj.grid.results import clear_results, result_tables, write_results
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.memory import memory_of
 from pp_multiobj.methods.lexicographic import solve_levels
-from pp_multiobj.power_flow import result_tables
 from pp_multiobj.report import Report, level_table
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.power_flow import power_flow
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
 from pp_multiobj.solvers.solution import Solution, Status
-from pp_multiobj.study import Study, snapshot
+from pp_multiobj.study import Study
 from pp_multiobj.terms.margin import LoadingMargin
 from pp_multiobj.terms.margin_case import MarginCase
 

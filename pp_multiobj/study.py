@@ -1,13 +1,11 @@
 """One net as an optimisation problem, and the way from its solution back to result tables."""
 
-import copy
 import logging
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.diagnosis import explain, find_unbounded
@@ -16,7 +14,6 @@ from pp_multiobj.grid.conversion import EXTRACTED_TABLES
 from pp_multiobj.grid.grid import warn_of_cut_off_units
 from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.results import branch_tables, complete_tables
-from pp_multiobj.grid.tables import require_net
 from pp_multiobj.memory import Memory
 from pp_multiobj.methods.least_violation import GaveUp, Method, solve_or_explain
 from pp_multiobj.model import build_point, read_grid
@@ -123,13 +120,6 @@ def cost_weight(objective: Expression) -> float | None:
     """Return the weight on `Cost`, if it is positive."""
     weight = sum(weight for term, weight in objective.parts if isinstance(term, Cost))
     return weight if weight > 0 else None
-
-
-def snapshot(net: pandapowerNet) -> pandapowerNet:
-    """Return a copy that later edits of the net's tables do not reach. It is far quicker than a deep copy."""
-    copied = copy.copy(require_net(net))
-    copied.update({name: table.copy() for name, table in net.items() if isinstance(table, pd.DataFrame) and len(table)})
-    return copied
 
 
 def _start_from_power_flow(net: pandapowerNet) -> dict[str, Any]:

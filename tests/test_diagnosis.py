@@ -115,6 +115,11 @@ def test_one_planted_voltage_limit_is_named_alone():
     assert failure(net).violations.to_numpy()[:, :3].tolist() == [["bus", bus, "min_vm_pu"]]
 
 
+def test_soft_limits_take_a_rating_that_no_flow_can_reach():
+    report = mo.runopp(nets.feeder(max_i_ka=9999.0), soft_limits=True)
+    assert (report.cost, len(report.violations)) == (approx(250), 0)
+
+
 def test_soft_limits_give_a_feasible_net_its_ordinary_answer():
     report = mo.runopp(pn.case9(), soft_limits=True)
     assert report.violations.empty

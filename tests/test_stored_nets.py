@@ -23,7 +23,11 @@ stored = built_once(lambda: pp.from_json(FIXTURE))
 
 def save(net, kind, folder):
     path = str(folder / f"net{FORMATS[kind]}")
-    getattr(pp, f"to_{kind}")(net, path)
+    if kind == "pickle" and "res_objective" in net:
+        with open(path, "wb") as file:
+            pp.to_pickle(net, file)
+    else:
+        getattr(pp, f"to_{kind}")(net, path)
     return path
 
 
@@ -69,9 +73,7 @@ def with_every_result_table():
 
 def test_pandapower_alone_opens_the_files_and_their_result_tables(tmp_path):
     net = with_every_result_table()
-    paths = {kind: save(net, kind, tmp_path) for kind in ("json", "excel")}
-    del net["res_objective"]
-    paths["pickle"] = save(net, "pickle", tmp_path)
+    paths = {kind: save(net, kind, tmp_path) for kind in FORMATS}
     script = f"""
 import sys
 sys.modules["pp_multiobj"] = sys.modules["casadi"] = None
@@ -89,7 +91,8 @@ for kind, path in {paths!r}.items():
 
 
 @pytest.mark.xfail(raises=ValueError, strict=True, reason="from_pickle casts every table's index to integers")
-def test_from_pickle_opens_res_objective(tmp_path):
+def test_from_pickle_opens_res_objective_that_was_saved_by_path(tmp_path):
     net = nets.feeder()
     mo.rundcopp(net)
-    assert reopened(net, "pickle", tmp_path).res_objective.at["cost", "value"] == approx(250)
+    pp.to_pickle(net, path := str(tmp_path / "net.p"))
+    assert pp.from_pickle(path).res_objective.at["cost", "value"] == approx(250)

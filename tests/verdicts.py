@@ -1,6 +1,7 @@
 """Judging an OPF from outside: limits and costs are read off the tables, and pandapower's power flow replays it."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandapower as pp
@@ -146,11 +147,13 @@ def judge(seed):
     if flow is not None and seed % 3 == 0 and flow.res_bus.vm_pu.min() > 0.8:
         _close_in(net, flow)
     known = flow is not None and not broken_limits(flow, linear, 0.0)
+    run = partial(mo.rundcopp if linear else mo.runopp, net, discrete_taps=seed % 10 == 1)
     try:
-        (mo.rundcopp if linear else mo.runopp)(net, discrete_taps=seed % 10 == 1)
+        run(soft_limits=known and seed % 5 == 2)
     except mo.Infeasible as error:
         assert not known, f"its own power flow keeps all limits, but: {error}"
         assert len(error.violations)
+        assert "no power flow" in error.causes or len(run(soft_limits=True).violations)
         return "infeasible"
     assert broken_limits(net, linear, 1e-5) == []
     np.testing.assert_allclose(net.res_cost, cost(net, linear), rtol=1e-6, atol=1e-4)

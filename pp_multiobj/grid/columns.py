@@ -195,6 +195,7 @@ TABLES: dict[str, dict[str, Column]] = {
     },
 }
 
+GENERATORS = ("ext_grid", "gen", "sgen")
 UNSUPPORTED_TABLES = ("vsc_stacked", "vsc_bipolar")
 SWITCH_TARGETS = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 COST_COLUMNS = dict.fromkeys(

@@ -1,5 +1,7 @@
 """Result tables: making them, putting them on a net and taking them off."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -66,6 +68,21 @@ def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
 
 def wrap_degree(angle: Floats) -> Floats:
     return np.where(np.abs(angle) <= 180, angle, 180 - (180 - angle) % 360)
+
+
+def result_tables(net: pandapowerNet) -> dict[str, Any]:
+    return {name: table for name, table in net.items() if name.startswith("res_") and isinstance(table, pd.DataFrame)}
+
+
+def require_result(net: pandapowerNet, table: str = "res_bus") -> None:
+    if not net.get("OPF_converged") or table not in net:
+        raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
+
+
+def require_prices(net: pandapowerNet) -> None:
+    require_result(net, "res_price")
+    if net.res_price["price"].isna().all():
+        raise ValueError("The prices of this OPF are not money. Give Cost() a positive weight in its objective.")
 
 
 def clear_results(net: pandapowerNet) -> None:

@@ -94,7 +94,7 @@ class Tables:
         labels = pd.Index([], dtype=int) if frame is None else frame.index
         rows = Rows(table, np.arange(len(labels)), labels, {}, self.faults)
         if not len(labels):
-            return replace(rows, columns=_no_rows(table))
+            return replace(rows, columns=_no_rows(table, tuple(TABLES[table])))
         if not labels.is_unique:
             rows.refuse(labels.duplicated(), "index", "occurs twice")
         present = set(frame.columns)
@@ -170,8 +170,8 @@ def _blank_column(column: Column, size: int) -> NDArray[Any]:
 
 
 @cache
-def _no_rows(table: str) -> dict[str, NDArray[Any]]:
-    return {name: _blank_column(column, 0) for name, column in TABLES[table].items()}
+def _no_rows(table: str, names: tuple[str, ...]) -> dict[str, NDArray[Any]]:
+    return {name: _blank_column(TABLES[table][name], 0) for name in names}
 
 
 def read_tables(net: pandapowerNet) -> Tables:

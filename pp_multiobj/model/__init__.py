@@ -5,6 +5,7 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.grid.checks import check_net
+from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.options import Options
@@ -26,6 +27,7 @@ from pp_multiobj.model import (
     xward,
 )
 from pp_multiobj.model.critical import CriticalPoint, Stress
+from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.start import set_start_voltages
 from pp_multiobj.solvers.problem import Problem
@@ -33,6 +35,26 @@ from pp_multiobj.solvers.problem import Problem
 # Branches come after the devices in them, and buses after everything that draws power.
 _FILES = (units, fixed_demand, shunt, xward, dcline, svc, ssc, vsc, dc_grid, taps, line_tcsc, tcsc, branches, buses)
 ELEMENTS = [file.ELEMENT for file in _FILES]
+
+
+def register(element: Element) -> None:
+    """Make a kind of element, and its columns, part of every model that this process builds from now on."""
+    for table, columns in element.columns.items():
+        if table not in TABLES:
+            raise ValueError(f"An element's columns belong to pandapower's tables, and {table!r} is none of them")
+        if taken := sorted(columns.keys() & TABLES[table].keys()):
+            raise ValueError(f"The column {taken[0]!r} of net.{table} has a meaning already")
+    if element in ELEMENTS:
+        raise ValueError("This element is registered already")
+    for table, columns in element.columns.items():
+        TABLES[table] = TABLES[table] | dict(columns)  # a new dict, as tables of one kind share theirs
+    ELEMENTS.insert(ELEMENTS.index(branches.ELEMENT), element)
+
+
+def unregister(element: Element) -> None:
+    ELEMENTS.remove(element)
+    for table, columns in element.columns.items():
+        TABLES[table] = {name: column for name, column in TABLES[table].items() if name not in columns}
 
 
 def read_grid(net: pandapowerNet, options: Options, cache: ConversionCache | None = None) -> Grid:

@@ -17,7 +17,6 @@ from pp_multiobj.solvers.problem import Block, Limit, Problem, Saturation, Varia
 VoltageControl: TypeAlias = Literal["regulated", "fixed", "free"]
 
 GROWING_LOADS = ("load", "motor", "asymmetric_load", "load_dc")
-SHARING_UNITS = ("ext_grid", "gen", "sgen")
 GROWTH_RANGE = (-0.999, 1e4)
 _LOWEST_VOLTAGE = 0.1
 _POWERS = ("p", "q", "p_mw", "q_mvar")

@@ -1,8 +1,9 @@
 """What a kind of element provides to the model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
+from pp_multiobj.grid.columns import Column
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.grid.tables import Tables
@@ -20,3 +21,5 @@ class Element:
     """Copies its optimum from the result tables into the input tables."""
     couple: Callable[[CriticalPoint], None] | None = None
     """Says which of its results stay as they are at a critical point, and what holds voltages there."""
+    columns: Mapping[str, Mapping[str, Column]] = field(default_factory=dict)
+    """By table, the extra columns that `register` declares for it."""

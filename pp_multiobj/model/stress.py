@@ -10,14 +10,14 @@ import pandas as pd
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.checks import check_crossed_limits
-from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.grid.columns import GENERATORS, TABLES
 from pp_multiobj.grid.grid import Grid, make_grid, name_some
 from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.critical import GROWING_LOADS, SHARING_UNITS, Stress, VoltageControl
+from pp_multiobj.model.critical import GROWING_LOADS, Stress, VoltageControl
 
 LIMIT_KINDS = ("p", "q", "voltage", "flow")
 _ALWAYS_CONTROLS = ("dcline",)
-_UNITS = (*SHARING_UNITS, "storage", "source_dc")
+_UNITS = (*GENERATORS, "storage", "source_dc")
 
 
 def read_stress(
@@ -25,8 +25,8 @@ def read_stress(
 ) -> Stress:
     tables, factors = grid.tables, {}
     for table, values in direction.items():
-        if table not in (*GROWING_LOADS, *SHARING_UNITS):
-            raise ValueError(f"direction takes the tables {[*GROWING_LOADS, *SHARING_UNITS]}, not {table!r}")
+        if table not in (*GROWING_LOADS, *GENERATORS):
+            raise ValueError(f"direction takes the tables {[*GROWING_LOADS, *GENERATORS]}, not {table!r}")
         factors[table] = _per_row(tables[table], values, np.zeros(len(tables[table])), "direction")
         if not np.isfinite(factors[table]).all():
             raise ValueError(f"The direction of {table} has a factor that is NaN or infinite")

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, pick
+from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid, name_some
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
@@ -16,7 +17,6 @@ from pp_multiobj.model.point import Point
 logger = logging.getLogger(__name__)
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
-GENERATORS = ("ext_grid", "gen", "sgen")
 VOLTAGE_SOURCES = ("ext_grid", "gen")
 
 

@@ -10,26 +10,28 @@ from pandapower import plotting, topology
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.grid.copies import snapshot
+from pp_multiobj.grid.ends import ENDS
+from pp_multiobj.grid.results import require_prices, require_result
 from pp_multiobj.plot.axes import new_axes
 from pp_multiobj.prices import PARTS
 from pp_multiobj.report import Report
-from pp_multiobj.study import snapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_BUS_LABELS, _MOST_BARS = 20, 60
-_BRANCH_ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedance": ("from_bus", "to_bus")}
-_DRAWN_BRANCHES = [*_BRANCH_ENDS.items(), ("trafo3w", ("hv_bus", "mv_bus")), ("trafo3w", ("hv_bus", "lv_bus"))]
-_DRAWN_BRANCHES += [(table, ("from_bus", "to_bus")) for table in ("tcsc", "dcline")]
+_DRAWN_BRANCHES = [
+    (table, (ENDS[table][0], end))
+    for table in ("line", "trafo", "trafo3w", "impedance", "tcsc", "dcline")
+    for end in ENDS[table][1:]
+]
 
 
 def price_components(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
     """Draw each bus's price, and the parts by which it differs from the energy price, from cheap to dear."""
-    _require_result(net, "res_price")
+    require_prices(net)
     prices = net.res_price.dropna(subset="price").sort_values("price")
-    if prices.empty:
-        raise ValueError("The prices of this OPF are not money. Give Cost() a positive weight in its objective.")
     ax, places = new_axes(ax), np.arange(len(prices))
     above = below = prices["energy"].to_numpy()
     for number, part in enumerate(PARTS[1:]):
@@ -56,7 +58,7 @@ def _draw_bars(ax: "Axes", heights: Floats, bottoms: Floats, **style: Any) -> No
 
 def voltage_profile(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
     """Draw each bus's voltage between its limits, and that at the critical point if there is one."""
-    _require_result(net, "res_bus")
+    require_result(net)
     ax, places = new_axes(ax), np.arange(len(net.bus))
     ax.plot(places, net.res_bus["vm_pu"].reindex(net.bus.index), "o", markersize=4, label="voltage")
     if "res_bus_critical" in net:
@@ -76,7 +78,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
 
     Buses stand at their geodata. If any has none, all are laid out automatically.
     """
-    _require_result(net, "res_bus")
+    require_result(net)
     ax, drawn = new_axes(ax, figsize=(7.5, 5.5)), snapshot(net)
     places = _coordinates(net)
     drawn.bus["geo"] = [json.dumps({"type": "Point", "coordinates": xy}) for xy in places.to_numpy().tolist()]
@@ -125,11 +127,6 @@ def _coordinates(net: pandapowerNet) -> pd.DataFrame:
     small = len(graph) <= 500 and nx.is_connected(graph)
     layout = nx.kamada_kawai_layout(graph, weight=None) if small else nx.spring_layout(graph, weight=None, seed=0)
     return pd.DataFrame.from_dict(layout, orient="index").reindex(net.bus.index)
-
-
-def _require_result(net: pandapowerNet, table: str) -> None:
-    if not net.get("OPF_converged") or table not in net:
-        raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
 
 
 def _label_buses(ax: "Axes", buses: pd.Index) -> None:

@@ -66,6 +66,8 @@ def violations(limits: Iterable[Limit], solution: Solution) -> pd.DataFrame:
     """List the broken limits, worst first."""
     parts = []
     for limit in limits:
+        if limit.block not in solution.values:  # it was left out, as the limits that held imply it
+            continue
         size = excess(limit, solution) / limit.excess_unit
         if (size > VIOLATION_TOLERANCE).any():
             parts.append((limit, size > VIOLATION_TOLERANCE, {"rank": size}))

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Expr, Floats, add_up, pick, stack, total
+from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.tables import Tables
-from pp_multiobj.grid.ties import ENDS, find_ties
+from pp_multiobj.grid.ties import find_ties
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.problem import Parameter

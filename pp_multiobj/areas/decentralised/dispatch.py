@@ -13,10 +13,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.held_dispatch import with_free_slacks
 from pp_multiobj.areas.decentralised.schedule import Schedule
-from pp_multiobj.grid.results import clear_results, write_results
+from pp_multiobj.grid.results import clear_results, result_tables, write_results
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.methods.lexicographic import solve_levels
-from pp_multiobj.power_flow import result_tables
 from pp_multiobj.report import Report, level_table
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.solution import Solution

@@ -8,13 +8,14 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.grid.columns import GENERATORS
+from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows, read_tables
-from pp_multiobj.model.critical import GROWING_LOADS, SHARING_UNITS
+from pp_multiobj.model.critical import GROWING_LOADS
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.units import UNIT_TABLES
 from pp_multiobj.solvers.problem import Bounds, Parameter, Variable
-from pp_multiobj.study import snapshot
 
 _POWERS = ("p", "q", "p_mw", "q_mvar")
 _GROWING_DATA = {f"{table}.{name}" for table in (*GROWING_LOADS, "gen") for name in _POWERS}
@@ -90,7 +91,7 @@ class HeldDispatch:
                 known = ~np.isnan(values)
                 variable.lower[known] = variable.upper[known] = variable.start[known] = values[known]
                 problem.limits = [limit for limit in problem.limits if limit.block is not variable]
-                loading.held += [variable] if rows.table in (*GROWING_LOADS, *SHARING_UNITS) else []
+                loading.held += [variable] if rows.table in (*GROWING_LOADS, *GENERATORS) else []
         loading.data += [each for each in problem.parameters if each.name in _GROWING_DATA]
         _keep_set_points(point, "gen", self._fixed_slacks, "bus")
         _keep_set_points(point, "source_dc", self._fixed_sources, "bus_dc")

@@ -10,9 +10,9 @@ from pp_multiobj.areas.decentralised.held_dispatch import HeldDispatch, Loading
 from pp_multiobj.areas.decentralised.own_flow import own_power_flow
 from pp_multiobj.areas.partition import Partition, zones_in_service
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
+from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.critical import SHARING_UNITS
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.terminals import SIDES
 from pp_multiobj.model.units import dispatchable
@@ -55,7 +55,7 @@ class Schedule:
     def _choose_balancing_units(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return the units, and the groups that have one."""
         grid, frames = self.grid, []
-        for table in SHARING_UNITS:
+        for table in GENERATORS:
             rows = grid.live(table)
             free = dispatchable(grid, rows)
             marked = rows["balancing"] if table == "gen" else np.zeros(len(rows), dtype=bool)
@@ -80,7 +80,7 @@ class Schedule:
                 "so the slack's area covers the change in its losses",
                 self.areas[number],
             )
-        return {table: units["label"][units["table"] == table].to_numpy() for table in SHARING_UNITS}, balanced
+        return {table: units["label"][units["table"] == table].to_numpy() for table in GENERATORS}, balanced
 
     def _place_meters(self) -> list[tuple[Rows, str, Floats, Ints]]:
         """Return the ties' terminals, each with the share of its flow that counts and the group that exports it.

@@ -14,9 +14,11 @@ from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.potential import PotentialPenalty, nodes_at, reference_bounds, susceptance
 from pp_multiobj.arrays import Floats, stack
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.grid.copies import snapshot
+from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.grid.ties import BUS_TABLES, ENDS, bus_table
+from pp_multiobj.grid.ties import BUS_TABLES, bus_table
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.report import Report
@@ -24,7 +26,7 @@ from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.problem import Parameter, Problem, Variable
 from pp_multiobj.solvers.program import Program
 from pp_multiobj.solvers.solution import Solution
-from pp_multiobj.study import Study, snapshot
+from pp_multiobj.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression, as_objective
 from pp_multiobj.terms.border import BorderParameters, BorderPenalty, tie_names, ties_of
 from pp_multiobj.terms.common import in_area
