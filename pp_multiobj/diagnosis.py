@@ -15,8 +15,8 @@ _CONSUMERS = ("load", "storage", "load_dc")
 _PRODUCERS = ("ext_grid", "gen", "sgen", "source_dc")
 _HEADLINES = {
     "no power flow": "No power flow exists, even without any limits: the grid cannot carry this load.",
-    "too little generation": "There is too little generation: {amount:.6g} MW are missing.",
-    "too much generation": "There is too much generation that must run: {amount:.6g} MW are left over.",
+    "too little generation": "There is too little generation: {amount:.6g} MW are missing within the grid's limits.",
+    "too much generation": "Too much generation must run: {amount:.6g} MW are left over within the grid's limits.",
     "reactive power": "The reactive power limits cannot all hold.",
     "flow limit": "The flow limits cannot all hold.",
     "voltage limit": "The voltage limits cannot all hold.",
@@ -37,7 +37,8 @@ def explain(violations: pd.DataFrame, linear: bool) -> Infeasible:
     amounts = (violations["value"] - violations["bound"]).abs()
     found = [cause for cause in _HEADLINES if (causes == cause).any()]
     lines = [" ".join(_HEADLINES[cause].format(amount=amounts[causes == cause].sum()) for cause in found)]
-    lines += [f"  {_describe(row)}" for row in violations.head(_NAMED).itertuples()]
+    lone_constraint = (causes == "constraint").sum() == 1
+    lines += [f"  {_describe(row, lone_constraint)}" for row in violations.head(_NAMED).itertuples()]
     if len(violations) > _NAMED:
         lines.append(f"  and {len(violations) - _NAMED} smaller ones, all listed in this error's .violations")
     advice = [] if "no power flow" in found else ["soft_limits=True answers with this least violation."]
@@ -59,7 +60,9 @@ def _cause(row: Any) -> str:
     return "voltage limit" if column.endswith("_pu") else "reactive power" if column.endswith("_mvar") else "flow limit"
 
 
-def _describe(row: Any) -> str:
+def _describe(row: Any, lone_constraint: bool) -> str:
+    if row.table == "constraint" and not lone_constraint:
+        return f"constraint {row.element}, {row.limit}: the value is {row.value:.6g}, in a compromise with the others"
     if row.table == "constraint":
         best = "largest" if row.value < row.bound else "least"
         return f"constraint {row.element}, {row.limit}: the {best} value within reach is {row.value:.6g}"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.grid.copies import in_plain_types
 from pp_multiobj.grid.results import require_prices
 
 _GENERATORS = ("ext_grid", "gen", "sgen", "asymmetric_sgen", "source_dc")
@@ -19,7 +20,7 @@ def settlement(net: pandapowerNet) -> pd.DataFrame:
     `max_loading_mw` at the critical point of a `LoadingMargin` (else NaN).
     """
     require_prices(net)
-    parts = []
+    net, parts = in_plain_types(net), []
     for table in (*_GENERATORS, *_LOADS, *_OTHERS):
         if len(net[table]):
             bus, power = ("bus_dc", "p_dc_mw") if table.endswith("_dc") else ("bus", "p_mw")

@@ -9,6 +9,7 @@ from typing import Any
 import pandapower as pp
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
+from pp_multiobj.grid.copies import in_plain_types
 from pp_multiobj.grid.results import result_tables
 
 logger = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ def power_flow(net: pandapowerNet, q_limits: bool = False, *, set_points: bool =
 
     With `set_points`, the units' powers and voltages are there in any case, and are those of the input tables.
     """
+    net = in_plain_types(net)
     starts = ["results"] if net.res_bus.index.equals(net.bus.index) and net.res_bus["q_mvar"].notna().any() else []
     tables: dict[str, Any] = {}
     for init in (*starts, "auto"):
@@ -54,6 +56,6 @@ def _with_set_points(net: pandapowerNet, tables: dict[str, Any]) -> dict[str, An
     vm_pu = tables["res_bus"]["vm_pu"].copy()
     holders = [("gen", "bus", "vm_pu"), ("ext_grid", "bus", "vm_pu")]
     for table, bus, column in (*holders, ("dcline", "from_bus", "vm_from_pu"), ("dcline", "to_bus", "vm_to_pu")):
-        rows = net[table][net[table]["in_service"].astype(bool)]
+        rows = net[table][net[table]["in_service"].to_numpy(dtype=bool)]
         vm_pu.loc[rows[bus]] = rows[column].to_numpy(dtype=float)
     return tables | {"res_bus": tables["res_bus"].assign(vm_pu=vm_pu)}

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.copies import snapshot
+from pp_multiobj.grid.copies import in_plain_types
+from pp_multiobj.grid.options import read_options
+from pp_multiobj.model import read_grid
 from pp_multiobj.power_flow import power_flow
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
@@ -47,7 +49,8 @@ def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
 
 def _prepare(net: pandapowerNet, term: LoadingMargin) -> tuple[list[MarginCase], Solution]:
     """Build the model with the power flow as its start. That start then stands for a solution."""
-    held = snapshot(net)
+    read_grid(net, read_options(net, False, {}))  # pandapower's power flow would stumble over bad cells
+    held = in_plain_types(net)
     for table, frame in held.items():
         if isinstance(frame, pd.DataFrame) and "optimize" in frame and len(frame):
             frame["optimize"] = frame["optimize"].where(

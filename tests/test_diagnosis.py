@@ -115,6 +115,47 @@ def test_one_planted_voltage_limit_is_named_alone():
     assert failure(net).violations.to_numpy()[:, :3].tolist() == [["bus", bus, "min_vm_pu"]]
 
 
+@pytest.mark.parametrize(("line", "mva"), [(4, 1.5), (4, 0.1), (4, 0.0), (1, 0.01), (1, 0.0)])
+def test_a_rating_far_below_any_flow_is_named_alone(line, mva):
+    """The line's own charging is beyond the rating. Lower voltages would lessen it, and break many more limits."""
+    net = pn.case9()
+    net.line.loc[line, "max_s_mva"] = mva
+    with pytest.raises(mo.Infeasible) as caught:
+        mo.runopp(net)
+    for broken in (caught.value.violations, mo.runopp(net, soft_limits=True).violations):
+        assert broken[["table", "element", "limit"]].to_numpy().tolist() == [["line", line, "max_s_mva"]]
+    assert net.res_bus.vm_pu.between(0.9 - 1e-6, 1.1 + 1e-6).all()
+
+
+@both_forms
+@pytest.mark.parametrize("column", ["max_s_mva", "max_p_mw"])
+def test_a_rating_of_zero_on_the_only_line(run, column):
+    with pytest.raises(mo.Infeasible, match=f"line 0: {column} is 0") as caught:
+        run(nets.feeder(50.0, x=0.01, max_i_ka=9.0, **{column: 0.0}))
+    assert caught.value.violations.value.tolist() == approx([50], rel=1e-3)
+
+
+@both_forms
+def test_a_bound_of_zero_that_holds_has_its_shadow_price(run):
+    net = nets.feeder(max_p_mw=0.0)
+    nets.unit(net, "sgen", 1, 9.0, price=80.0)
+    assert run(net).binding.query("table == 'line'").shadow_price.tolist() == approx([80 - 50], abs=1e-3)
+
+
+def test_constraints_that_contradict_each_other_claim_no_best_value():
+    output = mo.Custom("output", lambda s: s.res("gen", "p_mw", 0))
+    with pytest.raises(mo.Infeasible, match="compromise") as caught:
+        mo.runopp(pn.case9(), constraints=[output >= 150, output <= 100])
+    assert "within reach" not in str(caught.value)
+
+
+def test_the_limits_of_a_margin_are_not_soft():
+    net = pn.case9()
+    net.line.loc[0, "max_p_mw"] = 5.0  # its unit cannot go below 10 MW, at any load
+    with pytest.raises(pp.OPFNotConverged, match="LoadingMargin, are never soft"):
+        mo.runopp(net, soft_limits=True, objective=mo.Cost() - 10 * mo.LoadingMargin(limits=["p", "flow"]))
+
+
 def test_soft_limits_take_a_rating_that_no_flow_can_reach():
     report = mo.runopp(nets.feeder(max_i_ka=9999.0), soft_limits=True)
     assert (report.cost, len(report.violations)) == (approx(250), 0)

@@ -95,6 +95,34 @@ def test_flags_keep_their_meaning(flags):
     assert net.res_sgen.p_mw.tolist() == approx([1, 0, 0], abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "retype",
+    [
+        lambda table: table.astype(str),
+        lambda table: table.convert_dtypes(),
+        lambda table: table.astype(dict.fromkeys(table.select_dtypes([bool, np.integer]), float)),
+    ],
+    ids=["text", "nullable", "floats"],
+)
+def test_what_runs_a_power_flow_reads_such_tables_too(retype):
+    def outcome(net):
+        margin, cost = mo.loading_margin(net, max=20.0), mo.runopp(net, init="pf").cost
+        return margin, cost, len(mo.settlement(net))
+
+    net, expected = nets.zoo(), nets.zoo()
+    for each in (net, expected):
+        each.line.loc[4, "in_service"] = each.sgen.loc[0, "in_service"] = False
+    net.update({name: retype(table) for name, table in input_tables(net).items() if len(table)})
+    assert outcome(net) == approx(outcome(expected))
+
+
+def test_a_margin_checks_the_net_before_its_power_flow():
+    net = nets.feeder()
+    net.load["bus"] = 7
+    with pytest.raises(mo.InvalidNet, match="load 0, bus"):
+        mo.loading_margin(net)
+
+
 @pytest.mark.parametrize("kind", [object, str])
 def test_a_net_of_objects_or_text_keeps_its_meaning(kind):
     net, expected = nets.zoo(), nets.zoo()

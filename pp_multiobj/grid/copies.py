@@ -2,10 +2,12 @@
 
 import copy
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.tables import require_net
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.grid.tables import Tables, as_numbers, require_net
 
 
 def snapshot(net: pandapowerNet) -> pandapowerNet:
@@ -13,3 +15,21 @@ def snapshot(net: pandapowerNet) -> pandapowerNet:
     copied = copy.copy(require_net(net))
     copied.update({name: table.copy() for name, table in net.items() if isinstance(table, pd.DataFrame) and len(table)})
     return copied
+
+
+def in_plain_types(net: pandapowerNet) -> pandapowerNet:
+    """Return a snapshot whose flags, numbers and references have the types that pandapower's own functions need."""
+    plain, tables = snapshot(net), Tables(net)
+    for table, columns in TABLES.items():
+        for name in plain[table].columns.intersection(list(columns)) if len(plain.get(table, ())) else ():
+            kind, cells = columns[name].kind, plain[table][name]
+            held = cells.dtype.kind if isinstance(cells.dtype, np.dtype) else "O"
+            if kind == "flag" and held != "b":
+                plain[table][name] = tables[table][name]
+            elif kind == "text" and (cells.dtype != object or (cells != tables[table][name]).any()):
+                plain[table][name] = np.where(tables[table][name] == "", None, tables[table][name])
+            elif (kind == "reference" or name == "element") and held not in "iu":
+                plain[table][name] = np.nan_to_num(as_numbers(cells.to_numpy())[0]).astype(np.int64)
+            elif kind in ("number", "limit") and held not in "fiu":
+                plain[table][name] = as_numbers(cells.to_numpy())[0]
+    return plain

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.methods.culprits import CulpritSearch
 from pp_multiobj.methods.relaxation import Relaxation
 from pp_multiobj.solvers.backends import Solver
 from pp_multiobj.solvers.limits import violations
@@ -33,7 +34,7 @@ def solve_or_explain(problem: Problem, method: Method, solver: Solver, soft_limi
         return solutions
     # A solver that reports an objective without a bound has not shown that the limits can hold.
     relaxation = Relaxation(problem, hard=["balance"])
-    least = relaxation.solve(solver)
+    least = CulpritSearch(relaxation, solver).run()
     if not least.solved:
         raise _without_power_flow(problem, solver, failed)
     broken = violations(problem.limits, least)
@@ -51,12 +52,18 @@ def solve_or_explain(problem: Problem, method: Method, solver: Solver, soft_limi
             solutions = [relaxation.restore(solution) for solution in solutions]
             if soft_limits or violations(problem.limits, solutions[-1]).empty:
                 return solutions
+    if solutions[0].status is Status.INFEASIBLE:
+        raise GaveUp(
+            "The solver found a point that it could start from, but none at which the objective has a value. "
+            "Limits that a term brings along, such as those of a LoadingMargin, are never soft: name fewer.",
+            failed,
+        )
     raise GaveUp(f"The solver gave up ({failed.message}), although it found a point that it could start from.", failed)
 
 
 def _without_power_flow(problem: Problem, solver: Solver, failed: Solution) -> OPFNotConverged:
     balances = [limit for limit in problem.limits if limit.kind == "balance"]
-    least = Relaxation(replace(problem.copy(), limits=balances), hard=[]).solve(solver)
+    least = CulpritSearch(Relaxation(replace(problem.copy(), limits=balances), hard=[]), solver).run()
     if least.solved and len(broken := violations(balances, least)):
         return Infeasible("No power flow exists.", broken)
     return GaveUp(f"The solver gave up: {failed.message}.", failed)

@@ -191,13 +191,16 @@ class Point:
     def limit_magnitude(
         self, rows: Rows, column: str, block: Block, unit: Floats | float, at: Ints, *, squared: bool = False
     ) -> None:
-        """Bound a flow in both directions. The block holds `column` over `unit`, or the square of that."""
+        """Bound a flow in both directions. The block holds `column` over `unit`.
+
+        If `squared`, it holds the square of that, and `unit` is the limit's own size.
+        """
         edge, units = rows[column] / unit, filled(unit, len(rows))
-        size = np.maximum(edge, 1e-3)
         shared = (rows.table, column, rows.index, rows[column], block, at)
         if squared:
-            self.add_limit(Limit(*shared, edge**2, True, lambda x: np.sqrt(np.abs(x)) * units, "flow", 2 * size**2))
+            self.add_limit(Limit(*shared, edge**2, True, lambda x: np.sqrt(np.abs(x)) * units, "flow", 2.0))
         else:
+            size = np.maximum(edge, 1e-3)
             for sign in (1, -1):
                 self.add_limit(Limit(*shared, sign * edge, sign > 0, lambda x: np.abs(x) * units, "flow", size))
 

@@ -10,7 +10,7 @@ from pandapower import plotting, topology
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.copies import snapshot
+from pp_multiobj.grid.copies import in_plain_types, snapshot
 from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.results import require_prices, require_result
 from pp_multiobj.plot.axes import new_axes
@@ -79,6 +79,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
     Buses stand at their geodata. If any has none, all are laid out automatically.
     """
     require_result(net)
+    net = in_plain_types(net)
     ax, drawn = new_axes(ax, figsize=(7.5, 5.5)), snapshot(net)
     places = _coordinates(net)
     drawn.bus["geo"] = [json.dumps({"type": "Point", "coordinates": xy}) for xy in places.to_numpy().tolist()]

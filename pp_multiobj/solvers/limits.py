@@ -52,7 +52,9 @@ def binding(problem: Problem, solution: Solution, weight: float = 1.0) -> pd.Dat
         binds = pressure > np.maximum(-excess(limit, solution) / limit.excess_unit, 1e-7)
         if binds.any():
             step = 1e-6 * np.maximum(np.abs(limit.edge), 1e-3)
-            per_user_unit = 2 * step / np.abs(limit.measure(limit.edge + step) - limit.measure(limit.edge - step))
+            # Each side by itself, as a magnitude turns round at a bound of zero.
+            moved = sum(np.abs(limit.measure(limit.edge + each) - limit.measure(limit.edge)) for each in (step, -step))
+            per_user_unit = 2 * step / moved
             # A range of one value always binds, which says little, so such limits come last.
             lower, upper = (
                 side[limit.rows] for side in bounds.get(limit.block, (limit.block.lower, limit.block.upper))
