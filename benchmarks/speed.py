@@ -91,7 +91,8 @@ def measure_small(repeats):
             started = process_time()
             run(fresh)
             seconds[name].append(process_time() - started)
-    split = {**split_run(mo.runopp, copy.deepcopy(net))[1], "peak": peak_mb()}
+    splits = [split_run(mo.runopp, copy.deepcopy(net))[1] for _ in range(repeats)]
+    split = {phase: statistics.median(each[phase] for each in splits) for phase in splits[0]} | {"peak": peak_mb()}
     return {name: (first, statistics.median(later)) for name, (first, *later) in seconds.items()}, split
 
 
