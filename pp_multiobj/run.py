@@ -3,18 +3,15 @@
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import Any
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
-from pp_multiobj.grid.results import clear_results, result_tables, write_results
+from pp_multiobj.grid.results import clear_results, take_results, write_results
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.memory import memory_of
-from pp_multiobj.methods.lexicographic import solve_levels
-from pp_multiobj.report import Report, level_table
+from pp_multiobj.report import Report
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
 from pp_multiobj.study import Study
@@ -101,16 +98,9 @@ def rundcopp(
 
 
 def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settings: Settings) -> Report:
-    started, earlier = perf_counter(), result_tables(require_net(net))
-    clear_results(net)
+    started, earlier = perf_counter(), take_results(net)
     with memory_of(net) as memory, interruptible(), _reasons_logged("run" in settings.arguments):
-        study = Study(net, settings, earlier, memory)
-        ranking = study.ranking(objective)
-        levels = ranking.levels(study.terms)
-        solutions = study.solve(partial(solve_levels, levels=levels, solver=study.solver))
-        results, report = study.conclude(replace(solutions[-1], levels=solutions), ranking.terms[0], started)
-    if len(levels) > 1:
-        report = replace(report, levels=level_table(ranking.terms, levels, solutions))
+        results, report = Study(net, settings, earlier, memory).optimise(objective, started)
     write_results(net, results)
     return report
 

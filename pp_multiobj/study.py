@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -16,10 +17,11 @@ from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.results import branch_tables, complete_tables
 from pp_multiobj.memory import Memory
 from pp_multiobj.methods.least_violation import GaveUp, Method, solve_or_explain
+from pp_multiobj.methods.lexicographic import solve_levels
 from pp_multiobj.model import build_point, read_grid
 from pp_multiobj.power_flow import power_flow
 from pp_multiobj.prices import nodal_prices, price_table
-from pp_multiobj.report import Report
+from pp_multiobj.report import Report, level_table
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.interrupts import interruptible
 from pp_multiobj.solvers.limits import binding, violations
@@ -60,6 +62,16 @@ class Study:
         if isinstance(objective, Lexicographic):
             return objective
         return Lexicographic(Cost() if objective is None else as_objective(objective))
+
+    def optimise(self, objective: Expression | Lexicographic | None, started: float) -> tuple[dict[str, Any], Report]:
+        """Solve for any objective. Return what goes on the net, and the report."""
+        ranking = self.ranking(objective)
+        levels = ranking.levels(self.terms)
+        solutions = self.solve(partial(solve_levels, levels=levels, solver=self.solver))
+        results, report = self.conclude(replace(solutions[-1], levels=solutions), ranking.terms[0], started)
+        if len(levels) > 1:
+            report = replace(report, levels=level_table(ranking.terms, levels, solutions))
+        return results, report
 
     @interruptible()
     def solve(self, method: Method) -> list[Solution]:

@@ -10,6 +10,7 @@ from pandapower.results import get_relevant_elements
 from pp_multiobj.arrays import Floats
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.tables import require_net
 
 OWN_RESULTS = ("res_cost", "res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits")
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
@@ -93,6 +94,13 @@ def clear_results(net: pandapowerNet) -> None:
     for table in get_relevant_elements("pf"):
         if len(net.get(f"res_{table}", ())):
             net[f"res_{table}"] = net[f"_empty_res_{table}"].copy()
+
+
+def take_results(net: pandapowerNet) -> dict[str, Any]:
+    """Take the result tables off the net, so that none outlasts an error, and return them for `init="results"`."""
+    earlier = result_tables(require_net(net))
+    clear_results(net)
+    return earlier
 
 
 def write_results(net: pandapowerNet, results: dict[str, pd.DataFrame | float]) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -59,7 +58,7 @@ def _solve_in_turn(program: Program, cases: list[Case], start: Solution | None) 
     for case in cases:
         solve = partial(minimise, scale=case.scale, bounds=case.bounds, values=case.values)
         guess = _extrapolate(trail, case.position) if _follows_path(program) else None
-        solution = guess and solve(_for_close_starts(program), start=guess)
+        solution = guess and solve(program.with_defaults(CLOSE_START), start=guess)
         if not (solution and solution.solved):
             solution = solve(program, start=start, warm=bool(trail))
         if not solution.solved:
@@ -72,13 +71,6 @@ def _solve_in_turn(program: Program, cases: list[Case], start: Solution | None) 
 def _follows_path(program: Program) -> bool:
     """Discrete choices make solutions jump, and the solver of quadratic programs takes no start."""
     return not (program.problem.steps or program.problem.same_signs or program.functions.is_quadratic_program)
-
-
-def _for_close_starts(program: Program) -> Program:
-    """From an extrapolated start Ipopt may begin near the end of its central path, and stops early if that fails."""
-    twin = copy(program)
-    twin.solver = replace(program.solver, options=CLOSE_START | dict(program.solver.options))
-    return twin
 
 
 def _extrapolate(trail: list[tuple[Floats, Solution]], position: Floats) -> Solution | None:

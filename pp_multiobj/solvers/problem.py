@@ -186,6 +186,10 @@ class Problem:
         if mask.any():
             self.steps.append(Steps(variable, np.flatnonzero(mask)))
 
+    def keep_limits(self, kept: Callable[[Limit], Flags]) -> None:
+        """Keep only the rows of each limit that `kept` picks."""
+        self.limits = [limit for each in self.limits if len((limit := each.take(kept(each))).rows)]
+
     def copy(self) -> "Problem":
         """Return a problem with the same blocks, to which more can be added."""
         return Problem(*(list(getattr(self, each.name)) for each in fields(self)))

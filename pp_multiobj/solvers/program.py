@@ -1,6 +1,9 @@
 """A problem and its objective, compiled once and solved for any bounds, parameter values and start."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -91,6 +94,12 @@ class Program:
             dict(bounds),
             self,
         )
+
+    def with_defaults(self, options: Mapping[str, Any]) -> "Program":
+        """Return the same compiled program, with these solver options wherever the user gave none."""
+        twin = copy(self)
+        twin.solver = replace(self.solver, options={**options, **self.solver.options})
+        return twin
 
     def jacobian(self, solution: Solution, variables: Sequence[Block]) -> dict[Block, sp.csr_matrix]:
         """Return each constraint block's derivatives by some of the variables."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from inspect import isclass, signature
 from operator import add
 from time import perf_counter
@@ -13,10 +13,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.held_dispatch import with_free_slacks
 from pp_multiobj.areas.decentralised.schedule import Schedule
-from pp_multiobj.grid.results import clear_results, result_tables, write_results
-from pp_multiobj.grid.tables import require_net
-from pp_multiobj.methods.lexicographic import solve_levels
-from pp_multiobj.report import Report, level_table
+from pp_multiobj.grid.results import take_results, write_results
+from pp_multiobj.report import Report
 from pp_multiobj.settings import Settings
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.study import Study
@@ -37,13 +35,6 @@ def term_of(objective: AreaObjective, area: Any) -> Expression:
     if term is None or isinstance(term, Lexicographic):
         raise TypeError(f"objective must give a term or a sum of terms for each area, not {term!r} for {area!r}")
     return as_objective(term)
-
-
-def take_results(net: pandapowerNet) -> dict[str, Any]:
-    """Take the result tables off the net, so that none outlasts an error, and return them for `init="results"`."""
-    earlier = result_tables(require_net(net))
-    clear_results(net)
-    return earlier
 
 
 class Dispatch(Study):
@@ -83,9 +74,6 @@ def run_reactive_dispatch(
     study = Dispatch(net, keywords, take_results(net))
     if callable(objective):
         objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
-    ranking = study.ranking(objective)
-    levels = ranking.levels(study.terms)
-    solutions = study.solve(partial(solve_levels, levels=levels, solver=study.solver))
-    results, report = study.conclude(replace(solutions[-1], levels=solutions), ranking.terms[0], started)
+    results, report = study.optimise(objective, started)
     write_results(net, results)
-    return replace(report, levels=level_table(ranking.terms, levels, solutions)) if len(levels) > 1 else report
+    return report

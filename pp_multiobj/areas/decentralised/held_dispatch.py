@@ -111,5 +111,4 @@ def _keep_set_points(point: Point, table: str, labels: pd.Index | np.ndarray, at
     rows = rows.where(np.isin(rows.index, labels))
     nodes = point.grid.node(rows, at)
     vm.lower[nodes] = vm.upper[nodes] = vm.start[nodes] = rows["vm_pu"]
-    problem.limits = [each.take(~np.isin(each.rows, nodes) | (each.block is not vm)) for each in problem.limits]
-    problem.limits = [each for each in problem.limits if len(each.rows)]
+    problem.keep_limits(lambda limit: ~np.isin(limit.rows, nodes) | (limit.block is not vm))

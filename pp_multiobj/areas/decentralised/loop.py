@@ -15,7 +15,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.areas.decentralised.arguments import check_arguments, read_loads
 from pp_multiobj.areas.decentralised.central import Central
-from pp_multiobj.areas.decentralised.dispatch import AreaObjective, Dispatch, take_results, term_of
+from pp_multiobj.areas.decentralised.dispatch import AreaObjective, Dispatch, term_of
 from pp_multiobj.areas.decentralised.equivalents import Equivalent, make_equivalents
 from pp_multiobj.areas.decentralised.operator import Operator
 from pp_multiobj.areas.decentralised.planning import Planner
@@ -24,7 +24,7 @@ from pp_multiobj.areas.decentralised.report import SETTLING_STEPS, Decentralized
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.areas.workers import check_executor
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.results import write_results
+from pp_multiobj.grid.results import take_results, write_results
 from pp_multiobj.grid.ties import BUS_TABLES
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted

@@ -1,6 +1,5 @@
 """Solving the operators' problems step after step, here or on an executor's workers."""
 
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from time import thread_time
@@ -54,16 +53,10 @@ class Planner:
 def _solve(program: Program, case: Case, start: Solution | None) -> tuple[Solution, float]:
     started = thread_time()
     solve = partial(minimise, scale=case.scale, bounds=case.bounds, values=case.values)
-    solution = start and solve(_for_next_step(program), start=start)
+    solution = start and solve(program.with_defaults(_NEXT_STEP), start=start)
     if not (solution and solution.solved):
         solution = solve(program)
     return solution, thread_time() - started
-
-
-def _for_next_step(program: Program) -> Program:
-    twin = copy(program)
-    twin.solver = replace(program.solver, options=_NEXT_STEP | dict(program.solver.options))
-    return twin
 
 
 def _solve_by_names(case: Case, start: Solution | None, model: tuple[Program, Names]) -> tuple[Solution, float]:

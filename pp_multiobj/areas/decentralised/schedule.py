@@ -11,10 +11,10 @@ from pp_multiobj.areas.decentralised.own_flow import own_power_flow
 from pp_multiobj.areas.partition import Partition, zones_in_service
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
 from pp_multiobj.grid.columns import GENERATORS
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.model.terminals import SIDES
 from pp_multiobj.model.units import dispatchable
 from pp_multiobj.solvers.backends import Solver
 from pp_multiobj.terms.border import refuse_fused_ties

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Expr, Flags, Ints, pick
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.model.terminals import SIDES
 
 _WINDINGS = {"mv_bus": 1, "lv_bus": 2}
 

@@ -31,13 +31,12 @@ class View:
 
 def drop_limits(point: Point, table: str, labels: NDArray[Any], about: str = "") -> None:
     """Lift the limits of some rows, in the columns whose names contain `about`."""
-    kept = [
-        limit.take(~np.isin(limit.elements, labels))
-        if limit.table == table and about in limit.column and limit.kind != "balance"
-        else limit
-        for limit in point.problem.limits
-    ]
-    point.problem.limits = [limit for limit in kept if len(limit.rows)]
+
+    def kept(limit: Limit) -> Flags:
+        meant = limit.table == table and about in limit.column and limit.kind != "balance"
+        return ~np.isin(limit.elements, labels) if meant else np.ones(len(limit.rows), dtype=bool)
+
+    point.problem.keep_limits(kept)
 
 
 def whole_view(study: Dispatch, partition: Partition, grid: RealGrid, area: Any, ties: Ties, state: State) -> View:
@@ -46,8 +45,7 @@ def whole_view(study: Dispatch, partition: Partition, grid: RealGrid, area: Any,
     point = build_point(problem, study.grid)
     start_from(point, study.point, state.solution.values)
     loading = study.schedule.hold(point)
-    kept = [limit.take(_concerns(limit, partition, area)) for limit in problem.limits]
-    problem.limits = [limit for limit in kept if len(limit.rows)]
+    problem.keep_limits(lambda limit: _concerns(limit, partition, area))
     theirs = grid.controls.places(point, ~grid.controls.owned(partition, area))
     for variable, entries, _ in theirs:
         # An equation that holds a variable on its bound leaves the solver no interior.
