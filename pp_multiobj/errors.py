@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
@@ -105,3 +106,10 @@ def finite_number(value: Any, what: str) -> float:
     if not math.isfinite(value):
         raise ValueError(f"{what} must be finite, not {value!r}")
     return float(value)
+
+
+def true_or_false(value: Any, what: str) -> bool:
+    """Return an argument as a bool. Any text would count as True, even "no"."""
+    if not (value is None or isinstance(value, Real | np.bool_)) or (value or 0) not in (0, 1):
+        raise TypeError(f"{what} must be True or False, not {value!r}")
+    return bool(value)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pp_multiobj.errors import finite_number
+from pp_multiobj.errors import finite_number, true_or_false
 from pp_multiobj.grid.options import LOG_ARGUMENT, OPTION_NAMES
 from pp_multiobj.grid.warning_log import WarningLog
 from pp_multiobj.parallel import check_executor
@@ -62,7 +62,7 @@ class Settings:
         check_executor(self.executor, None)
         if isinstance(self.contingencies, Iterator):
             object.__setattr__(self, "contingencies", list(self.contingencies))
-        if self.contingencies is None and self.distributed_slack:
+        if true_or_false(self.distributed_slack, "distributed_slack") and self.contingencies is None:
             message = "The keyword 'distributed_slack' has no effect without contingencies."
             warnings.warn(message, stacklevel=_level_of_caller())
         if isinstance(self.constraints, Iterator):  # it would be spent by the first of several runs

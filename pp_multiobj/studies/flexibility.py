@@ -15,7 +15,6 @@ from pp_multiobj import plot
 from pp_multiobj.arrays import pick
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.results import clear_results, write_results
-from pp_multiobj.grid.warning_log import WarningLog
 from pp_multiobj.methods.border import BorderSearch
 from pp_multiobj.opf.study import Study
 from pp_multiobj.parallel import check_executor
@@ -24,8 +23,7 @@ from pp_multiobj.solvers.interrupts import interruptible
 from pp_multiobj.solvers.problem import Variable
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.studies.limit_search import Inputs
-from pp_multiobj.studies.multiperiod.schedule import Schedule
-from pp_multiobj.studies.multiperiod.windows import Window
+from pp_multiobj.studies.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.terms.algebra import WeightedSum
 
 if TYPE_CHECKING:
@@ -170,7 +168,4 @@ def _exchange(study: Study, position: int) -> Variable:
 def _conclude(study: Study, inputs: Inputs, solution: Solution) -> Any:
     """Return a point's checked result tables, or with several periods its schedule."""
     results, report = study.conclude(solution, WeightedSum((), 0.0), perf_counter())
-    if not inputs.periods:
-        return results[None]
-    window = Window.of(study, inputs.periods.timing, results, report, len(results))
-    return Schedule(inputs.periods, [window], report.seconds, inputs.settings.extra_results, WarningLog(silent=True))
+    return whole_schedule(study, inputs.periods, results, report) if inputs.periods else results[None]

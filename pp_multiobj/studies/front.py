@@ -20,7 +20,6 @@ from pp_multiobj.grid.copies import snapshot, without_attachments
 from pp_multiobj.grid.results import clear_results, result_tables, write_results
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.grid.warm_start import usable_start
-from pp_multiobj.grid.warning_log import WarningLog
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
 from pp_multiobj.opf.report import Report
 from pp_multiobj.opf.setpoints import write_setpoints
@@ -30,8 +29,8 @@ from pp_multiobj.opf.study import Study
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.solvers.interrupts import interruptible
-from pp_multiobj.studies.multiperiod.schedule import Schedule
-from pp_multiobj.studies.multiperiod.windows import Periods, Window
+from pp_multiobj.studies.multiperiod.schedule import Schedule, whole_schedule
+from pp_multiobj.studies.multiperiod.windows import Periods
 from pp_multiobj.terms.algebra import Expression, all_terms, as_objective
 
 if TYPE_CHECKING:
@@ -142,8 +141,7 @@ class Front:
         results, report = self._study.conclude(trial.solution, sum(weighted[1:], weighted[0]), started)
         if not self._periods:
             return results[None], report
-        window = Window.of(self._study, self._periods.timing, results, report, len(results))
-        return Schedule(self._periods, [window], report.seconds, self._extra_results, WarningLog(silent=True))
+        return whole_schedule(self._study, self._periods, results, report)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
         found = list(changes(net, self._checksums, input_checksums(net)))
@@ -261,11 +259,8 @@ def pareto_front(
         raise TypeError("pareto_front takes no objective. List its terms in `terms`.")
     check_executor(executor, timeout)
     settings = Settings.from_keywords(dc, keywords | {"executor": executor, "progress": progress})
-    earlier, periods = usable_start(net, result_tables(net), keywords), None
-    if profiles is not None:
-        periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(objectives))
-    elif cyclic or np.ndim(hours) or hours != 1:
-        raise ValueError("hours and cyclic need profiles")
+    earlier = usable_start(net, result_tables(net), keywords)
+    periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(objectives))
     study = periods.study(settings, earlier) if periods else Study(snapshot(net), settings, earlier)
     study.prepare(objectives)
     with progress_bar("Pareto front", "point", progress, total=points) as bar:

@@ -29,14 +29,11 @@ class Inputs(NamedTuple):
         """An ext_grid whose `fixed_angle` is blank gets its angle held, as in `runpp`. It is no phase shifter here."""
         if "objective" in keywords:
             raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
-        keywords, periods = dict(keywords), None
+        keywords = dict(keywords)
         cyclic = keywords.pop("cyclic", False)
         settings = Settings.from_keywords(dc, keywords)
-        if profiles is not None:
-            sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
-            periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(sides))
-        elif cyclic or np.ndim(hours) or hours != 1:
-            raise ValueError("hours and cyclic need profiles")
+        sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
+        periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(sides))
         net = periods.net if periods else snapshot(net)
         given = net.ext_grid.get("fixed_angle", pd.Series(np.nan, net.ext_grid.index)).to_numpy()
         values, unreadable = as_numbers(given)

@@ -100,7 +100,7 @@ class Formulation:
             if column := self.formula(term).column:
                 raise ValueError(
                     f"Custom({term.name!r}) gives {len(column.points) // len(self.labels)} values, not one. "
-                    "Add them up with s.sum(). Only a constraint takes a column."
+                    "Add them up with s.sum(). A column can only be limited directly, as in Custom(...) <= 5."
                 )
         return self._weighted_sum(expression, push, np.arange(len(self.labels)))
 

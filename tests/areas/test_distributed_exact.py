@@ -10,6 +10,7 @@ import area_nets
 import nets
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 from area_nets import TIES, ring, two_areas
@@ -71,6 +72,22 @@ def test_a_tie_keeps_its_limit_and_its_shadow_price(dc):
     assert len(report.history) == report.iterations and abs(last[f"mismatch_mw_line_{ties[0]}"]) < 1e-4
     assert last[f"price_line_{ties[0]}"] == approx(net.res_bus.lam_p[net.line.to_bus[ties[0]]], rel=1e-5)
     assert report.history.mismatch_mw.max() > 1 and "kB sent" in str(report) and report.plot().lines
+
+
+@pytest.mark.parametrize("reference", ["load", 1])
+@pytest.mark.parametrize(("method", "dc"), [("interior_point", False), ("interior_point", True), ("admm", True)])
+def test_the_energy_component_is_the_price_at_the_reference(method, dc, reference):
+    net = pn.case9()
+    net.bus["zone"], net.line.loc[6, "max_p_mw"] = list("ABBAABBBA"), 100.0
+    net.line.loc[0, "max_p_mw"] = 90.0
+    (mo.run_distributed_dcopp if dc else mo.run_distributed_opp)(net, method, price_reference=reference)
+    price = net.res_bus.lam_p
+    expected = price[1] if reference == 1 else np.average(price[net.load.bus], weights=net.load.p_mw)
+    assert abs(expected - price[0]) > 0.1
+    assert net.res_price.energy.tolist() == approx([expected] * 9)
+    assert net.res_price.congestion.tolist() == approx(
+        (price - expected if dc else price * np.nan).tolist(), nan_ok=True
+    )
 
 
 def test_each_operator_has_its_own_objective_and_constraints():

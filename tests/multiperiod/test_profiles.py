@@ -122,6 +122,12 @@ def test_a_bad_argument_is_refused(keywords, message):
         mo.run_multiperiod(battery(), **{"profiles": prices([1.0, 2.0])} | keywords)
 
 
+@pytest.mark.parametrize("name", ["cyclic", "distributed_slack"])
+def test_a_word_does_not_count_as_true(name):
+    with pytest.raises(TypeError, match=f"{name} must be True or False, not 'no'"):
+        mo.run_multiperiod(battery(), prices([1.0, 2.0]), **{name: "no"})
+
+
 @pytest.mark.parametrize(
     ("key", "cure"),
     [(("sgen", "p_mw"), "Give it as max_p_mw"), (("load", "max_p_mw"), "Set controllable to True")],

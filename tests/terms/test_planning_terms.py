@@ -52,6 +52,21 @@ def test_redispatch_secures_an_outage_and_leaves_a_secure_schedule_alone(dc):
 
 
 @both_forms
+def test_terms_and_constraints_are_those_of_the_intact_grid(dc):
+    """One of the two lines carries 6 MW after an outage, so each has 3 MW before it."""
+    both, first = mo.InterfaceFlow([("line", 0), ("line", 1)]), mo.InterfaceFlow([("line", 0)], name="first")
+    each = mo.Custom("each", lambda s: s.res("line", "p_from_mw"))
+    for constraint, sent_mw in ((first <= 4, 6), (both <= 5, 5), (each <= 2, 4)):
+        net = market(lines=2)
+        run(net, dc, objective=mo.Redispatch(), constraints=[constraint], contingencies="n-1")
+        assert net.res_line.p_from_mw.tolist() == approx([sent_mw / 2] * 2, abs=1e-3)
+    net = market(lines=2)
+    report = run(net, dc, objective=mo.Redispatch() + 1e-4 * mo.MaxLoading(), contingencies="n-1")
+    assert net.res_line.p_from_mw.tolist() == approx([3, 3], abs=1e-3)
+    assert report.objective["max_loading"] == approx(net.res_line.loading_percent.max(), abs=1e-3)
+
+
+@both_forms
 def test_the_schedule_can_be_a_profile(dc, caplog):
     profiles = {("load", "p_mw"): frame([10.0, 5.0, 7.0]), ("sgen", "p_mw"): frame([20.0, 10.0, 14.0])}
     with caplog.at_level(logging.WARNING):

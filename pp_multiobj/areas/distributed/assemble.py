@@ -1,4 +1,4 @@
-"""The operators' dispatch as a result of the whole net: its DC power flow, with their nodal prices (LMPs)."""
+"""The operators' dispatch as a result of the whole net: its DC power flow, with their nodal prices."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.areas.distributed.operator import AreaResult, user_unit
+from pp_multiobj.areas.distributed.price_table import price_table
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.opf.report import Report
@@ -33,11 +34,7 @@ def assemble(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float
     by_label, report = study.conclude(flow, objective, perf_counter())
     results = by_label[None]
 
-    prices = results["res_price"]
-    prices["price"] = results["res_bus"]["lam_p"]
-    prices[["loss", "voltage", "security", "margin_price"]] = np.outer(prices["price"] * 0, np.zeros(4))
-    prices["energy"] = reference_prices(study, prices["price"].to_numpy())
-    prices["congestion"] = prices["price"] - prices["energy"]
+    results["res_price"] = price_table(study, results, results["res_bus"]["lam_p"].to_numpy())
 
     own = pd.DataFrame([outcome.report.objective for outcome in outcomes]).sum()
     terms = report.objective | own.drop("cost", errors="ignore").to_dict()
@@ -97,15 +94,6 @@ def _with_prices(study: Study, flow: Solution, outcomes: Collection[AreaResult])
             nodes = grid.nodes[table].of_bus[buses.positions]
             duals[network.p_balance][nodes] = prices.loc[buses.index].to_numpy() * study.point.base
     return replace(flow, duals=duals)
-
-
-def reference_prices(study: Study, prices: np.ndarray) -> np.ndarray:
-    """Return, for each bus, the price at its island's reference."""
-    nodes = study.grid.nodes["bus"]
-    by_island = np.zeros(nodes.island.max() + 1)
-    for rows in nodes.references:
-        by_island[nodes.island[study.grid.node(rows)]] = prices[rows["bus"]]
-    return np.append(by_island[nodes.island], np.nan)[nodes.of_bus]
 
 
 def joined_binding(tables: list[pd.DataFrame]) -> pd.DataFrame:

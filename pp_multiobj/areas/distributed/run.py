@@ -12,7 +12,8 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.areas.distributed.coordinator import check_settings
 from pp_multiobj.areas.distributed.exact.operator import InteriorPointOperator
-from pp_multiobj.areas.distributed.exact.run import agree_exactly, refuse_shared_groups
+from pp_multiobj.areas.distributed.exact.run import agree_exactly
+from pp_multiobj.areas.distributed.groups import refuse_shared_groups
 from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.areas.distributed.operator import Operator
 from pp_multiobj.areas.distributed.report import DistributedReport
@@ -167,6 +168,7 @@ def _run(
     study = Study(net, Settings.from_keywords(linear, keywords), {})
     refuse_shared_groups(study)
     keywords = {name: value for name, value in keywords.items() if is_known_keyword(name)}  # the rest is warned of
+    keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=linear) if method == _EXACT else Operator
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}

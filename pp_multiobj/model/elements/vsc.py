@@ -64,9 +64,7 @@ def _convert(point: Point, rows: Rows, p_dc: Expr) -> tuple[Expr, Expr]:
     from_dc = (vm_dc - current * resistance) * current
     if (is_station := has_station_losses(rows).astype(float)).any():
         from_dc = from_dc * (1 - is_station) + (p_dc - station_loss(point, rows, source)) * is_station
-        # The current with which pandapower's converter passes the same power.
-        root = ca.sqrt(ca.fmax(vm_dc**2 + converted * (4 * resistance), 1e-12))
-        current = current * (1 - is_station) - 2 * converted / (vm_dc + root) * is_station
+        current = current * (1 - is_station) + _bridge_current(converted, vm_dc, resistance) * is_station
     point.problem.equate("vsc.bridge", converted + from_dc)
     point.outputs.add(rows, vm_internal_dc_pu=lambda: vm_dc - current * resistance)
     limit_converters(point, rows, source)
@@ -75,6 +73,11 @@ def _convert(point: Point, rows: Rows, p_dc: Expr) -> tuple[Expr, Expr]:
     source.q.lower[holds_q] = source.q.upper[holds_q] = rows["control_value_ac"][holds_q] / point.base
     point.hold_voltage(rows.where(~rows["optimize"] & ~holds_q), "control_value_ac")
     return source.p.expr, source.q.expr
+
+
+def _bridge_current(converted: Expr, voltage: Expr, resistance: Floats) -> Expr:
+    """Return the DC current I with which pandapower's converter passes this power: P_c + (v - r I) I = 0."""
+    return -2 * converted / (voltage + ca.sqrt(ca.fmax(voltage**2 + converted * (4 * resistance), 1e-12)))
 
 
 def _keep_dc_modes(point: Point, rows: Rows, p_dc: Variable) -> None:
@@ -127,7 +130,7 @@ def _no_load_loss_mw(setpoints: Setpoints, rows: Rows) -> Floats:
     p, q, vm_ac, vm = (setpoints.result(rows, column) for column in ("p_mw", "q_mvar", "vm_pu", "vm_dc_pu"))
     converted_mw = p - (p**2 + q**2) / (vm_ac * setpoints.grid.bus_kv(rows, "bus")) ** 2 * rows["r_ohm"]
     kv = vm * setpoints.grid.bus_kv(rows, "bus_dc")
-    passed_mw = -2 * converted_mw * kv / (kv + np.sqrt((kv**2 + 4 * converted_mw * rows["r_dc_ohm"]).clip(0)))
+    passed_mw = kv * _bridge_current(ca.DM(converted_mw), ca.DM(kv), rows["r_dc_ohm"]).full().ravel()
     return np.where(has_station_losses(rows), (setpoints.result(rows, "p_dc_mw") - passed_mw) / vm**2, rows["pl_dc_mw"])
 
 

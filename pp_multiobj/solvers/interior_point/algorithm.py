@@ -44,7 +44,7 @@ def minimise_barrier(form: StandardForm, rules: Rules) -> SolverResult:
     for iteration in count():
         raise_if_interrupted()
         stationarity = np.concatenate([gradient + form.kkt.transposed @ point.y, -point.y[form.equations :]])
-        form.team.observe(point.f / form.f_scale, point.c, point.y / form.f_scale)
+        form.team.observe(point.f, point.c, point.y, form.f_scale)
         errors, totals = measure(form, point, stationarity)
         rules.log(_ROW.format(iteration, totals.f / form.f_scale, *errors, newton.shift, search.length))
         if not np.isfinite(totals.f + sum(errors)):

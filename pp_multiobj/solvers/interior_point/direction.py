@@ -14,7 +14,6 @@ import numpy as np
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.solvers.interior_point.standard_form import StandardForm
-from pp_multiobj.solvers.interior_point.team import ALONE
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e12
 _PROXIMAL, _LEAST_PROXIMAL = 1e-6, 1e-12
@@ -104,14 +103,10 @@ class NewtonSystem:
         """
         d, z = self._point.d, self._point.z
         step = self.step(0.0, self._point.c, refine=False)
-        products, worst, _ = self._form.team.tally(
-            [d @ z, step.d @ z, d @ step.z, step.d @ step.z], [steepest_fall(d, step.d), steepest_fall(z, step.z)]
-        )
+        falls = [steepest_fall(d, step.d), steepest_fall(z, step.z)]
+        gap, worst = self._form.team.gap_along(d, step.d, z, step.z, falls)
         primal, dual = longest(worst[0], 1.0), longest(worst[1], 1.0)
-        # Multiplied out, the product loses digits. It saves a team one exchange.
-        expanded = np.dot(products, [1.0, primal, dual, primal * dual])
-        gap = (d + primal * step.d) @ (z + dual * step.z) if self._form.team is ALONE else expanded
-        left = gap / products[0] if products[0] else 0.0
+        left = gap(primal, dual) / now if (now := gap(0.0, 0.0)) else 0.0
         return float(left), min(1.0, 3 * primal, 3 * dual) * step.d * step.z
 
 

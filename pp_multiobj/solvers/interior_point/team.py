@@ -5,7 +5,7 @@ run the same algorithm on their own part, and take the same decisions, because t
 A solver that works alone is a team of one, for which all of this is trivial.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +36,16 @@ class Team:
         """`rows` are vectors by equation, and `columns` by variable. Their shared entries are added up first."""
         return Tally(sums, maxima, [norms(each) for each in (*rows, *columns)])
 
+    def gap_along(
+        self, d: Floats, step_d: Floats, z: Floats, step_z: Floats, maxima: Sequence[float]
+    ) -> tuple[Callable[[float, float], float], Sequence[float]]:
+        """Return the sum of d'z over all parties as a function of the primal and dual step lengths, and the maxima."""
+
+        def gap(primal: float, dual: float) -> float:
+            return float((d + primal * step_d) @ (z + dual * step_z) if primal or dual else d @ z)
+
+        return gap, maxima
+
     def sum(self, value: float) -> float:
         return value
 
@@ -54,8 +64,8 @@ class Team:
     def factoriser(self, upper: sp.csc_matrix) -> Ldl:
         return Ldl(upper)
 
-    def observe(self, f: float, c: Floats, y: Floats) -> None:
-        """Take note of an iterate's own objective, violation and multipliers, in the program's units."""
+    def observe(self, f: float, c: Floats, y: Floats, f_scale: float) -> None:
+        """Take note of an iterate's own objective, violation and multipliers. Both f and y are scaled by `f_scale`."""
 
 
 def norms(vector: Floats) -> tuple[float, float]:

@@ -16,8 +16,9 @@ from pp_multiobj.grid.stored_energy import StorageData
 from pp_multiobj.grid.tables import Tables
 from pp_multiobj.grid.warning_log import WarningLog
 from pp_multiobj.opf.display import Readable
-from pp_multiobj.opf.report import limit_tables
+from pp_multiobj.opf.report import Report, limit_tables
 from pp_multiobj.opf.secured_points import AfterOutage
+from pp_multiobj.opf.study import Results, Study
 from pp_multiobj.studies.multiperiod.windows import PackedTable, Periods, Window, cells_of
 
 if TYPE_CHECKING:
@@ -196,3 +197,9 @@ class Schedule(Readable):
 
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([each for each in frames if len(each)] or frames[:1])
+
+
+def whole_schedule(study: Study, periods: Periods, results: Results, report: Report) -> Schedule:
+    """Return the schedule of one solution that covers all steps."""
+    window = Window.of(study, periods.timing, results, report, len(results))
+    return Schedule(periods, [window], report.seconds, study.settings.extra_results, WarningLog(silent=True))

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.errors import true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.grid.frames import column_of
 from pp_multiobj.grid.options import LOG_ARGUMENT
@@ -39,7 +40,7 @@ class Periods(NamedTuple):
     def read(
         cls, net: pandapowerNet, given: Any, hours: Any, cyclic: bool, settings: Settings, terms: Iterable[Term]
     ) -> "Periods":
-        log = settings.arguments[LOG_ARGUMENT]
+        log, cyclic = settings.arguments[LOG_ARGUMENT], true_or_false(cyclic, "cyclic")
         profiles = read_profiles(require_net(net), given, hours, log)
         first = profiles.net_at(net, 0)
         # They hold a user's functions and a year of data, and a controller would undo a step's values.
@@ -51,6 +52,17 @@ class Periods(NamedTuple):
         warn_of_idle_profiles(profiles, tables, log, {key for term in terms for key in term.reads})
         energy = first_and_final_energy(tables, profiles, cyclic, log)
         return cls(first, Timing(profiles, *energy, scheduled_units(tables, profiles)))
+
+    @classmethod
+    def read_if_given(
+        cls, net: pandapowerNet, given: Any, hours: Any, cyclic: bool, settings: Settings, terms: Iterable[Term]
+    ) -> "Periods | None":
+        """For a study whose profiles are optional."""
+        if given is not None:
+            return cls.read(net, given, hours, cyclic, settings, terms)
+        if cyclic or np.ndim(hours) or hours != 1:
+            raise ValueError("hours and cyclic need profiles")
+        return None
 
     def study(self, settings: Settings, earlier: dict[str, Any], cache: RunCache | None = None) -> Study:
         profiles = self.timing.profiles

@@ -65,6 +65,13 @@ class AreaTeam(Team):
         sizes = zip(added[len(sums) :] + border[:, 0], np.maximum(largest[len(maxima) :], border[:, 1]), strict=True)
         return Tally(list(added[: len(sums)]), list(largest[: len(maxima)]), list(sizes))
 
+    def gap_along(
+        self, d: Floats, step_d: Floats, z: Floats, step_z: Floats, maxima: Sequence[float]
+    ) -> tuple[Callable[[float, float], float], Sequence[float]]:
+        # Multiplied out, the product loses digits, but it needs no second exchange once the lengths are known.
+        products, maxima, _ = self.tally([d @ z, step_d @ z, d @ step_z, step_d @ step_z], maxima)
+        return lambda primal, dual: np.dot(products, [1.0, primal, dual, primal * dual]), maxima
+
     def sum(self, value: float) -> float:
         return self.tally([value]).sums[0]
 
@@ -90,8 +97,8 @@ class AreaTeam(Team):
     def factoriser(self, upper: sp.csc_matrix) -> Ldl:
         return _SchurLdl(upper, self, len(self._columns[0]))
 
-    def observe(self, f: float, c: Floats, y: Floats) -> None:
-        self._observe(f, c[self._rows[1]], y[self._rows[1]])
+    def observe(self, f: float, c: Floats, y: Floats, f_scale: float) -> None:
+        self._observe(f / f_scale, c[self._rows[1]], y[self._rows[1]] / f_scale)
 
 
 class _SchurLdl(Ldl):
