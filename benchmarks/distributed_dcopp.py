@@ -1,4 +1,4 @@
-"""Rounds and CPU time of the distributed DC-OPF with default settings, against rundcopp.
+"""Rounds and CPU time of the distributed DC OPF with default settings, against rundcopp.
 
 python benchmarks/distributed_dcopp.py [iggland] [case118] [case73_ieee_rts] [case300_ieee] [case588_sdet] ...
 

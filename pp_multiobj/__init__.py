@@ -44,7 +44,7 @@ from pp_multiobj.terms.over_time import TapMoves, Total
 from pp_multiobj.terms.priorities import Lexicographic
 from pp_multiobj.terms.redispatch import Redispatch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BorderPenalty",

@@ -40,4 +40,4 @@ class Offer(NamedTuple):
     potential_mw: list[float]
     """The susceptance times the angle, or the DC voltage deviation, in the middle of the tie line."""
     price: list[float]
-    """The nodal price (LMP) at the operator's end of the tie line."""
+    """The nodal price at the operator's end of the tie line."""
