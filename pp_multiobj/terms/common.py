@@ -16,9 +16,7 @@ from pp_multiobj.terms.formulation import Formulation
 
 def require_ac(term: Term, point: Point, advice: str = "Use runopp") -> None:
     if point.linear:
-        raise ValueError(
-            f"{type(term).__name__} has no meaning in the DC OPF of rundcopp. {advice} instead."
-        )
+        raise ValueError(f"{type(term).__name__} has no meaning in the DC OPF of rundcopp. {advice} instead.")
 
 
 def require_area(point: Point, area: Any) -> None:

@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 
 import area_nets
 import nets
@@ -22,7 +23,9 @@ from pglib_cases import CASES
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.areas.distributed.exact import strategy
 from pp_multiobj.parallel import model_store
+from pp_multiobj.solvers.solution import Status
 
 
 def distributed(net, dc=False, executor=None, **keywords):
@@ -133,6 +136,19 @@ def test_limits_that_conflict_across_areas_are_named_or_given_way(dc):
     assert report.violations.limit.tolist() == expected.violations.limit.tolist()
     assert report.cost == approx(expected.cost, rel=1e-3)
     assert_replays(net)
+
+
+def test_a_stall_on_a_feasible_net_leads_to_a_second_start(monkeypatch):
+    minimise, solved = strategy.minimise_barrier, []
+
+    def stop_the_first_early(form, rules):
+        result = minimise(form, rules if solved else replace(rules, iterations=2))
+        solved.append(result.status is Status.SOLVED)
+        return result
+
+    monkeypatch.setattr(strategy, "minimise_barrier", stop_the_first_early)
+    report, _ = assert_is_central(ring())
+    assert not solved[0] and solved[-1] and report.violations.empty
 
 
 def test_a_load_beyond_any_power_flow_is_named():

@@ -266,3 +266,6 @@ def lost_workers_are_replaced(client, patch):
     after_call(patch, mo.Coordinator, "receive", 5, kill_one)
     assert_same_dispatch(client.get_executor())
     assert not any(client.run(held).values())
+    client.wait_for_workers(2)
+    after_call(patch, mo.InteriorPointCoordinator, "answer", 30, kill_one)
+    assert mo.run_distributed_opp(ring(), executor=client, timeout=120).cost == pytest.approx(mo.runopp(ring()).cost)

@@ -49,9 +49,9 @@ def test_sums_collect_their_terms():
         (lambda: mo.runopp(market(), constraints=mo.ReactiveSupport() >= 1), ValueError, "only be minimised"),
         (lambda: mo.runopp(market(), constraints=mo.ReactiveSupport() == 1), ValueError, "only be minimised"),
         (lambda: mo.runopp(market(), objective=mo.Losses("north")), ValueError, "No bus has the zone"),
-        (lambda: mo.rundcopp(market(), objective=mo.Losses()), ValueError, "linear model"),
-        (lambda: mo.rundcopp(market(), objective=mo.VoltageDeviation()), ValueError, "linear model"),
-        (lambda: mo.rundcopp(market(), objective=mo.ReactiveSupport()), ValueError, "linear model"),
+        (lambda: mo.rundcopp(market(), objective=mo.Losses()), ValueError, "no meaning in the DC OPF"),
+        (lambda: mo.rundcopp(market(), objective=mo.VoltageDeviation()), ValueError, "no meaning in the DC OPF"),
+        (lambda: mo.rundcopp(market(), objective=mo.ReactiveSupport()), ValueError, "no meaning in the DC OPF"),
     ],
 )
 def test_misuse_is_explained(misuse, error, words):
