@@ -16,7 +16,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Fault
-from pp_multiobj.grid.columns import NUMBER, OPTIONAL, TABLES, UNLIMITED, UNSUPPORTED_TABLES, Column
+from pp_multiobj.grid.columns import LIMIT, NUMBER, OPTIONAL, TABLES, UNLIMITED, UNSUPPORTED_TABLES, ZERO, Column
 from pp_multiobj.grid.costs import as_steps
 from pp_multiobj.grid.frames import column_of, columns_of, positions_in
 from pp_multiobj.grid.tables import as_labels, as_numbers
@@ -25,6 +25,7 @@ Checksums = dict[str, dict[str, list[float]]]
 """By table and column. The column "index" has the rows themselves, and their number as a third entry."""
 
 CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
+_SECURED = "contingencies"
 _TEXT = Column("text", "")
 _BLANK_WORDS = ("", "nan", "none", "<na>", "null", "false")
 _SECOND_TAP = dict.fromkeys(("tap2_pos", "tap2_neutral", "tap2_step_percent", "tap2_step_degree"), OPTIONAL)
@@ -52,17 +53,31 @@ _SWITCHES = ("in_service", "controllable", "optimize", *READS_ITS_POWERS)
 """These decide which other cells count, so a change in one of them is named first."""
 
 
-def input_checksums(net: pandapowerNet) -> Checksums:
-    """Names, zones and geodata do not count, nor do rows out of service and the set points that the OPF chooses."""
-    sums: Checksums = {"f_hz": {"": [float(net["f_hz"]), 0.0]}}
+def input_checksums(net: pandapowerNet, secured: bool = False) -> Checksums:
+    """Names, zones and geodata do not count, nor do rows out of service and the set points that the OPF chooses.
+
+    The columns that hold after a contingency count only if the OPF was `secured` against some.
+    """
+    sums: Checksums = {"f_hz": {"": [float(net["f_hz"]), 0.0]}} | ({_SECURED: {}} if secured else {})
     for table in (*TABLES, *UNSUPPORTED_TABLES, *CHARACTERISTICS):
         if (frame := net.get(table)) is not None and len(frame.index):
             declared = dict.fromkeys(frame.columns, NUMBER) if table in CHARACTERISTICS else TABLES.get(table, {})
             columns = declared | READ_BY_PANDAPOWER.get(table, {})
+            columns |= _emergency_columns(frame) if secured else {}
             cells = _read(frame, columns)
             _blank_unread(net, table, cells)
             sums[table] = _sums(frame.index, cells, columns)
     return sums
+
+
+def checksums_like(net: pandapowerNet, earlier: Checksums) -> Checksums:
+    """Return the input checksums of the same columns as the earlier ones."""
+    return input_checksums(net, _SECURED in earlier)
+
+
+def _emergency_columns(frame: pd.DataFrame) -> dict[str, Column]:
+    limits = [name for name in frame.columns if isinstance(name, str) and "nminus1" in name]
+    return dict.fromkeys(limits, LIMIT) | {"corrective_range": Column("limit", 0.0), "slack_weight": ZERO}
 
 
 def result_checksums(net: pandapowerNet) -> Checksums:

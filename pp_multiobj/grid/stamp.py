@@ -27,7 +27,8 @@ class Stamp(NamedTuple):
 
 
 def write_stamp(net: pandapowerNet, money: bool, results: Checksums | None = None) -> None:
-    stamp = Stamp(_version(), bool(money), input_checksums(net), results or result_checksums(net))
+    secured = "max_vm_pu" in net.res_bus  # the worst value after any contingency
+    stamp = Stamp(_version(), bool(money), input_checksums(net, secured), results or result_checksums(net))
     net[_HIDDEN if _HIDDEN in net else _SAVED] = json.dumps(stamp._asdict(), separators=(",", ":"))
 
 

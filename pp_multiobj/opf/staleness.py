@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.errors import Fault
-from pp_multiobj.grid.checksums import changes, input_checksums, result_checksums
+from pp_multiobj.grid.checksums import changes, checksums_like, result_checksums
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.results import drop_extra_results, extra_tables
@@ -115,7 +115,7 @@ def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
 
 
 def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
-    found = list(changes(net, stamp.inputs, input_checksums(net)))
+    found = list(changes(net, stamp.inputs, checksums_like(net, stamp.inputs)))
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
     return [] if scaled and any(each.table == "load" for each in found) and not unmet_demand(net) else found

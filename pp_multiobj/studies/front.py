@@ -14,7 +14,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.errors import finite_number
-from pp_multiobj.grid.checksums import CHARACTERISTICS, changes, input_checksums
+from pp_multiobj.grid.checksums import CHARACTERISTICS, changes, checksums_like, input_checksums
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.copies import snapshot, without_attachments
 from pp_multiobj.grid.results import clear_results, result_tables, write_results
@@ -67,7 +67,7 @@ class Front:
         self._study, self._objectives, self._periods = study, objectives, periods
         self._trials = [search.trials[position] for position in search.front()]
         self._net, self._extra_results = without_attachments(study.grid.tables.net), study.settings.extra_results
-        self._checksums = input_checksums(self._net)
+        self._checksums = input_checksums(self._net, secured=study.settings.contingencies is not None)
         self._stored: list[Any] = []
         values = np.array([trial.values for trial in self._trials])
         self.maximised: list[str] = []
@@ -144,11 +144,11 @@ class Front:
         return whole_schedule(self._study, self._periods, results, report)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
-        found = list(changes(net, self._checksums, input_checksums(net)))
+        found = list(changes(net, self._checksums, checksums_like(net, self._checksums)))
         if found and all(fault.column or fault.table in CHARACTERISTICS for fault in found):
             # What apply_setpoints has written is no change: at the same set points, the two nets are equal again.
             with suppress(ValueError):
-                then, now = (input_checksums(_at_setpoints(each, results)) for each in (self._net, net))
+                then, now = (checksums_like(_at_setpoints(each, results), self._checksums) for each in (self._net, net))
                 found = list(changes(net, then, now))
         if found:
             raise ValueError(

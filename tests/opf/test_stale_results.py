@@ -221,3 +221,32 @@ def test_a_later_opf_of_pandapower_on_changed_loads_can_be_applied(drops):
     assert net.gen.p_mw.tolist() == net.res_gen.p_mw.tolist()
     with pytest.raises(ValueError, match="may not be money" if drops else "res_bus has changed"):
         mo.settlement(net)
+
+
+@pytest.mark.parametrize("run", [mo.runopp, mo.rundcopp])
+@pytest.mark.parametrize(
+    ("table", "column"),
+    [("line", "max_loading_nminus1_percent"), ("line", "max_p_mw_nminus1"), ("gen", "corrective_range")],
+)
+def test_what_holds_after_a_contingency_counts_only_for_a_secured_result(run, table, column):
+    net = pn.case9()
+    net.line["max_loading_nminus1_percent"] = 150.0
+    plain = copy.deepcopy(net)
+    run(plain)
+    run(net, contingencies=[("line", 1)])
+    net = pp.from_json_string(pp.to_json(net))
+    mo.apply_setpoints(net)
+    assert len(mo.settlement(net))
+    net[table].loc[1, column] = plain[table].loc[1, column] = 10.0
+    assert len(mo.settlement(plain))
+    with pytest.raises(ValueError, match=f"{table} 1, {column}: changed"):
+        mo.settlement(net)
+
+
+def test_a_secured_front_refuses_other_emergency_limits():
+    net = pn.case9()
+    front = mo.pareto_front(net, [mo.Cost(), mo.MaxLoading()], 2, dc=True, contingencies=[("line", 1)])
+    assert front.apply(net, 0).cost == approx(front.table.cost[0])
+    net.line.loc[2, "max_p_mw_nminus1"] = 10.0
+    with pytest.raises(ValueError, match="line 2, max_p_mw_nminus1"):
+        front.apply(net, 0)
