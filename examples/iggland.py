@@ -15,12 +15,26 @@ for case, scheme in (("base", 2), ("base", 3), ("lc1", 2), ("lc1", 3), ("lc2", 2
         found = {"method": method, "cost": report.cost, "rounds": report.iterations, "pairs": report.pairs}
         rows.append(row | found | {"MW 107-203": net.res_line.p_from_mw[99]})
 print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2f}".format))
+stated = mo.rundcopp(mo.networks.iggland_rts96(loading="stated")).cost
+print(f"\nThese loads are fitted to the printed costs. The base loads that the paper states cost {stated:.2f}.")
 print("\nWithout the DC grid, the paper's exchange is cheaper than the optimum, because it overloads:")
 print(reports["h1", 3, "price_exchange"].violations.to_string(index=False))
 
-figure, (costs, exchange, admm) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-history = reports["base", 3, "price_exchange"].history
-history[["cost_1", "cost_2", "cost_3"]].plot(ax=costs, ylabel="cost per h", title="base case: the areas' costs")
+figure, ((costs, borders), (exchange, admm)) = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
+history = reports["base", 3, "price_exchange"].history.filter(like="cost_")
+history = (history / history.iloc[-1]).rename(columns=lambda column: column.replace("cost_", "area "))
+history.plot(ax=costs, ylabel="cost over its final value", title="Fig. 8 (b): the areas' costs in scheme 3")
+
+# In scheme 2, area 1 borders on the other AC areas by lines, and on the DC grid by converters.
+net, ties = mo.networks.iggland_rts96(scheme=2), {}
+for index, line in net.line.iterrows():
+    if (net.bus.zone[line.from_bus] == 1) != (net.bus.zone[line.to_bus] == 1):
+        ties[f"mismatch_mw_line_{index}"] = f"line {line['name']}"
+for index, vsc in net.vsc[net.vsc.bus.map(net.bus.zone) == 1].iterrows():
+    ties[f"mismatch_mw_vsc_{index}"] = f"converter {vsc['name']}"
+mismatch = reports["base", 2, "price_exchange"].history[list(ties)].rename(columns=ties).abs()
+mismatch.plot(ax=borders, logy=True, ylabel="mismatch (MW)", title="Fig. 9: the tie lines of area 1 in scheme 2")
+
 for ax, method in ((exchange, "price_exchange"), (admm, "admm")):
     reports["h1", 3, method].plot(ax, central_cost=central["h1"])
     ax.set_title(f"congested case h1: {ax.get_title()}")

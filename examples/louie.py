@@ -4,6 +4,8 @@
 The paper leaves three reactances open, so its indices and flows cannot be matched; see docs/papers.md.
 """
 
+import copy
+
 import matplotlib.pyplot as plt
 
 import pp_multiobj as mo
@@ -19,7 +21,7 @@ def show(title, *rows):
         print(f"  {label:42}{printed:10.2f}{computed:11.2f}")
 
 
-def outcome(*printed):
+def outcome(*printed, net=net):
     """Cost, index and settings. The paper's phase shift has the opposite sign."""
     labels = "cost, $/h", "impact index, MW²", "phase shift, degrees", "compensation, %"
     settings = -net.res_trafo.shift_degree.item(), net.res_line.compensation_percent[tcsc]
@@ -33,6 +35,9 @@ def dispatch(*printed):
 mo.rundcopp(net, objective=mo.Lexicographic(cost, index))
 show("Cost, then impact (Table III)", *outcome(19110, 307.3, -20, -20), *dispatch(227.58, 218.66, 173.36, 110.40))
 hierarchy = net.res_objective.value[["cost", "impact_index"]]
+held = copy.deepcopy(net)
+mo.apply_setpoints(held)
+held.trafo["optimize"] = held.line["optimize"] = False
 
 # The market alone leaves the devices free, so they are held where the authors' solver stopped.
 market = mo.map_settings(net, {("trafo", 0): [15.4], ("line", tcsc): [-15.8]}, cost + 0 * index, dc=True).iloc[0]
@@ -46,6 +51,11 @@ show("Parallel flow only (Table II)", ("parallel flow, MW", 81.91, least))
 
 mo.runopp(net, objective=mo.Lexicographic(cost, index, rel_tol=0.03))
 show("AC, cost within 3 % (Table IV)", *outcome(20546, 299.2, -18.7, -20))
+budget = net.res_cost
+
+# The devices keep the settings of the DC OPF, and the generators may spend the same budget.
+mo.runopp(held, objective=index, constraints=[cost <= budget])
+show("AC at the DC OPF's settings (Table IV)", *outcome(20547, 311.2, -20, -20, net=held))
 
 front = mo.pareto_front(net, [cost, index], points=30, method="weights", dc=True, progress=False)
 ends = front.table.iloc[[0, -1]].to_numpy().ravel()

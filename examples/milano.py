@@ -12,6 +12,7 @@ import pp_multiobj as mo
 
 NAMES = [f"{kind} {number}" for kind in ("GENCO", "ESCO") for number in (1, 2, 3)]
 LIMITS = ["q", "voltage", "flow"]
+PARTS = ["bid", "bid_limit", "reactive", "critical_p", "critical_q"]
 FIXED_MW = np.array([90, 140, 60, 90, 100, 90])
 TABLE_1 = {
     "V, p.u.": [1.100, 1.100, 1.084, 1.028, 1.013, 1.023],
@@ -63,8 +64,12 @@ net = mo.networks.milano6(mw_limits=False)
 paid = clear(net, 0.001)
 show("Table II: the market with a loading margin", net, TABLE_2, 323, 12.0, 59)
 compare("maximum loading, MW", 539, paid.attrs["max_loading_mw"])
-print(f"\nThe parts of its prices\n{net.res_price.set_axis(NAMES).round(3) + 0}\n")
 compare("maximum loading without current limits, MW", 539, clear(net, 0.001, LIMITS[:2]).attrs["max_loading_mw"])
+
+for weight in (0.001, 0.7):
+    clear(net, weight)
+    parts = net.res_bid_price[["price", *PARTS]].set_axis(NAMES).round(3) + 0
+    print(f"\nEquation (9) at the weight {weight}: the parts of each price, in $/MWh\n{parts.to_string()}")
 
 print("\nOff-line: the maximum loading of Table I's solution, in MW. The paper does not say which limits hold.")
 mo.apply_setpoints(standard)
@@ -79,11 +84,11 @@ for limits in (LIMITS[:1], LIMITS[:2], LIMITS):
 print("\nOff-line: line limits in MW, as 90 % of the flows at the largest loading along the bids")
 base = mo.networks.milano6(mw_limits=False)
 direction = along_bids(base, *(base[table].max_p_mw - base[table].min_p_mw for table in ("gen", "load")))
-base.load["controllable"] = False
-mo.runopp(base, objective=-mo.LoadingMargin(limits=LIMITS, voltage_control="free", direction=direction))
-flows = base.res_line_critical[["p_from_mw", "p_to_mw"]].abs().max(axis=1)
-limits = pd.DataFrame({"printed": mo.networks.milano6().line.max_p_mw, "computed": 0.9 * flows})
-print(limits.set_axis(base.line.name).round(1).T.to_string())
+limits = {"printed": mo.networks.milano6().line.max_p_mw}
+for kinds in (LIMITS[:1], LIMITS[:2], LIMITS):
+    found = mo.offline_limits(base, 0.1, limits=kinds, voltage_control="free", direction=direction)
+    limits[f"limits {kinds}"] = found.max_p_mw["line"]
+print(pd.DataFrame(limits).set_axis(base.line.name).round(1).T.to_string())
 
 
 def sweep(net, title, file):
@@ -103,8 +108,8 @@ def sweep(net, title, file):
     axes[0, 2].plot(table[7], table[13], ".-")
     axes[0, 2].set_visible(net.load.controllable.any())
     axes[0, 2].set(xlabel="bid of ESCO 3 (MW)", ylabel="price at bus 6 ($/MWh)")
-    parts = net.res_price[["loss", "congestion", "voltage", "security"]].set_axis(NAMES)
-    parts.plot.bar(ax=axes[1, 2], stacked=True, rot=30, ylabel=f"price less energy at ω = {weight} ($/MWh)")
+    parts = net.res_bid_price[PARTS[1:]].set_axis(NAMES[: len(net.res_bid_price)])
+    parts.plot.bar(ax=axes[1, 2], stacked=True, rot=30, ylabel=f"price less bid at ω = {weight} ($/MWh)")
     figure.suptitle(title)
     figure.savefig(file)
     print(f"\n{title}: the loading margin rises from {table[1].iloc[0]:.4f} to {table[1].iloc[-1]:.4f}. Saved {file}")

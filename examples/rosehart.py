@@ -17,14 +17,15 @@ COST = mo.Cost()
 POWER_FACTOR = mo.PowerFactorGoal(0.9, over=0.3, under=0.3) / 100  # the paper's deviations are in per unit
 
 # Each method takes the distance λ* - λp and the weight on cost.
+# The paper also gives excess margin the weight 0.001, which a Goal on a margin cannot use.
 METHODS = {
     "plain OPF": lambda distance, _: {"objective": COST + 0 * distance},
     "maximum distance": lambda distance, _: {"objective": -distance},
     "linear combination": lambda distance, weight: {"objective": weight * COST - (1 - weight) * distance},
     "fixed margin": lambda distance, _: {"constraints": [distance >= 0.1]},
-    "goal": lambda distance, weight: {"objective": weight * COST + mo.Goal(distance, 0.1, 0.001, 1 - weight)},
+    "goal": lambda distance, weight: {"objective": weight * COST + mo.Goal(distance, 0.1, 0, 1 - weight)},
     "goal, power factor": lambda distance, weight: {
-        "objective": weight * COST + mo.Goal(distance, 0.1, 0.001, 1 - weight) + POWER_FACTOR
+        "objective": weight * COST + mo.Goal(distance, 0.1, 0, 1 - weight) + POWER_FACTOR
     },
 }
 

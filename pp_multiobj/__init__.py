@@ -28,6 +28,7 @@ from pp_multiobj.studies.margin import loading_margin, nose_curve
 from pp_multiobj.studies.multiperiod.run import run_multiperiod
 from pp_multiobj.studies.multiperiod.schedule import Schedule
 from pp_multiobj.studies.neighbours import shift_factors
+from pp_multiobj.studies.offline_limits import offline_limits
 from pp_multiobj.studies.settings_map import map_settings
 from pp_multiobj.terms.algebra import Term
 from pp_multiobj.terms.border import BorderPenalty
@@ -96,6 +97,7 @@ __all__ = [
     "map_settings",
     "networks",
     "nose_curve",
+    "offline_limits",
     "pareto_front",
     "plot",
     "run_decentralized_opp",

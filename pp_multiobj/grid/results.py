@@ -14,7 +14,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.stamp import STAMP_KEYS, hide_stamp, write_stamp
 from pp_multiobj.grid.tables import require_net
 
-_EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits")
+_EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
 """In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
 

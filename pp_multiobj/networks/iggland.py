@@ -12,7 +12,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.create import create_vsc
 
 _BASE_MVA = 100.0
-_BASE_LOAD = np.array([1, 1.25, 1.2]) / 1.2
+_BASE_LOADS = {"fitted": np.array([1, 1.25, 1.2]) / 1.2, "stated": np.array([1, 1.25, 1])}
+"""Factors on each area's stock load."""
 _LOAD_FACTORS = {
     "base": (1, 1, 1),
     "lc1": (1.6, 0.75, 0.75),
@@ -40,11 +41,12 @@ _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
 _UNITS = ("ext_grid", "gen", "sgen")
 
 
-def iggland_rts96(case: str = "base", hvdc: bool = True, scheme: int = 3) -> pandapowerNet:
+def iggland_rts96(case: str = "base", hvdc: bool = True, scheme: int = 3, *, loading: str = "fitted") -> pandapowerNet:
     """Return three IEEE RTS-24 areas, joined as in the RTS-96 and overlaid by a meshed DC grid with six terminals.
 
-    A bus's index is its number in the paper. The paper gives neither the base loads, which are inferred from its
-    costs, nor the DC grid's voltage and resistance, which are taken as 400 kV within 5 %, and 0.01 p.u. on 100 MVA.
+    A bus's index is its number in the paper. The default loads are not those that the paper states: they are fitted to
+    its printed costs, and the units' constant costs are left out. The paper does not give the DC grid's voltage and
+    resistance, which are taken as 400 kV within 5 %, and 0.01 p.u. on 100 MVA.
 
     Args:
         case: "base", the paper's load cases "lc1" and "lc2", or "transit", where area 3 has no loads or generators.
@@ -54,15 +56,27 @@ def iggland_rts96(case: str = "base", hvdc: bool = True, scheme: int = 3) -> pan
         hvdc: Whether there is a DC grid.
         scheme: Who operates what, as `zone` of `bus` and `bus_dc`. 1: all is zone 1. 2: the AC areas are zones 1 to 3,
             and the DC grid is zone 4. 3: each area also has its part of the DC grid.
+        loading: The base loads, which each `case` scales. "stated" is the paper's text: the stock loads, with 25 % more
+            in area 2. "fitted" divides those of areas 1 and 2 by 1.2, which gives the paper's printed costs.
+
+    Example:
+        The paper prints a cost of 133,735 for the loads that it states.
+
+        >>> round(mo.rundcopp(mo.networks.iggland_rts96()).cost)
+        133735
+        >>> round(mo.rundcopp(mo.networks.iggland_rts96(loading="stated")).cost)
+        186618
     """
     if case not in _LOAD_FACTORS:
         raise ValueError(f"case must be one of {', '.join(map(repr, _LOAD_FACTORS))}, not {case!r}")
     if scheme not in (1, 2, 3):
         raise ValueError(f"scheme must be 1, 2 or 3, not {scheme!r}")
+    if loading not in _BASE_LOADS:
+        raise ValueError(f"loading must be 'fitted' or 'stated', not {loading!r}")
     net = deepcopy(_ac_grid(transit=case == "transit"))
     net.name = f"iggland_rts96 {case}"
     for column in ("p_mw", "q_mvar"):
-        net.load[column] *= (_BASE_LOAD * _LOAD_FACTORS[case])[net.load["bus"] // 100 - 1]
+        net.load[column] *= (_BASE_LOADS[loading] * _LOAD_FACTORS[case])[net.load["bus"] // 100 - 1]
     net.line["max_i_ka"] *= _AC_RATING_FACTORS.get(case, 1.0)
     net.trafo["df"] *= _AC_RATING_FACTORS.get(case, 1.0)
     net.bus["zone"] = (np.ones(len(net.bus), dtype=int) if scheme == 1 else net.bus.index // 100).astype(object)

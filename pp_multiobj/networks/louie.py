@@ -21,6 +21,12 @@ def louie30() -> pandapowerNet:
     Electricity Markets", 2006. The paper's bus k has the index k - 1, and branches are named like "2-4". The phase
     shifter's sign is pandapower's, so the paper's -20° is +20. The paper leaves these open, and they are our choice:
     the three added lines have x = 0.06 p.u., loads draw no Q, generators have ±300 Mvar, and voltages stay within 10 %.
+
+    Example:
+        The market costs what the paper prints.
+
+        >>> round(mo.rundcopp(mo.networks.louie30()).cost)
+        19110
     """
     stock, net = pn.case_ieee30(), pp.create_empty_network("louie30", f_hz=60, sn_mva=100)
     zones = np.where(np.isin(np.arange(1, 31), _AREA_B), "B", "A")

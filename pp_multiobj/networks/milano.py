@@ -28,8 +28,19 @@ def milano6(mw_limits: bool = True) -> pandapowerNet:
 
     From Milano, Cañizares and Invernizzi, "Multi-objective Optimization for Pricing System Security in Electricity
     Markets", 2003. Each participant is one gen or load: `min_p_mw` is its fixed part, and what lies above it is its
-    bid, which alone is priced. So `-res_cost` is the welfare. `mw_limits` sets the lines' `max_p_mw`, which the
-    standard market has and the one with a loading margin has not.
+    bid, which alone is priced. So `-res_cost` is the welfare.
+
+    Args:
+        mw_limits: Whether the lines have the printed limits as `max_p_mw`. The paper's standard market has them, and
+            the one with a loading margin does not.
+
+    Example:
+        The paper's Table I has the nodal prices 9.70 and 8.80 at its first two buses.
+
+        >>> net = mo.networks.milano6()
+        >>> _ = mo.runopp(net)
+        >>> net.res_bus.lam_p[:2].round(2).tolist()
+        [9.7, 8.8]
     """
     net = pp.create_empty_network("milano6", sn_mva=100)
     pp.create_buses(net, 6, 400.0, name=list("123456"), min_vm_pu=0.9, max_vm_pu=1.1)

@@ -9,8 +9,18 @@ def rosehart57(loading: float = 0.9, free_taps: bool = False) -> pandapowerNet:
     """Return the IEEE 57-bus system as MATPOWER has it, with every load times `loading`.
 
     From Rosehart, Cañizares and Quintana, "Multi-objective Optimal Power Flows to Evaluate Voltage Security Costs in
-    Power Networks", 2003, whose λ* is `loading * (1 + margin)`. The 15 off-nominal transformers have tap limits for
-    ratios of 0.9 to 1.1, which is our choice; `free_taps` lets the OPF move them.
+    Power Networks", 2003, whose λ* is `loading * (1 + margin)`. The paper's own system is only based on this one, and
+    its data are not given.
+
+    Args:
+        loading: The factor on every load's P and Q, which the paper calls λp.
+        free_taps: Whether the OPF moves the 15 off-nominal transformers. Their ratios of 0.9 to 1.1 are our choice.
+
+    Example:
+        At full load, the cost is MATPOWER's for `case57`.
+
+        >>> round(mo.runopp(mo.networks.rosehart57(loading=1.0)).cost)
+        41738
     """
     net = pn.case57()
     net.name = "rosehart57"

@@ -25,6 +25,7 @@ from pp_multiobj.model.coupling.ramps import Ramps
 from pp_multiobj.model.coupling.storage import StoredEnergy
 from pp_multiobj.model.point import Point
 from pp_multiobj.opf.answer_check import Inaccurate, check_answer
+from pp_multiobj.opf.bid_prices import bid_price_table
 from pp_multiobj.opf.cache import RunCache
 from pp_multiobj.opf.congestion_rent import add_congestion_rents
 from pp_multiobj.opf.diagnosis import explain, find_unbounded
@@ -263,6 +264,8 @@ class Study:
             for label, grid, own, price in zip(group.labels, group.point.grid.parts(), tables, prices, strict=True):
                 warn_of_results(grid, own)
                 results[label] = own | {"res_price": price}
+                if group.terms.critical_points:
+                    results[label]["res_bid_price"] = bid_price_table(group, solution.priced, objective, money_weight)
             price_weights |= dict(zip(group.labels, weights, strict=True))
         whole = self.problem.including(*(group.terms.whole_problem() for group in self.groups))
         if self.security:

@@ -23,21 +23,42 @@ _CURVE_FINENESS, _STEPS_PAST_THE_NOSE = 4, 6
 
 @interruptible()
 def loading_margin(net: pandapowerNet, *args: Any, **kwargs: Any) -> float:
-    """Return the margin of the net's present set points. The arguments are those of `LoadingMargin`.
+    """Return the share by which all loads can grow from the net's present set points. The net is left as it is.
 
-    The net is left as it is. For the result of an OPF, call `apply_setpoints` first.
+    Args:
+        net: The net to study. For the result of an OPF, call `apply_setpoints` first.
+        *args, **kwargs: The arguments of `LoadingMargin`, such as `limits` and `outages`.
+
+    Example:
+        The load can grow by 136 % before the voltage collapses.
+
+        >>> round(mo.loading_margin(pn.case9()), 2)
+        1.36
     """
-    cases, present = _prepare(net, LoadingMargin(*args, **kwargs))
+    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs))
     return min(case.margin(present).value for case in cases)
 
 
 @interruptible()
 def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
-    """Return the PV curves: each bus's `vm_pu` (columns) over λ (index), for the worst outage if there are any.
+    """Return the PV curves: each bus's voltage as the load grows from the net's present set points.
 
-    The arguments are those of `LoadingMargin`. The curve goes a little past a nose, and `attrs["margin"]` is its end.
+    Args:
+        net: The net to study. It is left as it is.
+        *args, **kwargs: The arguments of `LoadingMargin`. With `outages`, the curves are those of the worst one.
+
+    Returns:
+        `vm_pu` with a column for each bus and a row for each λ. The curves go a little past a nose, and
+        `attrs["margin"]` is the loading margin.
+
+    Example:
+        Bus 8 has the lowest voltage at the end of the curves.
+
+        >>> curves = mo.nose_curve(pn.case9())
+        >>> print(round(curves.attrs["margin"], 2), curves.iloc[-1].idxmin())
+        1.36 8
     """
-    cases, present = _prepare(net, LoadingMargin(*args, **kwargs))
+    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs))
     worst = min(cases, key=lambda case: case.margin(present).value)
     point, states = worst.point, worst.curve(present, _CURVE_FINENESS, _STEPS_PAST_THE_NOSE)
     nodes = point.grid.nodes["bus"].of_bus
@@ -48,7 +69,7 @@ def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
     return curve
 
 
-def _prepare(net: pandapowerNet, term: LoadingMargin) -> tuple[list[MarginCase], Solution]:
+def margin_cases(net: pandapowerNet, term: LoadingMargin) -> tuple[list[MarginCase], Solution]:
     """Return the critical points, and the net's power flow as a solution of their parent."""
     tables = checked_tables(net, read_options(net, False, {}))
     held = in_plain_types(net)

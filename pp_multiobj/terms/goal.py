@@ -52,8 +52,23 @@ class _Deviations(Term):
 class Goal(_Deviations):
     """`over` times the amount by which a term exceeds `target`, plus `under` times that by which it falls short.
 
-    A term that can only be pushed up, such as `LoadingMargin`, counts its shortfall alone. `net.res_objective`
-    has the two deviations in its columns `over` and `under`.
+    `net.res_objective` has the two deviations in its columns `over` and `under`. A term that can only be maximised,
+    such as `LoadingMargin`, counts its shortfall alone, and an `over` other than 0 gets a warning.
+
+    Args:
+        term: A term, or a weighted sum of terms.
+        target: The value to aim at, in the term's unit.
+        over: The weight on each unit above the target. 0 makes that side free.
+        under: The weight on each unit below the target.
+        name: Its name in the results. Several goals in one OPF need a name each.
+
+    Example:
+        The cheapest dispatch costs 5216, so it misses a budget of 5000.
+
+        >>> net = pn.case9()
+        >>> _ = mo.rundcopp(net, objective=mo.Goal(mo.Cost(), 5000, under=0))
+        >>> round(net.res_objective.over["goal"])
+        216
     """
 
     def __init__(
@@ -74,6 +89,11 @@ class Goal(_Deviations):
         over, under = self.over * ("down" in sides), self.under * ("up" in sides)
         if not (over or under) and (self.over or self.under):
             model.quantity(self.term, "both")  # raises, and says which way the term can go
+        if over < self.over:
+            model.point.grid.options.log.warn_of_call(
+                f"{self.name}: over={self.over:g} has no effect, because {self.term!r} can only be maximised or "
+                "bounded below. The goal counts the shortfall alone; pass over=0 to say so"
+            )
         at = np.arange(len(model.labels))
         penalty = self._penalty(model, (inner.expr - self.target) / inner.scale, at, inner.scale, over, under)
 
@@ -96,10 +116,22 @@ class Goal(_Deviations):
 
 
 class PowerFactorGoal(_Deviations):
-    """Weighted Mvar by which generators miss Q = tan(acos `target`) * P. A negative target absorbs reactive power.
+    """The weighted Mvar by which generators miss Q = tan(acos `target`) * P. It needs the AC OPF.
 
-    `gens` lists indices of `net.gen`, or pairs such as `("ext_grid", 0)` or `("sgen", 2)`. The default is every
-    gen and ext_grid.
+    Args:
+        target: The power factor. A negative one absorbs reactive power.
+        gens: Indices of `net.gen`, or pairs such as `("ext_grid", 0)` or `("sgen", 2)`. The default is every gen and
+            ext_grid.
+        over: The weight on each Mvar above the target's.
+        under: The weight on each Mvar below it.
+        name: Its name in the results.
+
+    Example:
+        >>> net = pn.case9()
+        >>> _ = mo.runopp(net, objective=mo.Cost() + 10 * mo.PowerFactorGoal(0.98, gens=[0]))
+        >>> p_mw, q_mvar = net.res_gen.loc[0, ["p_mw", "q_mvar"]]
+        >>> print(round(p_mw / np.hypot(p_mw, q_mvar), 3))
+        0.98
     """
 
     price_part = "voltage"

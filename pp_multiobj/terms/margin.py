@@ -43,6 +43,15 @@ class LoadingMargin(Term):
         direction: Factors on the growth, such as `{"load": {3: 1.0, 7: 0.5}}`. In a table that is named, the
             rows left out do not grow. `{"sgen": 0}` keeps curtailable sgens at their output.
         free: Pairs of table and index: controls that may move at the critical point.
+        name: Its name in the results. Two different margins in one OPF need a name each.
+
+    Example:
+        This finds the cheapest dispatch at which the load could still grow by 60 %.
+
+        >>> net = mo.networks.milano6(mw_limits=False)
+        >>> report = mo.runopp(net, constraints=[mo.LoadingMargin(limits=["q", "voltage", "flow"]) >= 0.6])
+        >>> round(report.objective["loading_margin"], 3)
+        0.6
     """
 
     price_part = "security"

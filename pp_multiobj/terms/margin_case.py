@@ -65,6 +65,15 @@ class MarginCase:
             self._cache[key] = self._true_margin(solution)
         return self._cache[key]
 
+    def capped(self, ceiling: float) -> "MarginCase":
+        """Return the same case with a margin that ends at `ceiling` at the latest."""
+        return MarginCase(self.critical, self.outage, ceiling, self._solver)
+
+    def power_flow(self, solution: Solution, growth: float) -> Solution | None:
+        """Return the state at the solution's set points and this λ, whatever the limits, or None if none is found."""
+        state = self._flow.solve(_values(solution), growth)
+        return None if state is None else self._flow.solution(_values(solution), state)
+
     def review(self, solution: Solution) -> Revision:
         """Compare the model's margin with the true one, and revise the bounds that make them differ."""
         point, rule = self.point, self._flow.saturation

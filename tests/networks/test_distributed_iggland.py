@@ -14,8 +14,6 @@ RELAXED = {"h1": 133195.0, "h2": 133193.0, "h3": 152888.0}
 PRICE = {"base": 18.2254, "lc1": 18.1554, "lc2": 15.2276}
 PAIRS = {None: [4, 4, 2], 2: [6, 6, 4, 6], 3: [9, 12, 7]}
 CASES = [("base", None), ("h1", None), *((case, scheme) for case in CENTRAL if case != "h1" for scheme in (2, 3))]
-SAME_RELAXATION = {("lc1", 2), ("lc2", 3), ("transit", 2)}
-"""The price exchange solves these in the other scheme. Congested cases and the base case take both."""
 
 
 def system(case, scheme):
@@ -39,8 +37,7 @@ def test_admm_reaches_the_optimum_and_the_price_exchange_a_relaxation(case, sche
     monkeypatch.setattr(run, "Operator", build_once)
     net = system(case, scheme)
     assert_admm_reaches_the_central_optimum(net, case, scheme)
-    if (case, scheme) not in SAME_RELAXATION:
-        assert_the_price_exchange_solves_a_relaxation(net, case, caplog)
+    assert_the_price_exchange_solves_a_relaxation(net, case, caplog)
 
 
 def assert_admm_reaches_the_central_optimum(net, case, scheme):

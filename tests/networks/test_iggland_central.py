@@ -35,6 +35,12 @@ def test_central_cost_and_price(case, hvdc, cost, price):
     assert_replays(net)
 
 
+def test_the_stated_loading_costs_far_more_than_the_paper_prints():
+    net = iggland_rts96(loading="stated")
+    assert net.load.p_mw.groupby(net.load.bus // 100).sum().tolist() == approx([2850, 1.25 * 2850, 2850])
+    assert mo.rundcopp(net).cost == approx(186617.73, abs=0.01)
+
+
 def test_pandapower_finds_the_same_cost_without_hvdc():
     net = iggland_rts96("h1")
     pp.rundcopp(net)
@@ -63,7 +69,7 @@ def test_ac_form_solves_and_replays():
     assert_replays(net, through_json=True)
 
 
-@pytest.mark.parametrize("arguments", [{"case": "lc3"}, {"scheme": 4}])
+@pytest.mark.parametrize("arguments", [{"case": "lc3"}, {"scheme": 4}, {"loading": "printed"}])
 def test_unknown_variant_is_refused(arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))} must be"):
         iggland_rts96(**arguments)

@@ -128,6 +128,19 @@ def test_the_ac_variant(net, share):
     assert_replays(net)
 
 
+def test_the_settings_of_the_dc_opf_applied_in_the_ac_opf(net):
+    """Table IV: both rows cost the same, and the second has a higher index, near that of the DC OPF."""
+    budget = 1.03 * mo.runopp(net).cost
+    free = mo.runopp(net, objective=INDEX, constraints=[budget >= COST]).objective
+    mo.rundcopp(net, objective=mo.Lexicographic(COST, INDEX))
+    hold_devices(net, *settings(net))
+    held = mo.runopp(net, objective=INDEX, constraints=[budget >= COST]).objective
+    assert settings(net) == approx((-20, -20), abs=0.01)
+    assert held["cost"] == approx(free["cost"], abs=1)
+    assert free["impact_index"] < held["impact_index"] == approx(439.838, rel=311.2 / 307.3 - 1)
+    assert_replays(net)
+
+
 @pytest.mark.parametrize("method", ["epsilon", "weights"])
 def test_the_front_runs_from_the_hierarchy_to_the_least_impact(net, method):
     table = mo.pareto_front(net, [COST, INDEX], 5, method, dc=True).table

@@ -82,12 +82,18 @@ def test_the_day_with_storage_replays_within_the_limits(run):
 
 
 def test_iggland_has_the_papers_central_costs(run):
-    central = run("iggland").central
+    example = run("iggland")
+    central = example.central
+    assert example.stated == approx(186617.73, abs=0.01)
+    assert len(example.ties) == 6  # Table VII
     assert [central[case] for case in ("base", "lc1", "lc2")] == approx([133734.58, 133197.02, 120880.04], rel=1e-4)
 
 
 def test_louie_has_the_cost_of_the_papers_table_3(run):
-    assert run("louie").hierarchy["cost"] == approx(19110, abs=0.5)
+    example = run("louie")
+    assert example.hierarchy["cost"] == approx(19110, abs=0.5)
+    assert example.held.res_trafo.shift_degree.item() == approx(20, abs=0.01)
+    assert example.held.res_cost == approx(example.budget, abs=1)
 
 
 def test_milano_has_the_prices_of_the_papers_table_2(run):

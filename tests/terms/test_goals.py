@@ -92,6 +92,14 @@ def test_a_goal_on_a_one_sided_term_counts_its_excess():
     assert net.res_objective.over["goal"] == approx(0.75, abs=0.01)
 
 
+@pytest.mark.parametrize(("over", "warnings"), [(0.001, 1), (0, 0)])
+def test_a_weight_on_excess_margin_gets_a_warning(over, warnings, caplog):
+    net = market()
+    mo.runopp(net, objective=COST + mo.Goal(mo.LoadingMargin(max=0.5), 0.1, over=over))
+    assert caplog.text.count("goal: over=0.001 has no effect") == len(caplog.records) == warnings
+    assert net.res_objective.loc["goal", ["value", "over"]].tolist() == approx([0, 0.4])
+
+
 def test_a_one_sided_term_is_not_pushed_up_to_its_goal():
     with pytest.raises(ValueError, match=r"Write Goal\(..., 50, under=0\)"):
         mo.runopp(market(), objective=mo.Goal(mo.ReactiveSupport(), 50))
