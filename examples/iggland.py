@@ -33,7 +33,9 @@ for index, line in net.line.iterrows():
 for index, vsc in net.vsc[net.vsc.bus.map(net.bus.zone) == 1].iterrows():
     ties[f"mismatch_mw_vsc_{index}"] = f"converter {vsc['name']}"
 mismatch = reports["base", 2, "price_exchange"].history[list(ties)].rename(columns=ties).abs()
-mismatch.plot(ax=borders, logy=True, ylabel="mismatch (MW)", title="Fig. 9: the tie lines of area 1 in scheme 2")
+styles = ["-", "--", ":", "-.", "-", "--"]  # tie lines to one neighbour nearly coincide
+mismatch.plot(ax=borders, style=styles, logy=True, ylabel="mismatch (MW)")
+borders.set_title("Fig. 9: the tie lines of area 1 in scheme 2")
 
 for ax, method in ((exchange, "price_exchange"), (admm, "admm")):
     reports["h1", 3, method].plot(ax, central_cost=central["h1"])

@@ -36,8 +36,8 @@ mo.rundcopp(net, objective=mo.Lexicographic(cost, index))
 show("Cost, then impact (Table III)", *outcome(19110, 307.3, -20, -20), *dispatch(227.58, 218.66, 173.36, 110.40))
 hierarchy = net.res_objective.value[["cost", "impact_index"]]
 held = copy.deepcopy(net)
-mo.apply_setpoints(held)
-held.trafo["optimize"] = held.line["optimize"] = False
+held.trafo[["tap_min", "tap_max"]] = net.res_trafo.tap_pos.item()
+held.line.loc[tcsc, ["min_compensation_percent", "max_compensation_percent"]] = net.res_line.compensation_percent[tcsc]
 
 # The market alone leaves the devices free, so they are held where the authors' solver stopped.
 market = mo.map_settings(net, {("trafo", 0): [15.4], ("line", tcsc): [-15.8]}, cost + 0 * index, dc=True).iloc[0]

@@ -84,11 +84,9 @@ for limits in (LIMITS[:1], LIMITS[:2], LIMITS):
 print("\nOff-line: line limits in MW, as 90 % of the flows at the largest loading along the bids")
 base = mo.networks.milano6(mw_limits=False)
 direction = along_bids(base, *(base[table].max_p_mw - base[table].min_p_mw for table in ("gen", "load")))
-limits = {"printed": mo.networks.milano6().line.max_p_mw}
-for kinds in (LIMITS[:1], LIMITS[:2], LIMITS):
-    found = mo.offline_limits(base, 0.1, limits=kinds, voltage_control="free", direction=direction)
-    limits[f"limits {kinds}"] = found.max_p_mw["line"]
-print(pd.DataFrame(limits).set_axis(base.line.name).round(1).T.to_string())
+found = mo.offline_limits(base, 0.1, direction=direction).loc["line"]
+limits = {"printed": mo.networks.milano6().line.max_p_mw, "computed": 0.9 * found.critical_p_mw}
+print(pd.DataFrame(limits | {"offline_limits keeps": found.max_p_mw}).set_axis(base.line.name).round(1).T.to_string())
 
 
 def sweep(net, title, file):
@@ -104,12 +102,14 @@ def sweep(net, title, file):
     panels = {"total load (MW)": [0], "loading margin λ": [1], "bid (MW)": range(2, 8), "price ($/MWh)": range(8, 14)}
     for ax, (label, columns) in zip(axes[:, :2].flat, panels.items(), strict=True):
         part = table[list(columns)]
-        part.set_axis(NAMES[: len(columns)], axis=1).plot(ax=ax, ylabel=label, marker=".", legend=len(columns) > 1)
+        part.set_axis(NAMES[: len(columns)], axis=1).plot(ax=ax, ylabel=label, marker=".", legend=False)
+    figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     axes[0, 2].plot(table[7], table[13], ".-")
     axes[0, 2].set_visible(net.load.controllable.any())
     axes[0, 2].set(xlabel="bid of ESCO 3 (MW)", ylabel="price at bus 6 ($/MWh)")
     parts = net.res_bid_price[PARTS[1:]].set_axis(NAMES[: len(net.res_bid_price)])
     parts.plot.bar(ax=axes[1, 2], stacked=True, rot=30, ylabel=f"price less bid at ω = {weight} ($/MWh)")
+    axes[1, 2].legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.suptitle(title)
     figure.savefig(file)
     print(f"\n{title}: the loading margin rises from {table[1].iloc[0]:.4f} to {table[1].iloc[-1]:.4f}. Saved {file}")

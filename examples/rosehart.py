@@ -53,6 +53,8 @@ def draw(ax, rows, x, y, title, **keywords):
         number = list(METHODS).index(method)
         ax.plot(part[x], part[y], ("o-", "s-", "^-", "v-", "x--", "+:")[number], label=method, color=f"C{number}")
     ax.set(xlabel=x, ylabel=y, title=title, **keywords)
+    if x == "λp":
+        ax.set_xticks(rows[x].unique())
 
 
 def study(name, base, methods, loadings, weights):
@@ -107,7 +109,7 @@ claim("cost falls as ω1 grows", linear.cost.round(3).tolist())
 claim("and so does λ*", linear["λ*"].round(6).tolist())
 claim("a fixed margin costs money", at.cost[["plain OPF", "fixed margin"]].round(3).tolist())
 claim("the power-factor term adds cost", at.cost[["goal", "goal, power factor"]].round(3).tolist())
-claim("and margin (not so here)", at["λ*"][["goal", "goal, power factor"]].round(6).tolist())
+claim("and margin (not at this loading)", at["λ*"][["goal", "goal, power factor"]].round(6).tolist())
 
 ieee118 = pn.case118()
 ieee118.ext_grid["controllable"] = True

@@ -1,5 +1,7 @@
 """The study of Iggland et al., and congested variants of it. The costs come from a separate model of the paper."""
 
+import pandapower as pp
+import pandas as pd
 import pytest
 from checks import assert_replays
 
@@ -67,3 +69,25 @@ def assert_the_price_exchange_solves_a_relaxation(net, case, caplog):
         assert net.res_line.p_from_mw[99] == pytest.approx(-192.6, abs=0.5)
         assert report.violations.set_index("element").value[99] == pytest.approx(192.6 / 1.75, abs=0.3)
         assert_replays(net)
+
+
+def test_the_history_of_admm_has_each_tie_lines_mismatch_and_price():
+    """The paper's Fig. 9. The offers of a run by hand give each round, and pandapower's OPF gives the last prices."""
+    net = system("h1", None)
+    history = mo.run_distributed_dcopp(net, "admm").history
+    operators = {area: mo.Operator(part) for area, part in mo.split_areas(net).items()}
+    coordinator = mo.Coordinator([each.border for each in operators.values()])
+    lines = [index for each in operators.values() for _, index in each.border.ties]
+    for number in range(1, 6):
+        offers = {area: operators[area].solve(signal) for area, signal in coordinator.signals().items()}
+        coordinator.receive(offers)
+        ends = pd.concat(pd.DataFrame({"mw": offers[area].import_mw, "price": offers[area].price}) for area in operators)
+        for line, both in ends.groupby(pd.Index(lines)):
+            assert history.loc[number, f"mismatch_mw_line_{line}"] == pytest.approx(both.mw.sum(), abs=1e-3)
+            assert history.loc[number, f"price_line_{line}"] == pytest.approx(both.price.mean(), abs=1e-3)
+    mismatch = history.filter(like="mismatch_mw_").abs()
+    assert mismatch.shape[1] == 5 and mismatch.max().max() > 10 and mismatch.iloc[-1].max() <= 0.01
+    pp.rundcopp(net)
+    for line in set(lines):
+        price = net.res_bus.lam_p[net.line.loc[line, ["from_bus", "to_bus"]]].mean()
+        assert history[f"price_line_{line}"].iloc[-1] == pytest.approx(price, abs=0.01)

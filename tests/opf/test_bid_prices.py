@@ -41,11 +41,11 @@ def test_table_2_splits_into_the_bids_of_table_5():
     assert table.other.abs().max() < 1e-5
 
 
-@pytest.mark.parametrize(("table", "index", "column", "sign"), [("gen", 2, "max_p_mw", -1), ("load", 2, "min_p_mw", 1)])
+@pytest.mark.parametrize(("table", "index", "column", "sign"), [("gen", 2, "max_p_mw", -1), ("load", 0, "max_p_mw", 1)])
 def test_the_part_of_a_limit_is_the_slope_of_the_optimum_in_it(table, index, column, sign):
     net, moved = milano6(False), milano6(False)
     moved[table].loc[index, column] += 0.01
-    slope = (clear(moved, 0.8) - clear(net, 0.8)) / 0.01
+    slope = (clear(moved, 0.6) - clear(net, 0.6)) / 0.01
     assert abs(slope) > 0.1
     assert split(net).bid_limit[table, index] == approx(sign * slope, abs=0.005)
     assert split(net).other.abs().max() < 1e-5
