@@ -51,7 +51,7 @@ def offline_limits(net: pandapowerNet, reduction: float = 0.1, **kwargs: Any) ->
     cases, present = margin_cases(net, LoadingMargin(**kwargs))
     intact, worst = cases[0], min(cases, key=lambda case: case.margin(present).value)
     end = worst.margin(present)
-    state = end.state if worst is intact else intact.capped(end.value).margin(present).state
+    state = end.state if worst is intact else intact.margin_up_to(present, end.value).state
     if end.ending == "no solution" or state is None:
         raise ValueError(
             "The net has no critical point{}: at its set points, no load is low enough for a power flow within the "

@@ -65,9 +65,9 @@ class MarginCase:
             self._cache[key] = self._true_margin(solution)
         return self._cache[key]
 
-    def capped(self, ceiling: float) -> "MarginCase":
-        """Return the same case with a margin that ends at `ceiling` at the latest."""
-        return MarginCase(self.critical, self.outage, ceiling, self._solver)
+    def margin_up_to(self, solution: Solution, ceiling: float) -> Margin:
+        """Return the true margin of a solution's set points, ending at `ceiling` at the latest."""
+        return MarginCase(self.critical, self.outage, ceiling, self._solver).margin(solution)
 
     def power_flow(self, solution: Solution, growth: float) -> Solution | None:
         """Return the state at the solution's set points and this λ, whatever the limits, or None if none is found."""

@@ -81,7 +81,9 @@ def test_the_history_of_admm_has_each_tie_lines_mismatch_and_price():
     for number in range(1, 6):
         offers = {area: operators[area].solve(signal) for area, signal in coordinator.signals().items()}
         coordinator.receive(offers)
-        ends = pd.concat(pd.DataFrame({"mw": offers[area].import_mw, "price": offers[area].price}) for area in operators)
+        ends = pd.concat(
+            pd.DataFrame({"mw": offers[area].import_mw, "price": offers[area].price}) for area in operators
+        )
         for line, both in ends.groupby(pd.Index(lines)):
             assert history.loc[number, f"mismatch_mw_line_{line}"] == pytest.approx(both.mw.sum(), abs=1e-3)
             assert history.loc[number, f"price_line_{line}"] == pytest.approx(both.price.mean(), abs=1e-3)

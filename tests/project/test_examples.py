@@ -97,7 +97,10 @@ def test_louie_has_the_cost_of_the_papers_table_3(run):
 
 
 def test_milano_has_the_prices_of_the_papers_table_2(run):
-    assert run("milano").paid.price.tolist() == approx([8.94, 8.91, 9.07, 9.49, 9.57, 9.35], abs=0.01)
+    example = run("milano")
+    assert example.paid.price.tolist() == approx([8.94, 8.91, 9.07, 9.49, 9.57, 9.35], abs=0.01)
+    assert example.parts[example.PARTS].sum(axis=1).tolist() == approx(example.parts.price.tolist(), abs=0.003)
+    assert len(example.found) == 11
 
 
 def test_phulpin_has_the_central_optimum_of_a_separate_implementation(run):
