@@ -82,7 +82,8 @@ import pandapower as pp
 assert len(pp.from_json({str(FIXTURE)!r}).vsc) == 4
 for kind, path in {paths!r}.items():
     net = getattr(pp, "from_" + kind)(path)
-    print(net.res_cost, net.res_price.price[4], net.res_margin.margin[0], len(net.res_caused_flow), net.res_bid_price.bid.sum())
+    print(net.res_cost, net.res_price.price[4], net.res_margin.margin[0], len(net.res_caused_flow), end=" ")
+    print(net.res_bid_price.bid.sum())
     pp.runpp(net, numba=False)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
