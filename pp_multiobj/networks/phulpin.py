@@ -1,7 +1,9 @@
 """The three systems of Phulpin, Begovic, Petit, Heyberger and Ernst.
 
 From "Evaluation of Network Equivalents for Voltage Optimization in Multi-Area Power Systems", 2009. The data is
-MATPOWER's. The paper gives neither partitions nor tap ranges, so those are ours. `bus.name` counts from 1.
+MATPOWER's. The paper draws one partition, that of 118 buses into three areas, and cites other papers for the other
+two. Our partitions were chosen without that picture or those papers, so they may differ. The tap ranges are ours too,
+as the paper gives none. `bus.name` counts from 1.
 """
 
 from collections.abc import Callable
@@ -13,6 +15,8 @@ import pandapower as pp
 import pandapower.networks as pn
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.errors import finite_number
+
 # r, x and b on 100 MVA, from `case118` of MATPOWER and PYPOWER (Zimmerman, Murillo-Sánchez, Thomas; Lincoln).
 _LINES_BETWEEN_VOLTAGE_LEVELS = {
     (65, 68): (0.00138, 0.016, 0.638),
@@ -23,20 +27,51 @@ _LINES_BETWEEN_VOLTAGE_LEVELS = {
 _RATING_MVA = 9900.0
 
 
-def phulpin39(stock_q_limits: bool = False) -> pandapowerNet:
-    """Return the New England system in the areas 1, 2 and 3.
+def phulpin39(stock_q_limits: bool = False, *, q_limit_mvar: float | None = None) -> pandapowerNet:
+    """Return the New England system of 39 buses in the areas 1, 2 and 3, for the study of Phulpin et al.
 
-    The generators at buses 30 and 32 may go down to 0 Mvar. `stock_q_limits` keeps their 140 and 150 Mvar.
+    It is pandapower's `case39` without branch limits, with our own areas and with tap ratios from 0.9 to 1.1.
+    By default it has one more edit: the generators at buses 30 and 32 may go down to 0 Mvar. That edit matters,
+    because the PQ equivalent ends far above the central optimum without it.
+
+    Args:
+        stock_q_limits: Whether those two generators keep their lower limits of 140 and 150 Mvar.
+        q_limit_mvar: Gives every generator and the slack a range of plus or minus this value instead.
+            MATPOWER's case had 9999 when the paper was written.
+
+    Example:
+        >>> net = mo.networks.phulpin39()
+        >>> net.bus.groupby("zone").size().tolist()
+        [14, 13, 12]
+        >>> mo.networks.phulpin39(stock_q_limits=True).gen["min_q_mvar"].tolist()[:2]
+        [140.0, 150.0]
     """
+    if q_limit_mvar is not None and finite_number(q_limit_mvar, "q_limit_mvar") <= 0:
+        raise ValueError(f"q_limit_mvar must be positive, not {q_limit_mvar}")
+    if q_limit_mvar is not None and stock_q_limits:
+        raise ValueError("q_limit_mvar replaces the stock Q limits, so it cannot be combined with stock_q_limits=True")
     net = deepcopy(_stock(pn.case39))
-    if not stock_q_limits:
+    if q_limit_mvar is not None:
+        for units in (net.gen, net.ext_grid):
+            units["min_q_mvar"], units["max_q_mvar"] = -float(q_limit_mvar), float(q_limit_mvar)
+    elif not stock_q_limits:
         net.gen.loc[net.gen["bus"].isin([29, 31]), "min_q_mvar"] = 0.0
     areas = [[*range(4, 15), 31, 32, 39], [1, 2, 3, 17, 18, *range(25, 31), 37, 38]]
     return _finish(net, "phulpin39", areas, balancing=[38, 35])
 
 
 def phulpin118(areas: int = 3) -> pandapowerNet:
-    """Return the IEEE 118-bus system in the areas 1, 2 and 3, or with the first two of them joined."""
+    """Return the IEEE 118-bus system in two or three areas, for the study of Phulpin et al.
+
+    It has MATPOWER's data without branch limits, with our own areas and with tap ratios from 0.9 to 1.1.
+
+    Args:
+        areas: 3 gives the areas 1, 2 and 3. With 2, the first two of them are joined, and the third is called 2.
+
+    Example:
+        >>> mo.networks.phulpin118().bus.groupby("zone").size().tolist()
+        [36, 35, 47]
+    """
     if areas not in (2, 3):
         raise ValueError(f"areas must be 2 or 3, not {areas!r}")
     net = deepcopy(_stock(pn.case118))

@@ -16,12 +16,16 @@ from pp_multiobj.terms.algebra import Constraint
 _USUAL_STEPS = 100
 
 
-def read_loads(iterations: int | None, profile: Any) -> Floats:
+def read_loads(iterations: int | None, profile: Any, steps_of_profiles: int | None = None) -> Floats:
     """Return the factor on the load at each step from 1 on."""
     if iterations is not None and (
         isinstance(iterations, bool) or not isinstance(iterations, Integral) or iterations < 0
     ):
         raise ValueError(f"iterations must be a whole number, 0 or more, not {iterations!r}")
+    if steps_of_profiles is not None:
+        if iterations is not None and iterations > steps_of_profiles:
+            raise ValueError(f"profiles has {steps_of_profiles} steps, too few for {iterations} iterations")
+        return np.ones(steps_of_profiles)[:iterations]
     if profile is None:
         return np.ones(_USUAL_STEPS if iterations is None else iterations)
     if isinstance(profile, Iterator):  # it may be endless

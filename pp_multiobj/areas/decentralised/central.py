@@ -31,8 +31,13 @@ class CentralOptimum:
     def __init__(self, study: ReactiveDispatch, objectives: list[Expression]) -> None:
         self._study, self._quantity = study, study.terms.quantity(reduce(add, objectives))
         self._program = self._compile(self._quantity, study.problem)
+        self._last: Solution | None = None
+        self._costs: dict[float, float] = {}
+
+    def require(self) -> None:
+        """Solve at the net's own load, or raise an error that says why there is no solution."""
         self._optimum = self._last = self._solve(self._quantity)
-        self._costs = {1.0: self._quantity.value(self._optimum)}
+        self._costs[1.0] = self._quantity.value(self._optimum)
 
     def _compile(self, quantity: Quantity, problem: Problem) -> Program:
         return Program(problem.including(*quantity.support), quantity.expr, self._study.solver)
@@ -53,11 +58,12 @@ class CentralOptimum:
                 minimise, self._program, self._quantity.scale, bounds=scaling.bounds(load), values=scaling.values(load)
             )
             found = solve(start=self._last)
-            found = found if found.solved else solve()
+            found = found if found.solved or self._last is None else solve()
             if found.solved:
                 self._last = found
             else:
-                logger.warning("The central problem has no solution at %.4g times the load: %s", load, found.message)
+                where = "for the net of one step" if load == 1 else f"at {load:.4g} times the load"
+                logger.warning("The central problem has no solution %s: %s", where, found.message)
             self._costs[load] = self._quantity.value(found) if found.solved else np.nan
         return self._costs[load]
 

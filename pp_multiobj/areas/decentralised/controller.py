@@ -1,6 +1,7 @@
 """One area's operator: what it measures, and the OPF that it solves at each step."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pp_multiobj.solvers.problem import Parameter, Problem
 from pp_multiobj.solvers.program import Program
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.terms.algebra import Expression
+from pp_multiobj.terms.border import tie_names
 from pp_multiobj.terms.formulation import Formulation
 
 
@@ -32,6 +34,12 @@ class AreaController:
         self._midpoints = self._ties.midpoints(study.point)
         self._fitted: dict[str, Parameter] = {}
         self.plan: Solution | None = None
+
+    @property
+    def meters(self) -> list[tuple[Any, ...]]:
+        """What the entries of a measurement stand for: the ties, and the set points of others if it is told them."""
+        others = compress(self._real.controls.names, ~self._own & self.equivalent.whole_grid)
+        return [*tie_names(self._ties.ac), *others]
 
     def observe(self, state: GridState) -> None:
         """Hand the measurements at the tie lines' midpoints to the equivalent."""

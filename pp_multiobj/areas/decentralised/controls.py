@@ -37,6 +37,7 @@ class Controls:
                 self._kinds.append((rows, name))
         self._kinds.append((_adjustable(link.parent, "bus", regulated_buses), "vm"))
         self.is_voltage = np.concatenate([np.full(len(rows), rows.table == "bus") for rows, _ in self._kinds])
+        self.names = [(rows.table, label, name) for rows, name in self._kinds for label in rows.index.tolist()]
 
     def owned(self, partition: Partition, area: Any) -> Flags:
         return np.concatenate([partition.owned(rows.table, area)[rows.positions] for rows, _ in self._kinds])

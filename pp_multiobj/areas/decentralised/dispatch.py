@@ -73,9 +73,19 @@ def run_reactive_dispatch(
     area's export: the gen marked `balancing`, else the slack, else the largest unit.
 
     Args:
+        net: The net. Its areas, if it has any, are the values of `bus.zone`.
         objective: A function from an area to its term; their sum is minimised. A net without areas passes `None`.
             Or one objective for the whole net, as in `runopp`. Default: the losses.
         keywords: Those of `runopp`, such as `constraints`, `solver`, `soft_limits` and `discrete_taps`.
+
+    Example:
+        Higher voltages cut the losses, while the generators keep their active power.
+
+        >>> net = pn.case9()
+        >>> round(mo.run_reactive_dispatch(net).objective["losses"], 2)
+        0
+        >>> net.res_gen["p_mw"].round().tolist()
+        [163.0, 85.0]
     """
     started = perf_counter()
     study = ReactiveDispatch(net, keywords, usable_start(net, take_results(net), keywords))

@@ -60,7 +60,34 @@ Border = BorderVariables  # its name in version 0.1
 
 
 class Equivalent(ABC):
-    """One operator's model of its neighbours. A subclass implements `observe`, `parameters` and `equations`."""
+    """One operator's model of its neighbours in `run_decentralized_opp`. Subclass it to write your own.
+
+    A subclass implements `observe`, `parameters` and `equations`. Pass the class, because each area needs an object of
+    its own, and gets a new one when one of its tie lines is switched.
+
+    Args:
+        memory: The factor by which a measurement's weight should fall with each step. The run passes its own.
+
+    Example:
+        This equivalent expects every tie line to keep the power that was last measured.
+
+        >>> class LastFlow(mo.Equivalent):
+        ...     sets_voltages = False
+        ...
+        ...     def observe(self, measurement):
+        ...         self.power = measurement.power
+        ...
+        ...     def parameters(self):
+        ...         return {"p": self.power.real, "q": self.power.imag}
+        ...
+        ...     def equations(self, border, fitted):
+        ...         return [border.p - fitted["p"], border.q - fitted["q"]]
+        >>> net = pn.case9()
+        >>> net.bus["zone"] = list("ABBAABBBA")
+        >>> report = mo.run_decentralized_opp(net, equivalent=LastFlow, iterations=3)
+        >>> report.history["cost"].round(1).tolist()
+        []
+    """
 
     sets_angles = False
     """Whether the equations fix the angles. Then the area has no angle reference, and its export is held instead."""

@@ -4,7 +4,8 @@ import logging
 from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from time import perf_counter, thread_time
 from typing import Any, TypeAlias
 
@@ -14,33 +15,32 @@ from numpy.typing import ArrayLike
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.areas.decentralised.arguments import check_arguments, read_loads
-from pp_multiobj.areas.decentralised.central import CentralOptimum
-from pp_multiobj.areas.decentralised.controller import AreaController
 from pp_multiobj.areas.decentralised.dispatch import AreaObjective, ReactiveDispatch, term_of
-from pp_multiobj.areas.decentralised.equivalents import Equivalent, make_equivalents
+from pp_multiobj.areas.decentralised.equivalents import Equivalent
 from pp_multiobj.areas.decentralised.planning import Planner
-from pp_multiobj.areas.decentralised.real_grid import GridState, RealGrid
+from pp_multiobj.areas.decentralised.real_grid import GridState
 from pp_multiobj.areas.decentralised.report import SETTLING_STEPS, DecentralizedReport, Failure, has_settled
+from pp_multiobj.areas.decentralised.stage import Stage
+from pp_multiobj.areas.decentralised.step_nets import StepNets
 from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.grid.options import LOG_ARGUMENT
 from pp_multiobj.grid.results import take_results, write_results
-from pp_multiobj.grid.slack_angles import held_ext_grids
-from pp_multiobj.grid.tie_lines import BUS_TABLES
+from pp_multiobj.grid.stamp import STAMP_KEYS
 from pp_multiobj.grid.warm_start import usable_start
+from pp_multiobj.grid.warning_log import WarningLog
 from pp_multiobj.opf.diagnosis import explain
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
-from pp_multiobj.terms.common import in_area
 from pp_multiobj.terms.operation import Losses
 
 logger = logging.getLogger(__name__)
 
 EquivalentChoice: TypeAlias = str | Callable[[float], Equivalent]
 
-_PERTURBATIONS = (1.01, 0.99)
-"""Factors on the voltage set points of two states measured before the first, so that an impedance can be fitted."""
 _NO_POWER_FLOW = "there is no solution within the generators' Q limits"
+_NO_POWER_FLOW_AFTER_CHANGE = f"with this step's values and the set points of the step before, {_NO_POWER_FLOW}"
 _NO_MARGIN = (
     "With active power held, voltages can hardly relieve a branch. If it starts at its rating, as at an OPF optimum, "
     "the equivalent's least error overloads it: dispatch with a margin below the rating."
@@ -58,61 +58,97 @@ def run_decentralized_opp(
     load_profile: ArrayLike | None = None,
     executor: Executor | None = None,
     *,
+    profiles: Mapping[Any, pd.DataFrame] | None = None,
     tolerance: float = 1e-5,
     stop_early: bool = True,
     timeout: float = 600.0,
     progress: bool = True,
     **keywords: Any,
 ) -> DecentralizedReport:
-    """Let each area's operator optimise its voltages and taps against equivalents of its neighbours, step by step.
+    """Let each area's operator optimise its own voltages and taps step by step, without exchanging any data.
 
-    Active power is held as in `run_reactive_dispatch`. The result tables get the last state of the real grid.
+    At each step, every operator fits an equivalent of its neighbours to what it measures on its tie lines, and
+    optimises against it. A power flow of the whole grid then shows what all their set points do together.
+    Active power is held as in `run_reactive_dispatch`. The result tables get the last state of the grid.
 
     Args:
-        objective: A function from an area (a value of `bus.zone`) to the term that its operator minimises.
+        net: A net with two or more areas in `bus.zone`. Its input tables stay as they are.
+        objective: A function from an area to the term that its operator minimises. Default: the area's losses.
         equivalent: "pq", "pv", "thevenin", "rei", "nps", a subclass of `Equivalent`, or a dict of those by area.
-        memory: An observation counts with this factor to the power of its age.
-        initial: "central", "high", "medium" or "low". Default: the net's own set points.
-        iterations: The number of steps. Default: 100, or the length of `load_profile`.
-        load_profile: A factor on loads, dispatch and exports for each step from 1 on. Step 0 is the net as it is.
-        executor: Solves the areas of a step side by side.
+        memory: A number from 0 to 1. A measurement counts with this factor to the power of its age in steps.
+        initial: The set points of step 0: "central", "high", "medium" or "low". Default: the net's own.
+        iterations: The largest number of steps. Default: 100, or the length of `load_profile` or `profiles`.
+        load_profile: One factor on all loads, the dispatch and the exports for each step from 1 on.
+        executor: A `concurrent.futures.Executor` or a Dask client, which solves the areas of a step side by side.
+        profiles: The values of single cells for each step from 1 on, as in `run_multiperiod`. It maps a table and a
+            column, such as `("load", "p_mw")`, `("line", "in_service")` or `("switch", "closed")`, to a DataFrame of
+            steps by element index. It cannot be combined with `load_profile`.
         tolerance: A run is convergent if its suboptimality, as a fraction, spans less over the last 20 steps.
-        stop_early: End as soon as that is so. A run with a `load_profile` never does.
+        stop_early: Whether to end as soon as that is so. A run with `load_profile` or `profiles` never does.
         timeout: The seconds that an executor may take over one step.
-        progress: Show a progress bar.
+        progress: Whether to show a progress bar.
         keywords: `solver`, `solver_options`, `discrete_taps` and pandapower's arguments, as in `runopp`.
 
+    Returns:
+        A report with the `status`, the `history` of costs and voltage violations, and the `indices` that sum it up.
+
     Raises:
-        InvalidNet: The data is bad, there are no areas, or a tie can be neither metered nor owned.
-        Infeasible: Even central control cannot keep the limits. A failure during the run is a result, not an error.
+        InvalidNet: The data or a profile is bad, there are no areas, or a tie can be neither metered nor owned.
+        Infeasible: Even central control cannot keep the limits at step 0. A later failure is a result, not an error.
         pandapower.OPFNotConverged: The executor failed. The error has the `history` so far.
+
+    Example:
+        Two operators minimise their losses. The tie line 2 is out of service at the third step.
+
+        >>> net = pn.case9()
+        >>> net.bus["zone"] = list("ABBAABBBA")
+        >>> profiles = {("line", "in_service"): pd.DataFrame({2: [True, True, False]})}
+        >>> report = mo.run_decentralized_opp(net, profiles=profiles)
+        >>> report.history["cost"].round(1).tolist()
+        []
     """
-    started, earlier = perf_counter(), usable_start(net, take_results(net), keywords)
-    loads = read_loads(iterations, load_profile)
+    if profiles is not None and load_profile is not None:
+        raise ValueError('Pass load_profile or profiles, not both. In profiles, a factor is ("load", "scaling").')
+    started, keywords = perf_counter(), {LOG_ARGUMENT: WarningLog()} | keywords
+    nets = None if profiles is None else StepNets(net, profiles, keywords)
+    earlier = usable_start(net, take_results(net), keywords)
+    loads = read_loads(iterations, load_profile, None if nets is None else len(nets))
     check_arguments(objective, memory, initial, tolerance, keywords)
     check_executor(executor, timeout)
     # Whether a run has settled is judged on differences near the solver's usual tolerance.
-    study = ReactiveDispatch(net, keywords, earlier, precise=True)
-    problem = "no operator can hold an angle against another; set it to False, or use run_reactive_dispatch"
-    held_ext_grids(study.grid).refuse(True, "fixed_angle", problem)
-    study.grid.tables.raise_faults()
-    run = _ControlLoop(study, objective, equivalent, memory)
+    study, terms = ReactiveDispatch(net, keywords, earlier, precise=True), cache(partial(term_of, objective))
+    for area in equivalent if isinstance(equivalent, Mapping) else ():
+        if area not in study.partition.areas:
+            raise ValueError(f"equivalent names the area {area!r}, but the zones are {study.partition.areas}")
+
+    def next_stage(step: int, before: Stage) -> Stage | None:
+        if nets is None or (changed := nets.changed(step - 1)) is None:
+            return None
+        with nets.naming(step - 1):
+            study = ReactiveDispatch(changed, keywords, {}, precise=True)
+            return Stage(changed, study, terms, equivalent, memory, before)
+
+    run = _ControlLoop(Stage(net, study, terms, equivalent, memory), next_stage)
+    run.stage.central.require()
     bar = progress_bar("Voltage control", "step", progress, total=len(loads) + 1)
     try:
         with bar, closing(run.steps(initial, loads, executor, timeout)) as steps:
             for _ in steps:
                 raise_if_interrupted()
                 bar.update()
-                if stop_early and load_profile is None and has_settled(run.recent, tolerance):
+                if stop_early and load_profile is None and profiles is None and has_settled(run.recent, tolerance):
                     break
     except OPFNotConverged as error:
         error.history = run.history()
         raise
     mismatch_mva = np.nan
     if run.state:
-        results, mismatch_mva = run.grid.checked_results(run.state)
+        results, mismatch_mva = run.stage.grid.checked_results(run.state)
         raise_if_interrupted()
-        write_results(net, results, study.settings.extra_results)
+        # The stamp must be that of the last step's net, so that the results cannot pass for those of another.
+        for each in (net,) if run.stage.net is net else (net, run.stage.net):
+            write_results(each, results, study.settings.extra_results)
+        net.update({key: run.stage.net[key] for key in STAMP_KEYS if key in run.stage.net})
     if run.failure:
         logger.warning("The run is singular: %s", run.failure)
     settled = has_settled(run.recent, tolerance)
@@ -130,75 +166,84 @@ def _reason(error: OPFNotConverged) -> str:
 
 
 class _ControlLoop:
-    """The operators, the real grid, and the record of the states that they have led it to."""
+    """The course of a run, and the record of the states that the operators have led the real grid to."""
 
-    def __init__(self, study: ReactiveDispatch, objective: AreaObjective, equivalent: Any, memory: float) -> None:
-        partition, buses = study.partition, list(map(study.grid.live, BUS_TABLES))
-        partition.refuse_unowned_trafo3ws(study.grid)
-        self.grid = RealGrid(study)
-        areas = [area for area in partition.areas if any(in_area(rows["zone"], area).any() for rows in buses)]
-        for area in equivalent if isinstance(equivalent, Mapping) else ():
-            if area not in partition.areas:
-                raise ValueError(f"equivalent names the area {area!r}, but the zones are {partition.areas}")
-        equivalents = make_equivalents(equivalent, areas, memory)
-        self._operators = [AreaController(study, self.grid, area, equivalents[area]) for area in areas]
-        self._objectives = [term_of(objective, area) for area in areas]
-        self._costs = list(map(study.terms.quantity, self._objectives))
-        self._central = CentralOptimum(study, self._objectives)
-        self._rows: list[tuple[float, ...]] = []
+    def __init__(self, stage: Stage, next_stage: Callable[[int, Stage], Stage | None]) -> None:
+        """`next_stage` takes a step and the stage so far. It returns a new one if the net changes at that step."""
+        self.stage, self._next_stage = stage, next_stage
+        """The stage of `state`."""
+        self._areas = dict.fromkeys(stage.operators)
+        self._rows: list[dict[str, float]] = []
         self.state: GridState | None = None
         self.failure: Failure | None = None
         self.recent: deque[float] = deque(maxlen=SETTLING_STEPS)
         """How far the last states were from the central optimum."""
 
     def history(self) -> pd.DataFrame:
-        by_area = [f"{name}_{each.area}" for name in ("cost", "seconds") for each in self._operators]
+        by_area = [f"{name}_{area}" for name in ("cost", "seconds") for area in self._areas]
         columns = ["load", "cost", "central_cost", "so", "cv", *by_area, "seconds_power_flow"]
         return pd.DataFrame(self._rows, columns=columns, dtype=float).rename_axis("step")
 
     def steps(self, initial: str | None, loads: Floats, executor: Any, timeout: float) -> Generator[None, None, None]:
         """Record one state of the real grid per iteration, until the loads end or something fails."""
-        values, started = self._central.initial_values(initial), thread_time()
-        if not (state := self._record(self.grid.solve(values), [0.0] * len(self._operators), started)):
+        stage, seconds = self.stage, dict.fromkeys(self._areas, 0.0)
+        values, started = stage.central.initial_values(initial), thread_time()
+        if not (state := self._record(stage, stage.grid.solve(values), seconds, started)):
             return
         yield
         if not len(loads):
             return
-        measuring = [each for each in self._operators if not each.equivalent.whole_grid]
-        for factor in _PERTURBATIONS if measuring else ():
-            nearby = self.grid.move(state, state.controls * np.where(self.grid.controls.is_voltage, factor, 1.0), 1.0)
-            for operator in measuring:
-                operator.observe(nearby or state)
-        for operator, objective in zip(self._operators, self._objectives, strict=True):
-            operator.observe(state)
-            operator.build(objective, state)
-        with closing(Planner({each.area: each.program for each in self._operators}, executor, timeout)) as planner:
+        stage.prepare(state)
+        with ExitStack() as workers:
+            planner = None
             for step, load in enumerate(loads.tolist(), 1):
-                cases = {each.area: each.case(load, state) for each in self._operators}
-                plans = planner.solve({each.area: (cases[each.area], each.plan) for each in self._operators})
-                controls, seconds = state.controls.copy(), [seconds for _, seconds in plans.values()]
-                for operator, (plan, _) in zip(self._operators, plans.values(), strict=True):
-                    try:
-                        operator.act(plan if plan.solved else operator.replan(cases[operator.area]), controls)
-                    except OPFNotConverged as error:
-                        self.failure = Failure(step, operator.area, _reason(error))
+                if changed := self._next_stage(step, stage):
+                    if not (state := changed.take_over(stage, state)):
+                        self.failure = Failure(step, None, _NO_POWER_FLOW_AFTER_CHANGE)
                         return
-                started = thread_time()
-                if not (state := self._record(self.grid.move(state, controls, load), seconds, started)):
+                    stage, planner = changed, None
+                    stage.prepare(state)
+                if planner is None:
+                    workers.close()
+                    programs = {area: each.program for area, each in stage.operators.items()}
+                    planner = workers.enter_context(closing(Planner(programs, executor, timeout)))
+                if not (state := self._step(stage, planner, state, load)):
                     return
                 yield
-                for operator in self._operators:
+                for operator in stage.operators.values():
                     operator.observe(state)
 
-    def _record(self, state: GridState | None, seconds: list[float], started: float) -> GridState | None:
+    def _step(self, stage: Stage, planner: Planner, state: GridState, load: float) -> GridState | None:
+        """Let all operators plan, apply their set points at once, and record the state that follows."""
+        cases = {area: each.case(load, state) for area, each in stage.operators.items()}
+        plans = planner.solve({area: (cases[area], each.plan) for area, each in stage.operators.items()})
+        controls = state.controls.copy()
+        for area, operator in stage.operators.items():
+            plan = plans[area][0]
+            try:
+                operator.act(plan if plan.solved else operator.replan(cases[area]), controls)
+            except OPFNotConverged as error:
+                self.failure = Failure(len(self._rows), area, _reason(error))
+                return None
+        seconds, started = {area: time for area, (_, time) in plans.items()}, thread_time()
+        return self._record(stage, stage.grid.move(state, controls, load), seconds, started)
+
+    def _record(
+        self, stage: Stage, state: GridState | None, seconds: dict[Any, float], started: float
+    ) -> GridState | None:
         """Add a row to the history, or note that the power flow has failed. That began at the CPU time `started`."""
-        seconds = [*seconds, thread_time() - started]
+        row = {"seconds_power_flow": thread_time() - started}
         if state is None:
             self.failure = Failure(len(self._rows), None, _NO_POWER_FLOW)
             return None
-        costs, central = [each.value(state.solution) for each in self._costs], self._central.cost(state.load)
-        so, distance = self._central.suboptimality(sum(costs), state.load)
+        costs = {area: each.value(state.solution) for area, each in stage.costs.items()}
+        row |= {"load": state.load, "cost": sum(costs.values()), "central_cost": stage.central.cost(state.load)}
+        row["so"], distance = stage.central.suboptimality(row["cost"], state.load)
+        row["cv"] = stage.grid.voltage_violation(state)
+        for area, cost in costs.items():
+            row[f"cost_{area}"], row[f"seconds_{area}"] = cost, seconds[area]
+        self._areas |= dict.fromkeys(costs)
         self.recent.append(distance)
-        self._rows.append((state.load, sum(costs), central, so, self.grid.voltage_violation(state), *costs, *seconds))
-        self.state = state
+        self._rows.append(row)
+        self.stage, self.state = stage, state
         return state

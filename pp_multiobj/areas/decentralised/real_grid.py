@@ -94,10 +94,22 @@ class RealGrid:
             for table, each in plan.networks.items()
         }
 
-    def solve(self, values: dict[Block, Floats]) -> GridState | None:
-        """Solve the power flow for the controls among these values of the central problem, starting from the rest."""
+    def controls_in(self, values: dict[Block, Floats]) -> Floats:
+        """Return the controls among these values of the central problem."""
         controls = np.zeros(len(self.controls.is_voltage))
         self._places.read(values, controls)
+        return controls
+
+    def set_points_for(self, other: Point, state: GridState) -> dict[Any, Floats]:
+        """Return a state and its set points in the central problem of another net. What is new there has its start."""
+        values = {each: value.copy() for each, value in state.solution.values.items()}
+        self._places.write(state.controls, values)  # a unit at its Q limit has left its set point
+        starts = {each: each.start for each in other.problem.variables}
+        return starts | PointMapping(other, self._study.point).values_from_parent(values)
+
+    def solve(self, values: dict[Block, Floats]) -> GridState | None:
+        """Solve the power flow for the controls among these values of the central problem, starting from the rest."""
+        controls = self.controls_in(values)
         found = self._flow.solve(self._plan_with(controls), start=self._flow.start_state(values))
         return None if found is None else self._state(controls, 1.0, found)
 

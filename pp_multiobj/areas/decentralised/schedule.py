@@ -1,6 +1,5 @@
 """The active power that voltage control leaves alone: the dispatch, and each area's scheduled export."""
 
-import logging
 from collections.abc import Callable
 
 import casadi as ca
@@ -20,8 +19,6 @@ from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.backends.selection import Solver
 from pp_multiobj.terms.border import refuse_fused_ties
-
-logger = logging.getLogger(__name__)
 
 
 class AreaSchedule:
@@ -49,10 +46,9 @@ class AreaSchedule:
         self.balancing, self.balancing_buses = self._choose_balancing_units()
         self._balanced = self._group[self.balancing_buses]
         for number in np.unique(np.setdiff1d(self._group, [-1, *self._balanced]) % len(self.areas)):
-            logger.warning(
-                "Area %r has no ext_grid and no controllable gen or sgen that could hold its export, "
-                "so the slack's area covers the change in its losses",
-                self.areas[number],
+            grid.options.log.warn_of_call(
+                f"Area {self.areas[number]!r} has no ext_grid and no controllable gen or sgen that could hold its "
+                "export, so the slack's area covers the change in its losses"
             )
         # The export of a group that holds an angle follows from those of the others.
         implied = np.concatenate([self._group[rows["bus"]] for rows in (*nodes.references, angle_holders(grid))])
