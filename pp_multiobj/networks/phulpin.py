@@ -2,7 +2,7 @@
 
 From "Evaluation of Network Equivalents for Voltage Optimization in Multi-Area Power Systems", 2009. The data is
 MATPOWER's. The paper draws one partition, that of 118 buses into three areas, and cites other papers for the other
-two. Our partitions were chosen without that picture or those papers, so they may differ. The tap ranges are ours too,
+two. Our partitions are not taken from that picture or those papers, so they may differ. The tap ranges are ours too,
 as the paper gives none. `bus.name` counts from 1.
 """
 

@@ -51,6 +51,7 @@ def voltage_control(report: DecentralisedRun, ax: "Axes | None" = None) -> "Axes
     top = max([_SMALLEST_SCALE_PU, *history["cv"]])
     right.set(ylabel="voltage violation (p.u.)", ylim=(-0.02 * top, 1.05 * top))
     ax.set(xlabel="step", ylabel="sum of the areas' objectives", title=report.status)
+    ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
     right.legend(handles=lines, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=4, fontsize="small")
     return ax

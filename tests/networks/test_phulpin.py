@@ -3,9 +3,10 @@
 import copy
 from functools import cache
 
+import pandas as pd
 import pytest
 from checks import power_flow
-from decentralised import GAMMAS, PAIRS, STARTS, SYSTEMS, TABLE_I, cases, objective
+from decentralised import KEY, Q_LIMITS, SYSTEMS, TABLES, all_runs, collect, objective, runs_of_row
 
 import pp_multiobj as mo
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 @cache
 def _system(name):
-    return mo.networks.phulpin39(stock_q_limits=True) if name == "39/3 stock" else SYSTEMS[name]()
+    return SYSTEMS[name]() if name in SYSTEMS else mo.networks.phulpin39(**Q_LIMITS[name.removeprefix("39/3 ")])
 
 
 def system(name):
@@ -76,8 +77,32 @@ def test_pq_ends_near_the_optimum_unless_it_starts_high(name, gamma, initial, as
         assert 100 * report.history.so[0] == pytest.approx(50.04, abs=0.5)
 
 
-def test_pq_is_a_heuristic():
-    assert run("39/3 stock", 0).indices.aso > 0.2
+@pytest.mark.parametrize(("gamma", "aso_percent"), [(0, 29.4), (0.97, 22.0)])
+def test_with_the_stock_q_limits_pq_ends_far_off_and_loses_to_nps(gamma, aso_percent):
+    pq, nps = (100 * run("39/3 stock", gamma, equivalent).indices.aso for equivalent in ("pq", "nps"))
+    assert pq == pytest.approx(aso_percent, abs=0.1)
+    assert nps < pq
+
+
+@pytest.mark.parametrize("limits", ["ours", "9999 Mvar"])
+def test_with_wider_q_limits_pq_wins(limits):
+    """The paper has PQ within 2.4 % of the optimum on every system, and NPS at 4.8 % on this one."""
+    pq, nps = (100 * run(f"39/3 {limits}", 0.97, equivalent).indices.aso for equivalent in ("pq", "nps"))
+    assert 0 < pq < 2.4 < nps
+
+
+def test_one_q_limit_replaces_all():
+    net = mo.networks.phulpin39(q_limit_mvar=9999)
+    limits = pd.concat([net.gen, net.ext_grid])[["min_q_mvar", "max_q_mvar"]]
+    assert limits.to_numpy().tolist() == [[-9999, 9999]] * 10
+
+
+@pytest.mark.parametrize(
+    ("stock", "limit", "words"), [(True, 9999, "cannot be combined"), (False, 0, "positive"), (False, "a", "a number")]
+)
+def test_a_bad_q_limit_is_explained(stock, limit, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        mo.networks.phulpin39(stock, q_limit_mvar=limit)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +114,20 @@ def test_pv_and_nps_are_far_off_when_reactive_support_counts(equivalent, gamma, 
     assert low < 100 * report.indices.aso < high
 
 
-def test_the_comparison_has_every_case_once_and_begins_evenly():
-    assert len(set(cases())) == len(cases()) == 72
-    assert len(PAIRS) == len(TABLE_I) == 15
-    assert [set(column) for column in zip(*cases()[:6], strict=True)] == [set(SYSTEMS), set(GAMMAS), set(STARTS)]
+def test_the_comparison_has_every_run_once():
+    assert len(set(all_runs())) == len(all_runs()) == 15 * 72
+
+
+@pytest.mark.parametrize(("table", "rows", "cases"), [("I", 15, 72), ("II", 12, 18), ("III", 9, 6), ("IV", 18, 1)])
+def test_each_row_has_as_many_cases_as_the_paper_says(table, rows, cases):
+    runs, printed = pd.DataFrame(all_runs(), columns=KEY), TABLES[table][2]
+    assert [len(runs_of_row(runs, table, *key)) for key in printed] == [cases] * rows
+    assert {sum(row[:3]) for row in printed.values()} == {100}
+
+
+def test_the_comparison_goes_on_from_its_file(tmp_path, monkeypatch):
+    first, second = all_runs()[:2]
+    for runs in ([first], [first, second]):
+        monkeypatch.setattr("decentralised.all_runs", runs.copy)
+        collect(1, 1, tmp_path / "runs.csv")
+    assert list(pd.read_csv(tmp_path / "runs.csv")[KEY].itertuples(index=False, name=None)) == [first, second]

@@ -79,11 +79,12 @@ def run_reactive_dispatch(
         keywords: Those of `runopp`, such as `constraints`, `solver`, `soft_limits` and `discrete_taps`.
 
     Example:
-        Higher voltages cut the losses, while the generators keep their active power.
+        Better voltages cut the losses from 4.95 MW, while the generators keep their active power.
 
         >>> net = pn.case9()
-        >>> round(mo.run_reactive_dispatch(net).objective["losses"], 2)
-        0
+        >>> _ = mo.run_reactive_dispatch(net)
+        >>> round(float(net.res_line["pl_mw"].sum()), 2)
+        4.66
         >>> net.res_gen["p_mw"].round().tolist()
         [163.0, 85.0]
     """

@@ -86,7 +86,7 @@ class Equivalent(ABC):
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> report = mo.run_decentralized_opp(net, equivalent=LastFlow, iterations=3)
         >>> report.history["cost"].round(1).tolist()
-        []
+        [5.0, 4.7, 4.7, 4.7]
     """
 
     sets_angles = False

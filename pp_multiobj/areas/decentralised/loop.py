@@ -105,7 +105,7 @@ def run_decentralized_opp(
         >>> profiles = {("line", "in_service"): pd.DataFrame({2: [True, True, False]})}
         >>> report = mo.run_decentralized_opp(net, profiles=profiles)
         >>> report.history["cost"].round(1).tolist()
-        []
+        [5.0, 4.7, 4.7, 9.1]
     """
     if profiles is not None and load_profile is not None:
         raise ValueError('Pass load_profile or profiles, not both. In profiles, a factor is ("load", "scaling").')
