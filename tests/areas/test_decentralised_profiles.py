@@ -183,7 +183,7 @@ def test_a_step_without_a_power_flow_ends_the_run_with_the_state_before():
     report = run(net, iterations=2, profiles={("load", "q_mvar"): pd.DataFrame({1: [20.0, 2000.0]})})
     assert (report.status, report.failure.step, report.failure.area) == ("singular", 2, None)
     assert net.res_load.q_mvar[1] == pytest.approx(20.0)
-    with pytest.raises(ValueError, match="stale: net.load 1, q_mvar"):
+    with pytest.raises(ValueError, match=r"stale: net\.load 1, q_mvar"):
         mo.apply_setpoints(net)
 
 

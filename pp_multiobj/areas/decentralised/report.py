@@ -75,7 +75,8 @@ class DecentralizedReport(Readable):
         lines += [str(self.failure)] if self.failure else []
         if len(self.history):
             last, indices = self.history.iloc[-1], self.indices
-            above = "against" if np.isnan(last["so"]) else f"{last['so']:.3%} above"
+            side = "below" if last["so"] < 0 else "above"
+            above = "against" if np.isnan(last["so"]) else f"{abs(last['so']):.3%} {side}"
             lines.append(f"last cost: {last['cost']:.8g}, {above} the central {last['central_cost']:.8g}")
             lines.append(", ".join(f"{name}: {value:.4g}" for name, value in indices.items()))
         return lines, {}
