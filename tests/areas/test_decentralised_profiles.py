@@ -127,6 +127,7 @@ def recorded(net, profiles):
     return seen
 
 
+@pytest.mark.slow
 def test_an_equivalent_begins_anew_only_when_its_ties_change():
     profiles = switching("line", 5, False, False) | switching("switch", 0, True, False)
     first, second = recorded(meshed(), profiles)
@@ -134,6 +135,7 @@ def test_an_equivalent_begins_anew_only_when_its_ties_change():
     assert [len(each.power) for each in second] == [1] * 4
 
 
+@pytest.mark.slow
 def test_a_new_equivalent_first_measures_the_switched_net_at_the_old_set_points():
     profiles = switching("line", 4, False)
     flow = power_flow(at_row(meshed(), profiles, 0)).res_line.loc[3]
@@ -142,6 +144,7 @@ def test_a_new_equivalent_first_measures_the_switched_net_at_the_old_set_points(
     assert abs(measured.voltage) == pytest.approx((flow.vm_from_pu + flow.vm_to_pu) / 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_measurements_keep_their_base_when_the_load_falls_a_hundredfold():
     profiles = {(table, "scaling"): pd.DataFrame({0: [0.01], 1: [0.01]}) for table in ("load", "gen")}
     net = two_areas()
@@ -163,6 +166,7 @@ def test_an_area_with_a_slack_may_run_as_an_island():
     assert net.res_gen.p_mw.sum() > 60
 
 
+@pytest.mark.slow
 def test_profiles_that_change_nothing_repeat_the_static_run():
     steps = pd.date_range("2024", periods=3, freq="30min")
     profiles = {"load.p_mw": pd.DataFrame({1: 60.0}, steps), ("line", "in_service"): pd.DataFrame({3: True}, steps)}
@@ -178,6 +182,7 @@ def test_an_executor_gives_the_same_run():
     pd.testing.assert_frame_equal(untimed(found), untimed(run(meshed(), profiles=profiles, iterations=2)))
 
 
+@pytest.mark.slow
 def test_a_step_without_a_power_flow_ends_the_run_with_the_state_before():
     net = two_areas()
     report = run(net, iterations=2, profiles={("load", "q_mvar"): pd.DataFrame({1: [20.0, 2000.0]})})
@@ -187,6 +192,7 @@ def test_a_step_without_a_power_flow_ends_the_run_with_the_state_before():
         mo.apply_setpoints(net)
 
 
+@pytest.mark.slow
 def test_a_step_at_which_no_control_keeps_the_limits_has_no_central_cost(caplog):
     """Each operator expects the flow of the step before on the tie line, so both have a plan."""
     net = two_areas()
@@ -205,6 +211,7 @@ def test_idle_profiles_are_named_and_a_held_dispatch_is_not(caplog):
     ]
 
 
+@pytest.mark.slow
 def test_controllers_supply_no_profiles():
     net = two_areas()
     ConstControl(net, "load", "p_mw", 0, profile_name="p", data_source=DFData(pd.DataFrame({"p": [1.0]})))
