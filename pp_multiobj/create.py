@@ -54,7 +54,7 @@ def create_pst(
         optimize: Let the OPF choose the tap position.
         kwargs: Keywords of `pp.create_transformer_from_parameters`, such as `max_loading_percent`.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> pst = mo.create_pst(net, 3, 6, sn_mva=200, vk_percent=10, min_shift_degree=-10, max_shift_degree=10)
         >>> _ = mo.rundcopp(net, constraints=[mo.InterfaceFlow([("trafo", pst)]) == 40])
@@ -110,7 +110,7 @@ def create_line_tcsc(
         optimize: Let the OPF choose the compensation.
         kwargs: Further cells of the line, by column.
 
-    Example:
+    Examples:
         The line carries most when its reactance is lowest.
 
         >>> net = pn.case9()
@@ -169,7 +169,7 @@ def create_vsc(
         kwargs: Keywords of `pp.create_vsc`, which replace the defaults, and the station's columns, such as
             `loss_b_mw_per_ka`, `max_i_ka` and `max_vm_internal_pu`.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> bus_dc = pp.create_bus_dc(net, 320.0)
         >>> _ = pp.create_load_dc(net, bus_dc, 30.0)
@@ -276,7 +276,7 @@ def create_hvdc_link(
             Those that only a station has, such as `loss_a_mw`, may also be passed directly.
         kwargs: Keywords of `pp.create_line_dc_from_parameters`, which replace the cable's defaults.
 
-    Example:
+    Examples:
         The link can carry as much as its converters are rated for.
 
         >>> net = pn.case9()

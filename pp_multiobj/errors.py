@@ -33,7 +33,7 @@ class InvalidNet(ValueError):
         faults: Every fault, with its `table`, `element`, `column` and `problem`. The list is empty if the error
             concerns no particular place in the tables.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.load.loc[1, "p_mw"] = np.nan
         >>> try:
@@ -59,7 +59,7 @@ class Unbounded(InvalidNet, OPFNotConverged):
     Attributes:
         faults: The missing limits, each with its `table`, `element` and `column`.
 
-    Example:
+    Examples:
         A cheap unit without an upper limit sells to a dear grid that takes any amount.
 
         >>> net = pp.create_empty_network()
@@ -82,7 +82,7 @@ class Infeasible(OPFNotConverged):
         causes: Some of "no power flow", "too little generation", "too much generation", "reactive power",
             "flow limit", "voltage limit", "device range", "stored energy", "ramp limit" and "constraint".
 
-    Example:
+    Examples:
         The three units may give 300 MW, but the load is 315 MW.
 
         >>> net = pn.case9()

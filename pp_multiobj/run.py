@@ -94,7 +94,7 @@ def runopp(
         Infeasible: The limits cannot all hold.
         pandapower.OPFNotConverged: The solver gave up for another reason.
 
-    Example:
+    Examples:
         The cost is the one that `pp.runopp` finds.
 
         >>> net = pn.case9()
@@ -195,7 +195,7 @@ def rundcopp(
         Infeasible: The limits cannot all hold.
         pandapower.OPFNotConverged: The solver gave up for another reason.
 
-    Example:
+    Examples:
         No line is congested here, so all buses have the same nodal price. `pp.rundcopp` gives the same numbers.
 
         >>> net = pn.case9()

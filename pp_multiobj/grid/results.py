@@ -121,7 +121,7 @@ def drop_extra_results(net: pandapowerNet) -> None:
     Args:
         net: The net to remove the tables from.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.rundcopp(net)
         >>> mo.drop_extra_results(net)

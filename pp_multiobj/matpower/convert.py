@@ -57,7 +57,7 @@ def from_mpc(
     Warns:
         UserWarning: For each part of the problem that the net leaves out.
 
-    Example:
+    Examples:
         One generator serves 50 MW at a price of 20.
 
         >>> from pathlib import Path

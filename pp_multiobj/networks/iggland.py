@@ -59,7 +59,7 @@ def iggland_rts96(case: str = "base", hvdc: bool = True, scheme: int = 3, *, loa
         loading: The base loads, which each `case` scales. "stated" is the paper's text: the stock loads, with 25 % more
             in area 2. "fitted" divides those of areas 1 and 2 by 1.2, which gives the paper's printed costs.
 
-    Example:
+    Examples:
         The paper prints a cost of 133,735 for the loads that it states.
 
         >>> round(mo.rundcopp(mo.networks.iggland_rts96()).cost)

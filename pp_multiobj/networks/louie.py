@@ -22,7 +22,7 @@ def louie30() -> pandapowerNet:
     shifter's sign is pandapower's, so the paper's -20° is +20. The paper leaves these open, and they are our choice:
     the three added lines have x = 0.06 p.u., loads draw no Q, generators have ±300 Mvar, and voltages stay within 10 %.
 
-    Example:
+    Examples:
         The market costs what the paper prints.
 
         >>> round(mo.rundcopp(mo.networks.louie30()).cost)

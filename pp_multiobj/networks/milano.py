@@ -34,7 +34,7 @@ def milano6(mw_limits: bool = True) -> pandapowerNet:
         mw_limits: Whether the lines have the printed limits as `max_p_mw`. The paper's standard market has them, and
             the one with a loading margin does not.
 
-    Example:
+    Examples:
         The paper's Table I has the nodal prices 9.70 and 8.80 at its first two buses.
 
         >>> net = mo.networks.milano6()

@@ -39,7 +39,7 @@ def phulpin39(stock_q_limits: bool = False, *, q_limit_mvar: float | None = None
         q_limit_mvar: Gives every generator and the slack a range of plus or minus this value instead.
             MATPOWER's case had 9999 when the paper was written.
 
-    Example:
+    Examples:
         >>> net = mo.networks.phulpin39()
         >>> net.bus.groupby("zone").size().tolist()
         [14, 13, 12]
@@ -68,7 +68,7 @@ def phulpin118(areas: int = 3) -> pandapowerNet:
     Args:
         areas: 3 gives the areas 1, 2 and 3. With 2, the first two of them are joined, and the third is called 2.
 
-    Example:
+    Examples:
         >>> mo.networks.phulpin118().bus.groupby("zone").size().tolist()
         [36, 35, 47]
     """

@@ -16,7 +16,7 @@ def rosehart57(loading: float = 0.9, free_taps: bool = False) -> pandapowerNet:
         loading: The factor on every load's P and Q, which the paper calls λp.
         free_taps: Whether the OPF moves the 15 off-nominal transformers. Their ratios of 0.9 to 1.1 are our choice.
 
-    Example:
+    Examples:
         At full load, the cost is MATPOWER's for `case57`.
 
         >>> round(mo.runopp(mo.networks.rosehart57(loading=1.0)).cost)

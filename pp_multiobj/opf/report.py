@@ -35,7 +35,7 @@ class Report(Readable):
         mismatch_mva: The largest power mismatch at a bus.
         contingencies: The status, worst loading and voltages after each contingency.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.gen.loc[0, "max_p_mw"] = 100.0
         >>> report = mo.rundcopp(net)

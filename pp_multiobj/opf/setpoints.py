@@ -25,7 +25,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
     Raises:
         ValueError: The net has no OPF result, or it has changed since.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.runopp(net)
         >>> optimum = net.res_bus.vm_pu.copy()

@@ -28,7 +28,7 @@ def settlement(net: pandapowerNet) -> pd.DataFrame:
     Raises:
         ValueError: The net has no OPF result, it has changed since, or its prices are not money.
 
-    Example:
+    Examples:
         The loads take 90, 100 and 125 MW at a nodal price of 24.044.
 
         >>> net = pn.case9()

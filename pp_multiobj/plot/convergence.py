@@ -28,7 +28,7 @@ def convergence(report: DistributedRun, ax: "Axes | None" = None, central_cost: 
         ax: The axes to draw on. Default: a new figure.
         central_cost: The cost from which the gap is measured. Default: that of the last round.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> ax = mo.plot.convergence(mo.run_distributed_dcopp(net), central_cost=mo.rundcopp(net).cost)

@@ -33,7 +33,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
         report: The report of that OPF. With it, the binding limits are marked.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> report = mo.runopp(net)
         >>> mo.plot.price_map(net, report).figure.savefig("prices.png")

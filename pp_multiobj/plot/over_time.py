@@ -22,7 +22,7 @@ def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
         schedule: What `run_multiperiod` has returned.
         axes: Three axes to draw on, or two if the net has no storage. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> profiles = {("load", "p_mw"): pd.DataFrame([[90.0, 100.0, 125.0], [70.0, 80.0, 90.0]])}
         >>> dispatch, prices = mo.plot.schedule(mo.run_multiperiod(net, profiles, dc=True))

@@ -24,7 +24,7 @@ def price_components(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
         net: A net with the results of an OPF whose objective is money, including `res_price`.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.runopp(net)
         >>> mo.plot.price_components(net).figure.savefig("components.png")
@@ -66,7 +66,7 @@ def voltage_profile(net: pandapowerNet, ax: "Axes | None" = None) -> "Axes":
         net: A net with the results of an OPF.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.runopp(net)
         >>> mo.plot.voltage_profile(net).figure.savefig("voltages.png")

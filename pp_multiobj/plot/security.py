@@ -26,7 +26,7 @@ def contingency_loading(net: pandapowerNet, most: int | None = 30, ax: "Axes | N
         most: How many branches to show, from the highest loading down. None shows all.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.rundcopp(net, contingencies=[("line", 1), ("line", 7)])
         >>> mo.plot.contingency_loading(net).figure.savefig("loading.png")
@@ -60,7 +60,7 @@ def nose_curve(
         ax: The axes to draw on. Default: a new figure.
         margin: Keywords of `mo.nose_curve`, which takes those of `LoadingMargin`.
 
-    Example:
+    Examples:
         >>> mo.plot.nose_curve(pn.case9(), buses=[4, 8]).figure.savefig("pv_curves.png")
     """
     curve, ax = margin_study.nose_curve(net, **margin), new_axes(ax)

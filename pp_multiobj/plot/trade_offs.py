@@ -20,7 +20,7 @@ def front(front: Any, ax: "Axes | None" = None) -> "Axes":
         front: What `pareto_front` has returned.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> front = mo.pareto_front(net, [mo.Cost(), mo.MaxLoading()], points=5, dc=True)
         >>> mo.plot.front(front).figure.savefig("front.png")
@@ -67,7 +67,7 @@ def flexibility_area(area: Any, ax: "Axes | None" = None) -> "Axes":
         area: What `mo.flexibility_area` has returned.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pp.create_empty_network()
         >>> bus = pp.create_bus(net, 20.0)
         >>> _ = pp.create_ext_grid(net, bus)
@@ -91,7 +91,7 @@ def settings_map(table: pd.DataFrame, term: str, ax: "Axes | None" = None) -> "A
         term: The name of the term to draw, which is a column of `table`.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> line = mo.create_line_tcsc(net, 1, min_percent=-40, max_percent=10)
         >>> table = mo.map_settings(net, {("line", line): [-40, -20, 0]}, mo.Losses())

@@ -34,7 +34,7 @@ def voltage_control(report: DecentralisedRun, ax: "Axes | None" = None) -> "Axes
         report: What `run_decentralized_opp` has returned.
         ax: The axes to draw on. Default: a new figure.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> report = mo.run_decentralized_opp(net, iterations=3)

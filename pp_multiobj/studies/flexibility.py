@@ -42,7 +42,7 @@ class FlexibilityArea:
     Attributes:
         table: `p_mw` and `q_mvar` of the ext_grid, anticlockwise round the border. Positive values flow into the grid.
 
-    Example:
+    Examples:
         >>> net = pp.create_empty_network()
         >>> bus = pp.create_bus(net, 20.0)
         >>> _ = pp.create_ext_grid(net, bus)
@@ -109,7 +109,7 @@ def flexibility_area(
         progress: Show a progress bar once the work has taken two seconds.
         keywords: Those of `runopp`, such as `contingencies`, `discrete_taps` and `constraints`.
 
-    Example:
+    Examples:
         The area mirrors the range of the only unit.
 
         >>> net = pp.create_empty_network()

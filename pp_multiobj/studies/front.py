@@ -51,7 +51,7 @@ class Front:
         failures: The solves that gave no point, with the solver's `message`.
         maximised: The columns in which more is better.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> front = mo.pareto_front(net, [mo.Cost(), mo.MaxLoading()], points=5, dc=True)
         >>> list(front.table.columns)
@@ -234,7 +234,7 @@ def pareto_front(
         cyclic: As for `run_multiperiod`.
         keywords: Those of `runopp`, such as `constraints` and `solver`.
 
-    Example:
+    Examples:
         The front starts at the least cost, and then trades money for a lower loading.
 
         >>> net = pn.case9()

@@ -74,7 +74,7 @@ def hosting_capacity(
     Raises:
         Infeasible: The net breaks a limit without any new generation. With `soft_limits`, it may go on doing so.
 
-    Example:
+    Examples:
         The only line carries √3 × 20 kV × 0.2 kA = 6.93 MW.
 
         >>> net = pp.create_empty_network()

@@ -29,7 +29,7 @@ def loading_margin(net: pandapowerNet, *args: Any, **kwargs: Any) -> float:
         net: The net to study. For the result of an OPF, call `apply_setpoints` first.
         *args, **kwargs: The arguments of `LoadingMargin`, such as `limits` and `outages`.
 
-    Example:
+    Examples:
         The load can grow by 136 % before the voltage collapses.
 
         >>> round(mo.loading_margin(pn.case9()), 2)
@@ -51,7 +51,7 @@ def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
         `vm_pu` with a column for each bus and a row for each λ. The curves go a little past a nose, and
         `attrs["margin"]` is the loading margin.
 
-    Example:
+    Examples:
         Bus 8 has the lowest voltage at the end of the curves.
 
         >>> curves = mo.nose_curve(pn.case9())

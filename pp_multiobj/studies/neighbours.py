@@ -21,7 +21,7 @@ def shift_factors(net: pandapowerNet, of: Any, on: Any) -> ShiftFactors:
         of: The area that causes the flows.
         on: The area, or list of areas, whose branches and tie lines are watched.
 
-    Example:
+    Examples:
         The factors give the same index as the whole net does.
 
         >>> net = pn.case9()

@@ -39,7 +39,7 @@ def offline_limits(net: pandapowerNet, reduction: float = 0.1, **kwargs: Any) ->
     Raises:
         ValueError: No load is low enough for a power flow that keeps the `limits`.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> limits = mo.offline_limits(net)
         >>> net.line["max_p_mw"] = limits.max_p_mw["line"]

@@ -58,7 +58,7 @@ def map_settings(
     Returns:
         A row per combination, indexed by the settings, and a column per term. Those without a solution are NaN.
 
-    Example:
+    Examples:
         No line is congested, so the line's compensation does not change the cost.
 
         >>> net = pn.case9()

@@ -149,7 +149,7 @@ class Term(Expression):
         name: Its name in the results. Default: the class name in snake case, followed by the area if there is one.
         area: The area to put in the default name.
 
-    Example:
+    Examples:
         >>> isinstance(mo.Losses(), mo.Term), mo.Losses("A").name
         (True, 'losses_A')
         >>> objective = mo.Cost() + 20 * mo.Losses()

@@ -48,7 +48,7 @@ class BorderPenalty(Term):
             neighbours see the same power and the tie line's owner bears its losses.
         name: Its name in the results.
 
-    Example:
+    Examples:
         Area A has 215 MW of load. If it imports 100 MW, its own unit gives the rest.
 
         >>> net = pn.case9()

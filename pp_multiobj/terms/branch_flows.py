@@ -29,7 +29,7 @@ class MaxLoading(Term):
         area: Count only the branches with an end at a bus of this `zone`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.rundcopp(net, constraints=[mo.MaxLoading() <= 50])
         >>> round(float(net.res_line.loading_percent.max()))
@@ -104,7 +104,7 @@ class InterfaceFlow(Term):
         branches: Pairs of a table and an index, such as `("line", 3)`. A third entry of -1 turns a branch round.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.rundcopp(net, constraints=[mo.InterfaceFlow([("line", 1), ("line", 8, -1)]) <= 60])
         >>> round(float(net.res_line.p_from_mw[1] - net.res_line.p_from_mw[8]))

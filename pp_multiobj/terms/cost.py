@@ -28,7 +28,7 @@ class Cost(Term):
     Args:
         name: Its name in the results.
 
-    Example:
+    Examples:
         The cost is the one that `pp.rundcopp` finds.
 
         >>> net = pn.case9()
@@ -62,7 +62,7 @@ class Generation(Term):
     Args:
         name: Its name in the results.
 
-    Example:
+    Examples:
         The DC OPF has no losses, so the generation equals the load of 315 MW.
 
         >>> net = pn.case9()

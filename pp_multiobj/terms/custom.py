@@ -113,7 +113,7 @@ class Custom(Term):
             `s.res("gen", "p_mw", 3)` is a cell of `net.res_gen`, `s.res("gen", "p_mw")` is the column, and `s.sum` adds
             a column up. Use arithmetic and CasADi's functions, and not `if` or the `math` module.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> each_gen = mo.Custom("each_gen", lambda s: s.res("gen", "p_mw"))
         >>> _ = mo.rundcopp(net, constraints=[each_gen <= 80])

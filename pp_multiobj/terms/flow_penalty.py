@@ -23,7 +23,7 @@ class FlowPenalty(Term):
         converter: A price on every MW that passes a converter, in either direction.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> report = mo.rundcopp(net, objective=mo.Cost() + mo.FlowPenalty(ac=0.01))
         >>> bool(np.isclose(report.objective["flow_penalty"], 0.01 * (net.res_line.p_from_mw**2).sum()))

@@ -23,7 +23,7 @@ class Emissions(Term):
         area: Count only the units at buses of this `zone`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         Only the ext_grid emits, so a cap of 40 tonnes holds it to 50 MW.
 
         >>> net = pn.case9()
@@ -63,7 +63,7 @@ class Curtailment(Term):
         area: Count only the sgens at buses of this `zone`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         The load is 315 MW and the other units must give 30 MW, so 15 of the wind farm's 300 MW are left over.
 
         >>> net = pn.case9()

@@ -62,7 +62,7 @@ class Goal(_Deviations):
         under: The weight on each unit below the target.
         name: Its name in the results. Several goals in one OPF need a name each.
 
-    Example:
+    Examples:
         The cheapest dispatch costs 5216, so it misses a budget of 5000.
 
         >>> net = pn.case9()
@@ -126,7 +126,7 @@ class PowerFactorGoal(_Deviations):
         under: The weight on each Mvar below it.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> _ = mo.runopp(net, objective=mo.Cost() + 10 * mo.PowerFactorGoal(0.98, gens=[0]))
         >>> p_mw, q_mvar = net.res_gen.loc[0, ["p_mw", "q_mvar"]]

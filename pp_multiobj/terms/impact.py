@@ -82,7 +82,7 @@ class ImpactIndex(_Impact):
         factors: The result of `shift_factors`. With it, the term needs only the net of the area `of`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> index = mo.ImpactIndex(of="A", on="B")
@@ -148,7 +148,7 @@ class ParallelFlow(_Impact):
         factors: The result of `shift_factors`. With it, the term needs only the net of the area `of`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> report = mo.rundcopp(net, constraints=[mo.ParallelFlow(of="A", on="B") <= 100])

@@ -45,7 +45,7 @@ class LoadingMargin(Term):
         free: Pairs of table and index: controls that may move at the critical point.
         name: Its name in the results. Two different margins in one OPF need a name each.
 
-    Example:
+    Examples:
         This finds the cheapest dispatch at which the load could still grow by 60 %.
 
         >>> net = mo.networks.milano6(mw_limits=False)

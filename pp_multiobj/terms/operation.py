@@ -21,7 +21,7 @@ class Losses(Term):
         area: Count only the losses in this `zone`. An area bears half the losses of its tie lines.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> report = mo.runopp(net, objective=mo.Losses())
         >>> bool(np.isclose(report.objective["losses"], net.res_line.pl_mw.sum()))
@@ -55,7 +55,7 @@ class ReactiveSupport(Term):
         area: Count only the units and devices at buses of this `zone`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> report = mo.runopp(net, objective=mo.Cost() + 0.1 * mo.ReactiveSupport())
         >>> mvar = net.res_gen.q_mvar.abs().sum() + net.res_ext_grid.q_mvar.abs().sum()
@@ -86,7 +86,7 @@ class VoltageDeviation(Term):
         area: Count only the buses of this `zone`.
         name: Its name in the results.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> report = mo.runopp(net, objective=mo.Cost() + 1000 * mo.VoltageDeviation(1.02))
         >>> bool(np.isclose(report.objective["voltage_deviation"], ((net.res_bus.vm_pu - 1.02) ** 2).sum()))

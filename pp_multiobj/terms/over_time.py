@@ -23,7 +23,7 @@ class Total(Term):
         term: A term, or a weighted sum of terms.
         name: Its name in the report. Default: "total_" and the term's name.
 
-    Example:
+    Examples:
         A budget of 100 tonnes allows the ext_grid 125 MWh over both hours.
 
         >>> net = pn.case9()
@@ -71,7 +71,7 @@ class TapMoves(Term):
         from_net: Also count the move from the net's own positions to those of the first step. A single OPF always does.
         name: Its name in the results.
 
-    Example:
+    Examples:
         The phase shifter starts at position 0, and may move by two steps to draw power to itself.
 
         >>> net = pn.case9()

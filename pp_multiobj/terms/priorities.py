@@ -23,7 +23,7 @@ class Lexicographic:
             one per level, in which the last level's may be left out.
         abs_tol: How far a level may rise, in its own unit. It is given in the same way as `rel_tol`.
 
-    Example:
+    Examples:
         Spend up to 10 more than the least cost of 5216 to lower the highest loading.
 
         >>> net = pn.case9()

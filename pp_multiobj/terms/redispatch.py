@@ -30,7 +30,7 @@ class Redispatch(Term):
     Args:
         name: Its name in the results.
 
-    Example:
+    Examples:
         The first gen is scheduled 20 MW above its limit. Each MW saves 20 there, and costs 60 at another unit.
 
         >>> net = pn.case9()

@@ -24,13 +24,7 @@ PUBLIC = {
 RESULTS = {"DistributedReport", "FlexibilityArea", "Front", "Report", "Schedule", "ShiftFactors"}
 ERRORS = {"Infeasible", "InvalidNet", "Unbounded"}
 
-WITHOUT_EXAMPLE = {
-    *("Equivalent", "Goal", "PowerFactorGoal", "LoadingMargin", "loading_margin", "nose_curve"),
-    *("run_decentralized_opp", "run_reactive_dispatch"),
-    *(name for name in PUBLIC if name.startswith("networks.")),
-}
-
-every_public_object = pytest.mark.parametrize("name", [name for name in PUBLIC if name not in WITHOUT_EXAMPLE])
+every_public_object = pytest.mark.parametrize("name", PUBLIC)
 
 
 def docstring(thing):
@@ -51,8 +45,8 @@ def described(text, title):
 @every_public_object
 def test_it_has_a_summary_and_an_example(name):
     text = docstring(PUBLIC[name])
-    assert text and not text.startswith(("Args:", "Attributes:", "Example:"))
-    assert ">>> " in section(text, "Example")
+    assert text and not text.startswith(("Args:", "Attributes:", "Examples:"))
+    assert ">>> " in section(text, "Examples")
 
 
 @every_public_object
@@ -84,10 +78,6 @@ def test_its_examples_run(name, tmp_path, monkeypatch):
         plt.close("all")
     if failures:
         pytest.fail("".join(failures), pytrace=False)
-
-
-def test_the_list_of_those_without_an_example_is_current():
-    assert {name for name, thing in PUBLIC.items() if not section(docstring(thing), "Example")} == WITHOUT_EXAMPLE
 
 
 def test_only_the_entries_of_the_section_count():

@@ -78,7 +78,7 @@ def run_reactive_dispatch(
             Or one objective for the whole net, as in `runopp`. Default: the losses.
         keywords: Those of `runopp`, such as `constraints`, `solver`, `soft_limits` and `discrete_taps`.
 
-    Example:
+    Examples:
         Better voltages cut the losses from 4.95 MW, while the generators keep their active power.
 
         >>> net = pn.case9()

@@ -68,7 +68,7 @@ class Equivalent(ABC):
     Args:
         memory: The factor by which a measurement's weight should fall with each step. The run passes its own.
 
-    Example:
+    Examples:
         This equivalent expects every tie line to keep the power that was last measured.
 
         >>> class LastFlow(mo.Equivalent):

@@ -97,7 +97,7 @@ def run_decentralized_opp(
         Infeasible: Even central control cannot keep the limits at step 0. A later failure is a result, not an error.
         pandapower.OPFNotConverged: The executor failed. The error has the `history` so far.
 
-    Example:
+    Examples:
         Two operators minimise their losses. The tie line 2 is out of service at the third step.
 
         >>> net = pn.case9()

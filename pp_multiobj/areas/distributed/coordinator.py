@@ -48,7 +48,7 @@ class Coordinator:
         tolerance_mw, accuracy: What the last round had to meet: the first in MW, the second in `price_gap`.
         price: The last round's mean price at the ends of the tie lines.
 
-    Example:
+    Examples:
         The operators agree on the nodal price of the central DC OPF.
 
         >>> net = pn.case9()

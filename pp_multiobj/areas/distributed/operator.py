@@ -62,7 +62,7 @@ class Operator:
         constraints: Its own constraints.
         keywords: Further keywords of `rundcopp`, such as `solver`.
 
-    Example:
+    Examples:
         This is one round. `Coordinator` shows the whole exchange.
 
         >>> net = pn.case9()

@@ -25,7 +25,7 @@ class DistributedReport(Report):
         areas: Each operator's cost and partners, and how much it sends.
         bytes_sent: The size of all messages.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> report = mo.run_distributed_dcopp(net)

@@ -77,7 +77,7 @@ def run_distributed_dcopp(
         Infeasible: An area's limits cannot hold, whatever it imports.
         pandapower.OPFNotConverged: The operators did not agree, or an executor failed. It has `history` and `report`.
 
-    Example:
+    Examples:
         The operators reach the cost of the central DC OPF.
 
         >>> net = pn.case9()
@@ -123,7 +123,7 @@ def run_distributed_opp(
         Infeasible: The limits cannot all hold. Its `violations` name the areas.
         pandapower.OPFNotConverged: The solver gave up, or an executor failed. It has `history` and `report`.
 
-    Example:
+    Examples:
         The operators reach the cost of the central AC OPF.
 
         >>> net = pn.case9()

@@ -48,7 +48,7 @@ def split_areas(net: pandapowerNet) -> dict[Any, pandapowerNet]:
     Raises:
         InvalidNet: A bus has no zone, there is a single area, or both `runopp` and `rundcopp` would refuse the net.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> own = mo.split_areas(net)["A"]

@@ -35,7 +35,7 @@ class ShiftFactors(NamedTuple):
         weights: Each watched branch's weight in `ImpactIndex`.
         is_tie: Whether it counts in `ParallelFlow`.
 
-    Example:
+    Examples:
         >>> net = pn.case9()
         >>> net.bus["zone"] = list("ABBAABBBA")
         >>> factors = mo.shift_factors(net, of="A", on="B")

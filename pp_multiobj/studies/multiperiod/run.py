@@ -70,7 +70,7 @@ def run_multiperiod(
         InvalidNet: The net or a profile has bad data.
         Infeasible: The limits cannot all hold. It names the steps.
 
-    Example:
+    Examples:
         The generation follows the load in each step.
 
         >>> net = pn.case9()

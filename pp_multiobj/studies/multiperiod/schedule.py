@@ -47,7 +47,7 @@ class Schedule(Readable):
         storage_cost: At most this much of the objective comes from the way in which storage units were kept from
             charging and discharging at once. It is zero if no unit had to be.
 
-    Example:
+    Examples:
         The first step has the net's own loads, and so the cost of `rundcopp`.
 
         >>> net = pn.case9()

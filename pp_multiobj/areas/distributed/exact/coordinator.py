@@ -23,7 +23,7 @@ class InteriorPointCoordinator:
         finished: Whether the exchange is over. Each operator's `outcome()` then gives its share of the result.
         rounds: The number of rounds so far.
 
-    Example:
+    Examples:
         The operators' costs add up to that of the central DC OPF.
 
         >>> net = pn.case9()

@@ -53,7 +53,7 @@ class InteriorPointOperator:
         dc: Solve the DC OPF.
         keywords: Further keywords of `runopp`, such as `soft_limits`. All operators must have the same.
 
-    Example:
+    Examples:
         This is the first round. `InteriorPointCoordinator` shows the whole exchange.
 
         >>> net = pn.case9()
