@@ -90,6 +90,8 @@ class Point:
         self._limited: set[Block] = set()
         size = len(grid.nodes["bus"])
         self.va = problem.variable("va", np.zeros(size))
+        self.no_load_va = self.va.start
+        """The angles that the phase shifts alone would give."""
         # The DC OPF has no AC voltage magnitudes, and does not bound the voltages of DC buses.
         bounds = (-np.inf, np.inf) if self.linear else VOLTAGE_RANGE
         self.networks = {

@@ -180,7 +180,8 @@ class MarginCase:
         # A regulating tcsc's susceptance has a pole not far beyond its range, which a step must not jump.
         step_limits |= {each.block: _TCSC_STEP * np.min(each.excess_unit) for each in limits if each.table == "tcsc"}
         newton = self._flow.newton(_values(solution), moved.values if moved else None)
-        return Continuation(self._flow.equations, newton, self.growth, step_limits, limits)
+        voltage, no_load = point.networks["bus"].vm, {point.va: point.no_load_va}
+        return Continuation(self._flow.equations, newton, self.growth, step_limits, limits, voltage, no_load)
 
     @cached_property
     def _move_program(self) -> Program:

@@ -31,6 +31,24 @@ def test_the_nose_of_two_buses(load):
     assert mo.loading_margin(two_buses(*load)) == approx(nose(*load), rel=1e-7)
 
 
+@pytest.mark.parametrize(("name", "factor"), [("case9", 4), ("case14", 3), ("case24_ieee_rts", 3), ("case39", 1.5)])
+def test_a_net_far_beyond_its_nose_has_the_same_largest_load(name, factor):
+    """The slack's share of the generation differs a little, as it comes from a DC power flow."""
+    net = getattr(pn, name)()
+    largest = 1 + mo.loading_margin(net)
+    for table in ("load", "gen", "sgen"):
+        net[table]["scaling"] = factor
+    assert factor * (1 + mo.loading_margin(net)) == approx(largest, rel=0.015)
+
+
+@pytest.mark.parametrize(("name", "factor"), [("case14", 3), ("case14", 6), ("case39", 1.5)])
+def test_a_false_power_flow_with_high_voltages_is_no_start(name, factor):
+    net = getattr(pn, name)()
+    net.load["scaling"] = factor
+    curves = mo.nose_curve(net)
+    assert -1 < curves.attrs["margin"] < 0 and curves.max(axis=None) < 1.2
+
+
 def test_the_opf_finds_the_nose_of_two_buses():
     net = two_buses()
     assert mo.runopp(net, objective=-mo.LoadingMargin()).objective["loading_margin"] == approx(nose(5.0, 2.0))

@@ -16,6 +16,8 @@ _VIOLATED = 1e-6
 _ACCURACY = 1e-9
 _MOST_STEPS = 400
 _LOAD_REDUCTIONS = (0.0, 1e-4, 1e-3, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99)
+_FINE_REDUCTIONS = 1 - 0.9 ** np.arange(1, 31)
+_MOST_RISE_PU = 0.5
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,12 @@ class Continuation:
         growth: Variable,
         step_limits: Mapping[Block, float],
         limits: list[Limit],
+        voltage: Variable,
+        no_load: Mapping[Variable, Floats],
     ) -> None:
+        """`no_load` has the values that some variables take without any load. They give guesses at a low one."""
+        self._voltages = slice(equations.first[voltage], equations.first[voltage] + voltage.size)
+        self._no_load = {equations.first[variable]: values for variable, values in no_load.items()}
         self._newton, self._size, self._at = newton, equations.size, equations.first[growth]
         self._growth_step_limit, step_limits = step_limits[growth], {**step_limits, growth: np.inf}
         self._inverse_step_limit = np.concatenate(
@@ -123,8 +130,10 @@ class Continuation:
         along, start = np.eye(1, self._size, self._at)[0], min(x[self._at], self._ceiling)
         first: CurvePoint | None = None
         watched: Flags = np.ones(len(self._rows), dtype=bool)
-        for reduction in _LOAD_REDUCTIONS:
-            state = self._newton.solve(x, along, (1 + start) * (1 - reduction) - 1)
+        if (found := self._first_solution(x, along, start)) is None:
+            return None, None
+        for reduction in (found[0], *(each for each in _LOAD_REDUCTIONS if each > found[0])):
+            state = self._solve_stable(x, along, (1 + start) * (1 - reduction) - 1) if first else found[1]
             if state is None:
                 continue
             x, beyond = state.rows[: self._size], (state.rows[self._rows] - self._edge) * self._per_unit
@@ -135,6 +144,25 @@ class Continuation:
                 self._allowed = np.where(watched, beyond.clip(0) + _ACCURACY, np.inf)
                 return first, state
         return first, None
+
+    def _first_solution(self, x: Floats, along: Floats, start: float) -> tuple[float, CurvePoint] | None:
+        """Return the least reduction of the load at which a solution is found, and that solution."""
+        # Q limits can leave only a narrow range of loads, and angles that belong to a high load are a poor guess there.
+        tries = [(each, 0.0) for each in _LOAD_REDUCTIONS] + [(each, each) for each in _FINE_REDUCTIONS]
+        for reduction, unloading in tries:
+            guess = x.copy()
+            for at, values in self._no_load.items():
+                guess[at : at + len(values)] += unloading * (values - x[at : at + len(values)])
+            if state := self._solve_stable(guess, along, (1 + start) * (1 - reduction) - 1):
+                return reduction, state
+        return None
+
+    def _solve_stable(self, x: Floats, along: Floats, level: float) -> CurvePoint | None:
+        """Refuse the false branch on which no generator holds its voltage, and all voltages rise with the load."""
+        if (state := self._newton.solve(x, along, level)) is None:
+            return None
+        rise, slope = state.rows[self._voltages] - x[self._voltages], state.tangent[self._voltages]
+        return None if rise.max() > _MOST_RISE_PU or (rise.min() > _VIOLATED and slope.min() > 0) else state
 
     def _excess(self, state: CurvePoint) -> Floats:
         """Return by how much each row of the limits is exceeded, and last the same for the ceiling on growth."""

@@ -34,7 +34,7 @@ def set_start_voltages(point: Point, limits: list[Limit]) -> None:
         # A held angle of -150° is also one of 210°. Angle limits need the one that the transformers lead to.
         turns = np.round((_fit(ends, weight, shift, first_only) - reference)[held] / (2 * np.pi))
         point.va.lower[held] = point.va.upper[held] = reference[held] = reference[held] + 2 * np.pi * turns
-    point.va.start = _fit(ends, weight, shift, reference)
+    point.va.start = point.no_load_va = _fit(ends, weight, shift, reference)
     if point.linear:
         return
     # Results are wrapped to one turn, which the model's angles are not.
