@@ -30,9 +30,12 @@ _Units = list[tuple[Rows, Variable]]
 
 
 def bid_price_table(
-    group: PointGroup, solution: Solution, objective: Expression, money_weight: float | None
+    group: PointGroup, solution: Solution, objective: Expression, money_weight: float | None, nodal_price: Floats
 ) -> pd.DataFrame:
-    """Return `res_bid_price` for a group of one operating point. Without a weight on money, its prices are blank."""
+    """Return `res_bid_price` for a group of one operating point. Without a weight on money, its prices are blank.
+
+    `nodal_price` is by bus, and includes the share of any contingencies.
+    """
     point = group.point
     units = [each for table in UNIT_TABLES for each in point.variables.get((table, "p_mw"), [])]
     buses = point.grid.tables["bus"].index
@@ -41,16 +44,20 @@ def bid_price_table(
     if money_weight is None or not units:
         return table.assign(**dict.fromkeys(("price", *_PARTS, "other"), np.nan))
     unit = point.base * money_weight * group.price_weights[0]
-    return table.assign(**{name: each / unit + 0.0 for name, each in _split(group, units, solution, objective).items()})
+    price = np.concatenate([nodal_price[rows["bus"]] for rows, _ in units]) * unit
+    parts = _split(group, units, solution, objective, price)
+    return table.assign(**{name: each / unit + 0.0 for name, each in parts.items()})
 
 
-def _split(group: PointGroup, units: _Units, solution: Solution, objective: Expression) -> dict[str, Floats]:
+def _split(
+    group: PointGroup, units: _Units, solution: Solution, objective: Expression, price: Floats
+) -> dict[str, Floats]:
     assert solution.program is not None
     point, powers = group.point, [variable for _, variable in units]
     jacobian = solution.program.jacobian(solution, powers)
     sign = np.concatenate([np.full(len(rows), INFEED_SIGNS[rows.table]) for rows, _ in units])
     tan_phi = np.concatenate([_tan_phi(rows) for rows, _ in units])
-    price, q_price = _multipliers(point, units, solution)
+    q_price = _multipliers(point, units, solution)[1]
     parts: dict[str, Floats] = defaultdict(lambda: np.zeros(len(sign)))
     parts["bid"] = sign * _marginal_cost(group, powers, solution, objective, jacobian)
     parts["bid_limit"] = sign * np.concatenate([solution.duals[each] for each in powers])

@@ -264,8 +264,6 @@ class Study:
             for label, grid, own, price in zip(group.labels, group.point.grid.parts(), tables, prices, strict=True):
                 warn_of_results(grid, own)
                 results[label] = own | {"res_price": price}
-                if group.terms.critical_points:
-                    results[label]["res_bid_price"] = bid_price_table(group, solution.priced, objective, money_weight)
             price_weights |= dict(zip(group.labels, weights, strict=True))
         whole = self.problem.including(*(group.terms.whole_problem() for group in self.groups))
         if self.security:
@@ -288,6 +286,10 @@ class Study:
             report = self.security.complete(solution, results, report, price_weights)
         for group in self.groups:
             for label, grid in zip(group.labels, group.point.grid.parts(), strict=True):
+                if group.terms.critical_points:
+                    price = column_of(results[label]["res_price"], "price")
+                    bids = bid_price_table(group, solution.priced, objective, money_weight, price)
+                    results[label]["res_bid_price"] = bids
                 add_congestion_rents(grid, results[label], money_weight is not None)
                 if self.settings.price_reference != "slack":
                     results[label]["res_price"] = with_reference(grid, results[label], self.settings.price_reference)

@@ -5,6 +5,7 @@ import copy
 import nets
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pytest
 from device_nets import built_once
 from margin_checks import dispatched, ring
@@ -125,3 +126,10 @@ def test_the_table_is_blank_without_money_and_goes_with_the_margin():
     mo.drop_extra_results(dropped := copy.deepcopy(net))
     mo.runopp(net)
     assert "res_bid_price" not in net and "res_bid_price" not in dropped
+
+
+def test_the_price_includes_the_share_of_contingencies():
+    net = pn.case30()
+    mo.runopp(net, constraints=[MARGIN >= 1.77], contingencies=[("line", 0), ("line", 5)])
+    assert net.res_price.security.abs().max() > 0.1
+    split(net)
