@@ -64,7 +64,7 @@ _SWITCHED = {"in_service": Column("flag")}
 _AT_BUS = _SWITCHED | {"bus": BUS}
 _BETWEEN_BUSES = _SWITCHED | {"from_bus": BUS, "to_bus": BUS}
 _SCALED = {"scaling": NUMBER}
-_BORDER = {"border": _own("flag", "set by `split_areas`: the bus stands for a neighbour's end of a tie")}
+_BORDER = {"border": _own("flag", "set by `split_areas`: the bus stands for a neighbour's end of a tie line")}
 _BUS = _SWITCHED | _BORDER | {"vn_kv": POSITIVE, "zone": Column("object")} | _range(RATING, "vm_pu", "voltage")
 _UNIT = (
     _AT_BUS

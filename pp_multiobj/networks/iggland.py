@@ -58,6 +58,7 @@ def iggland_rts96(case: str = "base", hvdc: bool = True, scheme: int = 3, *, loa
             and the DC grid is zone 4. 3: each area also has its part of the DC grid.
         loading: The base loads, which each `case` scales. "stated" is the paper's text: the stock loads, with 25 % more
             in area 2. "fitted" divides those of areas 1 and 2 by 1.2, which gives the paper's printed costs.
+            With the stated loads, "h1" to "h3" are infeasible, and so is the AC OPF of "lc1".
 
     Examples:
         The paper prints a cost of 133,735 for the loads that it states.

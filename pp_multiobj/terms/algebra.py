@@ -165,6 +165,8 @@ class Term(Expression):
     """Whether `formulate` gives an entry for each operating point of a stacked grid. If not, points are built apart."""
     is_rate = True
     """Whether it is an amount per hour, which a sum over time steps multiplies by their hours."""
+    adds_up = True
+    """Whether its values on the areas of a grid add up to its value on the whole grid."""
     reads: tuple[tuple[str, str], ...] = ()
     """The set points, by table and column, that it reads even where the OPF chooses them."""
 

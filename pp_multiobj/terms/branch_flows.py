@@ -37,6 +37,7 @@ class MaxLoading(Term):
     """
 
     stacks = True
+    adds_up = False
 
     def __init__(self, area: Any = None, *, name: str | None = None) -> None:
         super().__init__(name, area)

@@ -71,6 +71,8 @@ class Goal(_Deviations):
         216
     """
 
+    adds_up = False
+
     def __init__(
         self, term: Expression, target: float, over: float = 1.0, under: float = 1.0, *, name: str | None = None
     ) -> None:

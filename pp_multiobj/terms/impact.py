@@ -46,6 +46,16 @@ class _Impact(Term):
 
     def _flows(self, model: Formulation) -> CausedFlows:
         point, factors = model.point, self.factors
+        buses = point.grid.tables["bus"]
+        if buses["border"].any() and not factors:
+            raise ValueError(
+                f"{self.name} needs the whole grid, but this is one area's net. "
+                f"Pass factors=shift_factors(net, {self.of!r}, {self.on}), computed on the whole net."
+            )
+        if buses["border"].any() and not (in_area(buses["zone"], self.of) & ~buses["border"]).any():
+            raise ValueError(
+                f"Only the operator of area {self.of!r} can compute {self.name}. Write objective={{{self.of!r}: ...}}."
+            )
         for area in (self.of,) if factors else (self.of, *self.on):
             require_area(point, area)
         if _KEY not in model.shared:
@@ -97,7 +107,7 @@ class ImpactIndex(_Impact):
         point, flows = model.point, self._flows(model)
         squared = self.factors.weights.to_numpy() ** 2 if self.factors else self._squared_weights(point)
         if not len(used := np.flatnonzero(squared)):
-            raise ValueError(f"No branch of {self.on} has a weight. Set impact_weight on the ties that matter.")
+            raise ValueError(f"No branch of {self.on} has a weight. Set impact_weight on the tie lines that matter.")
         # Flows as variables keep the reactances out of the objective, which they would make ill-conditioned.
         weights = squared[used] * point.base**2
         own = model.problem.variable("caused flow", np.zeros(len(used))).expr

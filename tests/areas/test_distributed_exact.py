@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import area_nets
 import nets
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -18,6 +19,7 @@ from area_nets import TIES, ring, two_areas
 from checks import assert_inputs_unchanged, assert_replays, input_tables
 from distributed_dcopp import set_zones
 from distributed_opp import hybrid_case67
+from pandapower.topology import create_nxgraph
 from period_checks import both_forms
 from pglib_cases import CASES
 from pytest import approx
@@ -91,6 +93,41 @@ def test_the_energy_component_is_the_price_at_the_reference(method, dc, referenc
     assert net.res_price.congestion.tolist() == approx(
         (price - expected if dc else price * np.nan).tolist(), nan_ok=True
     )
+
+
+@pytest.mark.parametrize(("method", "dc"), [("interior_point", False), ("interior_point", True), ("admm", True)])
+def test_a_net_without_costs_has_no_prices_in_money(method, dc):
+    net = ring()
+    net.poly_cost = net.poly_cost.iloc[:0]
+    expected = (mo.rundcopp if dc else mo.runopp)(copy.deepcopy(net))
+    report = (mo.run_distributed_dcopp if dc else mo.run_distributed_opp)(net, method)
+    assert report.objective == approx(expected.objective, rel=1e-4) and list(report.objective) == ["generation"]
+    assert net.res_price.isna().all(axis=None) and net.res_line.congestion_rent.isna().all()
+    with pytest.raises(ValueError, match="not money"):
+        mo.settlement(net)
+
+
+@pytest.mark.parametrize("term", [mo.MaxLoading(), mo.Goal(mo.Cost(), 1e3)], ids=repr)
+def test_a_term_that_does_not_add_up_over_the_areas_gets_a_warning(term, caplog):
+    net = pn.case9()
+    net.bus["zone"] = list("ABBAABBBA")
+    distributed(net, True, objective={"A": mo.Cost() + term})
+    assert "own area" not in caplog.text
+    distributed(net, True, objective=mo.Cost() + term)
+    assert f"applies {term.name} to its own area" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", [40.0, 60.0])
+def test_units_that_tie_in_price_take_no_more_rounds(limit):
+    net = pytest.importorskip("simbench").get_simbench_net("1-MV-rural--2-sw")
+    depth = nx.single_source_shortest_path_length(create_nxgraph(net), net.ext_grid.bus.iloc[0])
+    net.bus["zone"] = ["A" if depth.get(bus, 0) < 7 else "B" for bus in net.bus.index]
+    net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=net.sgen.p_mw)
+    net.load["scaling"], net.line["max_loading_percent"] = 0.2, limit
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    cost, report = mo.rundcopp(net).cost, distributed(net, True)
+    assert report.cost == approx(cost, rel=1e-6) and report.iterations <= 200
 
 
 def test_each_operator_has_its_own_objective_and_constraints():

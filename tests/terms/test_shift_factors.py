@@ -60,3 +60,14 @@ def test_factors_of_other_areas_or_of_an_older_grid_are_refused():
     area_nets.nets.line(net, 0, pp.create_bus(net, net.bus.vn_kv[0], zone="A"))
     with pytest.raises(ValueError, match="no column for"):
         mo.rundcopp(net, objective=mo.ParallelFlow("A", "B", factors=factors))
+
+
+@pytest.mark.parametrize("method", ["admm", "interior_point"])
+@pytest.mark.parametrize("kind", [mo.ImpactIndex, mo.ParallelFlow])
+def test_an_operator_cannot_compute_an_impact_without_its_own_factors(kind, method):
+    net = mo.networks.louie30()
+    with pytest.raises(ValueError, match=r"needs the whole grid.*shift_factors"):
+        mo.run_distributed_dcopp(net, method, objective={"A": mo.Cost() + kind("A", "B")})
+    term = kind("A", "B", factors=mo.shift_factors(net, "A", "B"))
+    with pytest.raises(ValueError, match="Only the operator of area 'A'"):
+        mo.run_distributed_dcopp(net, method, objective=mo.Cost() + term)

@@ -14,7 +14,7 @@ from pp_multiobj.areas.distributed.price_table import price_table
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.study import Study
+from pp_multiobj.opf.study import Study, weight_on_money
 from pp_multiobj.solvers.limits import violations
 from pp_multiobj.solvers.problem import Bounds, Variable
 from pp_multiobj.solvers.program import Program
@@ -34,7 +34,8 @@ def assemble(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float
     by_label, report = study.conclude(flow, objective, perf_counter())
     results = by_label[None]
 
-    results["res_price"] = price_table(study, results, results["res_bus"]["lam_p"].to_numpy())
+    price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if weight_on_money(objective) else np.nan)
+    results["res_price"] = price_table(study, results, price)
 
     own = pd.DataFrame([outcome.report.objective for outcome in outcomes]).sum()
     terms = report.objective | own.drop("cost", errors="ignore").to_dict()

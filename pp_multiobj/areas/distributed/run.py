@@ -1,6 +1,7 @@
 """The distributed runners: split, exchange until the operators agree, and put their dispatch together."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -167,6 +168,7 @@ def _run(
     refuse_contingencies(keywords, "run_distributed_dcopp" if linear else "run_distributed_opp")
     study = Study(net, Settings.from_keywords(linear, keywords), {})
     refuse_shared_groups(study)
+    _warn_of_terms_that_do_not_add_up(study, objectives)
     keywords = {name: value for name, value in keywords.items() if is_known_keyword(name)}  # the rest is warned of
     keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=linear) if method == _EXACT else Operator
@@ -189,6 +191,16 @@ def _run(
     write_results(net, results, study.settings.extra_results)
     names = ("cost", "objective", "binding", "violations", "mismatch_mva", "rounding_cost")
     return replace(log.report(), converged=True, **{name: getattr(whole, name) for name in names})
+
+
+def _warn_of_terms_that_do_not_add_up(study: Study, objectives: Mapping[Any, Any]) -> None:
+    expressions = [each for each in objectives.values() if isinstance(each, Expression)]
+    users = Counter(name for each in expressions for name in {term.name for term, _ in each.parts if not term.adds_up})
+    for name in (name for name, count in users.items() if count > 1):
+        study.grid.options.log.warn_of_call(
+            f"Each operator applies {name} to its own area, and the results have the sum of their values. That is not "
+            "the term on the whole net, so the answer can differ from the central one"
+        )
 
 
 def _per_area(given: Any, areas: list[Any], what: str) -> dict[Any, Any]:

@@ -37,7 +37,8 @@ def minimise_barrier(form: StandardForm, rules: Rules) -> SolverResult:
     """Return the optimum or, after a failure, the best iterate. Its verdict "infeasible" is only a suspicion."""
     deadline = perf_counter() + rules.seconds
     point, gradient = _start(form, rules)
-    newton, search = NewtonSystem(form, rules.refines, rules.predicts), LineSearch(form, rules.excursion)
+    newton = NewtonSystem(form, rules.refines, rules.predicts, rules.least_proximal)
+    search = LineSearch(form, rules.excursion)
     progress = Progress(rules, form.f_scale)
     barrier = Barrier(rules, progress.complementarity / 10)
     rules.log(_HEADING)

@@ -33,6 +33,8 @@ class Rules:
     """Whether to take predictor-corrector steps. Without them, the barrier parameter falls slowly and more safely."""
     refines: bool = True
     """Whether to refine the solutions of the KKT system, which costs a team many exchanges."""
+    least_proximal: float = 1e-12
+    """The floor of the term on the diagonal that keeps pivots from zero. A higher one slows steps along flat parts."""
     excursion: float = 2.0
     """How far the violation may rise above the first, as a factor. With all but unlimited variables, a step that only
     lowers the objective can leave any feasible point far behind."""

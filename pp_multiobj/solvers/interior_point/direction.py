@@ -16,7 +16,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.solvers.interior_point.standard_form import StandardForm
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-12, 1e12
-_PROXIMAL, _LEAST_PROXIMAL = 1e-6, 1e-12
+_PROXIMAL = 1e-6
 """A term on the diagonal of P keeps pivots from zero. It falls with the mean of d * z, or it would hide flat parts."""
 
 
@@ -45,9 +45,11 @@ class Step(NamedTuple):
 class NewtonSystem:
     """The linearised conditions at one iterate after another."""
 
-    def __init__(self, form: StandardForm, refines: bool = True, predicts: bool = False) -> None:
+    def __init__(
+        self, form: StandardForm, refines: bool = True, predicts: bool = False, least_proximal: float = 1e-12
+    ) -> None:
         """`predicts` promises that `predict` follows each factorisation."""
-        self._refines, self._predicts = refines, predicts
+        self._refines, self._predicts, self._least_proximal = refines, predicts, least_proximal
         self._form, self._last_shift, self._dual = form, 0.0, np.zeros(len(form.row_scale))
         self.shift = 0.0
         """What was added to the Hessian's diagonal."""
@@ -59,7 +61,7 @@ class NewtonSystem:
         form.curve(point.w, point.y)
         barrier = form.spread(self._ratio)
         self._dual[form.equations :] = 1 / barrier[form.n :]
-        proximal = min(max(gap / 1000, _LEAST_PROXIMAL), _PROXIMAL)
+        proximal = min(max(gap / 1000, self._least_proximal), _PROXIMAL)
         # H is the equations' curvature times their multipliers, which are ordinarily above 10.
         multipliers = float(np.abs(point.y[: form.equations]).sum()) / max(1, form.equations)
         form.kkt.regularise(form.row_scale, min(max(multipliers / 10 + gap, 1e-6), 1.0))

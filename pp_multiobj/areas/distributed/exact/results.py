@@ -16,6 +16,7 @@ from pp_multiobj.opf.report import Report
 from pp_multiobj.opf.results import pandapower_tables
 from pp_multiobj.opf.study import Study
 from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.terms.cost import Generation, has_costs
 
 
 def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> tuple[dict[str, Any], Report]:
@@ -41,13 +42,14 @@ def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> tuple[dict[s
     for table in (table for table in point.networks if len(grid.tables[table])):
         prices = pd.concat([each.prices[table] for each in outcomes if len(each.prices[table])]) / (weight or 1.0)
         results[f"res_{table}"][prices.columns] = prices.reindex(grid.tables[table].index).to_numpy()
-    price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if weight else np.nan)
+    is_money = weight is not None and has_costs(point)
+    price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if is_money else np.nan)
     results["res_price"] = price_table(study, results, price)
-    add_congestion_rents(grid, results, weight is not None)
-    terms, cost = (
-        pd.DataFrame([each.objective for each in outcomes]).sum().to_dict(),
-        sum(each.cost for each in outcomes),
-    )
+    add_congestion_rents(grid, results, is_money)
+    # In a net without costs, `split_areas` has priced all generation at 1.
+    names = {} if has_costs(point) else {"cost": Generation().name}
+    terms = pd.DataFrame([each.objective for each in outcomes]).sum().rename(names).to_dict()
+    cost = sum(each.cost for each in outcomes)
     results |= {"res_objective": pd.DataFrame({"value": terms}, dtype=float), "res_cost": cost}
     broken = pd.concat(
         [each.violations for each in outcomes if len(each.violations)] or [first.violations], ignore_index=True

@@ -41,6 +41,7 @@ _PROHIBITIVE = 3000.0
 """A slope of the objective above this, which is a hundred times the usual one, is there to forbid."""
 _FAR = 1e3
 """A bound of so many per unit is left out at first, as it most likely stands for none."""
+_LEAST_PROXIMAL = 1e-6
 _WIDENINGS = (1e-5, 1e-3)
 _MOST_FLIPS = 6
 _NO_MARGIN = "method='interior_point' takes no LoadingMargin, as an area has no margin of its own"
@@ -212,6 +213,9 @@ class Strategy:
         # A time limit would end one operator's run and not another's.
         rules = replace(given, refines=effort is not Effort.FAST or self._precise, seconds=np.inf)
         rules = replace(rules, feasibility=rules.feasibility / (100 if self._precise else 1))
+        if not rules.refines:
+            # Units that tie in price leave the areas' blocks nearly singular, and nothing would mend the rounding.
+            rules = replace(rules, least_proximal=_LEAST_PROXIMAL)
         numbers, iterate = program.numbers(scale, start, False, bounds), self.iterate
         unit = numbers.p[-1] if is_priced else np.nan
 
