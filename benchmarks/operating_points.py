@@ -13,7 +13,10 @@ from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
 
 COUNTS, MOST_RATIO = (24, 96), 5.0
-IMPORT = mo.Custom("import", lambda s: s.res("ext_grid", "p_mw", 0))
+
+
+class UnstackedLosses(mo.Losses):
+    stacks = False
 
 
 def build_seconds(net, count, constraints):
@@ -33,7 +36,7 @@ def build_seconds(net, count, constraints):
 def main():
     net, worst = pn.case30(), 0.0
     print(f"{'points built':30}{COUNTS[0]:>8}{COUNTS[1]:>8}{'ratio':>8}")
-    for name, constraints in (("together", None), ("apart, for a Custom term", [IMPORT <= 100])):
+    for name, constraints in (("together", None), ("one by one", [UnstackedLosses() <= 100])):
         few, many = (build_seconds(net, count, constraints) for count in COUNTS)
         print(f"{name:30}{few:8.3f}{many:8.3f}{many / few:8.1f}")
         worst = max(worst, many / few)
