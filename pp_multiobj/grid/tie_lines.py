@@ -44,6 +44,11 @@ def find_ties(tables: Tables) -> pd.DataFrame:
     return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=list(TIE_COLUMNS))
 
 
+def owning_end(rows: Rows) -> str:
+    """Return the column of the bus whose area owns these elements: a branch's from, hv or AC bus, or a unit's own."""
+    return ENDS[rows.table][0] if rows.table in ENDS else "bus" if "bus" in rows.columns else "bus_dc"
+
+
 def conducts(tables: Tables, rows: Rows, buses: Rows) -> Flags:
     """Tell which rows are connected to these buses at one of their ends."""
     if rows.table == "switch":

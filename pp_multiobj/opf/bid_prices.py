@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from pp_multiobj.arrays import Floats, stack, times, total
 from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.elements.units import UNIT_TABLES
+from pp_multiobj.model.elements.units import UNIT_TABLES, q_per_p
 from pp_multiobj.model.point import Point
 from pp_multiobj.opf.operating_points import PointGroup
 from pp_multiobj.solvers.problem import Block, Variable
@@ -57,16 +57,15 @@ def _split(
     jacobian = solution.program.jacobian(solution, powers)
     sign = np.concatenate([np.full(len(rows), INFEED_SIGNS[rows.table]) for rows, _ in units])
     tan_phi = np.concatenate([_tan_phi(rows) for rows, _ in units])
-    q_price = _multipliers(point, units, solution)[1]
     parts: dict[str, Floats] = defaultdict(lambda: np.zeros(len(sign)))
     parts["bid"] = sign * _marginal_cost(group, powers, solution, objective, jacobian)
     parts["bid_limit"] = sign * np.concatenate([solution.duals[each] for each in powers])
-    parts["reactive"] = -q_price * tan_phi
+    parts["reactive"] = -_q_multipliers(point, units, solution) * tan_phi
     for critical in group.terms.critical_points:
         # Each row of such a block is P_c - f P. A margin with the weight 0 is no part of the program.
         for block in (each.block for each in critical.link.kept if each.name == "p_mw" and each.block in jacobian):
             growth = -(jacobian[block].T @ np.ones(block.size))
-            through_q = -growth * _multipliers(critical.point, units, solution)[1] * tan_phi
+            through_q = -growth * _q_multipliers(critical.point, units, solution) * tan_phi
             parts["critical_q"] += through_q
             parts["critical_p"] += sign * (jacobian[block].T @ solution.duals[block]) - through_q
     other = price - sum(parts.values())
@@ -76,17 +75,17 @@ def _split(
     return {"price": price} | {name: parts[name] for name in _PARTS} | {"other": other * ~is_fixed}
 
 
-def _multipliers(point: Point, units: _Units, solution: Solution) -> list[Floats]:
-    """Return ρ_P and ρ_Q at each unit's bus."""
-    network, nodes = point.networks["bus"], np.concatenate([point.grid.node(rows) for rows, _ in units])
-    return [solution.duals[block][nodes] for block in (network.p_balance, network.q_balance) if block]
+def _q_multipliers(point: Point, units: _Units, solution: Solution) -> Floats:
+    """Return ρ_Q at each unit's bus."""
+    balance, nodes = point.networks["bus"].q_balance, np.concatenate([point.grid.node(rows) for rows, _ in units])
+    assert balance is not None  # a margin needs the AC OPF
+    return solution.duals[balance][nodes]
 
 
 def _tan_phi(rows: Rows) -> Floats:
     if "constant_power_factor" not in rows.columns:
         return np.zeros(len(rows))
-    has_ratio = rows["constant_power_factor"] & (rows["p_mw"] != 0)
-    return np.divide(rows["q_mvar"], rows["p_mw"], out=np.zeros(len(rows)), where=has_ratio)
+    return np.where(rows["constant_power_factor"], q_per_p(rows), 0.0)
 
 
 def _marginal_cost(

@@ -19,7 +19,7 @@ from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table
+from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.opf.report import Report
@@ -229,7 +229,7 @@ class Operator:
         return AreaResult(settings, prices, report, bool(_costs(self._objective)))
 
     def _own(self, rows: Rows) -> np.ndarray:
-        end = ENDS[rows.table][0] if rows.table in ENDS else "bus" if "bus" in rows.columns else "bus_dc"
+        end = owning_end(rows)
         return ~is_border(self.net, bus_table(end))[rows[end]]
 
 

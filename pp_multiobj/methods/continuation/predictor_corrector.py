@@ -128,22 +128,22 @@ class Continuation:
     def _begin(self, x: Floats) -> tuple[CurvePoint | None, CurvePoint | None]:
         """Reduce the load until there is a solution, and on until the limits that it violates hold. Return both."""
         along, start = np.eye(1, self._size, self._at)[0], min(x[self._at], self._ceiling)
-        first: CurvePoint | None = None
-        watched: Flags = np.ones(len(self._rows), dtype=bool)
         if (found := self._first_solution(x, along, start)) is None:
             return None, None
-        for reduction in (found[0], *(each for each in _LOAD_REDUCTIONS if each > found[0])):
-            state = self._solve_stable(x, along, (1 + start) * (1 - reduction) - 1) if first else found[1]
-            if state is None:
-                continue
-            x, beyond = state.rows[: self._size], (state.rows[self._rows] - self._edge) * self._per_unit
-            if first is None and (beyond > _VIOLATED).any():
-                watched = beyond > _VIOLATED
-            first = first or state
-            if not (beyond[watched] > _VIOLATED).any():
-                self._allowed = np.where(watched, beyond.clip(0) + _ACCURACY, np.inf)
-                return first, state
-        return first, None
+        least, first = found
+        is_broken = self._beyond(first) > _VIOLATED
+        watched: Flags = is_broken if is_broken.any() else ~is_broken
+        state, further = first, (each for each in _LOAD_REDUCTIONS if each > least)
+        while (self._beyond(state)[watched] > _VIOLATED).any():
+            if (reduction := next(further, None)) is None:
+                return first, None
+            state = self._solve_stable(state.rows[: self._size], along, (1 + start) * (1 - reduction) - 1) or state
+        self._allowed = np.where(watched, self._beyond(state).clip(0) + _ACCURACY, np.inf)
+        return first, state
+
+    def _beyond(self, state: CurvePoint) -> Floats:
+        """Return by how much each row of the limits lies beyond its edge."""
+        return (state.rows[self._rows] - self._edge) * self._per_unit
 
     def _first_solution(self, x: Floats, along: Floats, start: float) -> tuple[float, CurvePoint] | None:
         """Return the least reduction of the load at which a solution is found, and that solution."""
@@ -166,8 +166,7 @@ class Continuation:
 
     def _excess(self, state: CurvePoint) -> Floats:
         """Return by how much each row of the limits is exceeded, and last the same for the ceiling on growth."""
-        beyond = (state.rows[self._rows] - self._edge) * self._per_unit - self._allowed
-        return np.append(beyond, self.growth(state) - self._ceiling)
+        return np.append(self._beyond(state) - self._allowed, self.growth(state) - self._ceiling)
 
     def _predictor(self, state: CurvePoint) -> tuple[CurvePoint, Floats]:
         """Return the state with its tangent scaled to the step limits, and the parameterisation of that step."""

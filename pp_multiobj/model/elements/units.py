@@ -57,12 +57,12 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
     q = capability.follow_curves(point, rows, p, variable) if is_free else variable.expr
     capability.limit_power_factor(point, rows, p, q, variable, is_free)
     if "constant_power_factor" in rows.columns and len(has_ratio := np.flatnonzero(rows["constant_power_factor"])):
-        ratio = point.given(rows, "q per p", _q_per_p(rows))
+        ratio = point.given(rows, "q per p", q_per_p(rows))
         point.problem.equate(f"{rows.table}.constant_power_factor", pick(q - p * ratio, has_ratio))
     return q
 
 
-def _q_per_p(rows: Rows) -> Floats:
+def q_per_p(rows: Rows) -> Floats:
     return np.divide(rows["q_mvar"], rows["p_mw"], out=np.zeros(len(rows)), where=rows["p_mw"] != 0)
 
 
@@ -182,7 +182,7 @@ def _apply_powers(setpoints: Setpoints, rows: Rows) -> None:
     if "constant_power_factor" in rows.columns:
         has_ratio = rows["constant_power_factor"]
         p = np.where(has_ratio & (p == 0), NEARLY_ZERO_MW, p)
-        q = np.where(has_ratio, p * _q_per_p(rows), q)
+        q = np.where(has_ratio, p * q_per_p(rows), q)
     p, q = p / zip_factor(grid, rows, "p", vm), q / zip_factor(grid, rows, "q", vm)
     setpoints.set(rows, p_mw=p, q_mvar=q, scaling=1.0)
 

@@ -45,9 +45,7 @@ class Step(NamedTuple):
 class NewtonSystem:
     """The linearised conditions at one iterate after another."""
 
-    def __init__(
-        self, form: StandardForm, refines: bool = True, predicts: bool = False, least_proximal: float = 1e-12
-    ) -> None:
+    def __init__(self, form: StandardForm, refines: bool, predicts: bool, least_proximal: float) -> None:
         """`predicts` promises that `predict` follows each factorisation."""
         self._refines, self._predicts, self._least_proximal = refines, predicts, least_proximal
         self._form, self._last_shift, self._dual = form, 0.0, np.zeros(len(form.row_scale))

@@ -12,9 +12,9 @@ from pp_multiobj.areas.distributed.exact.area_model import AreaPart
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.relay import Relay
 from pp_multiobj.areas.distributed.exact.strategy import Strategy
-from pp_multiobj.grid.ends import ENDS, SIDES
+from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.tables import Rows
-from pp_multiobj.grid.tie_lines import bus_table
+from pp_multiobj.grid.tie_lines import bus_table, owning_end
 from pp_multiobj.model.point import Point
 from pp_multiobj.opf.prices import nodal_prices
 from pp_multiobj.opf.study import weight_on_money
@@ -133,7 +133,7 @@ class InteriorPointOperator:
 
 
 def _at_border(point: Point, rows: Rows) -> np.ndarray:
-    end = ENDS[rows.table][0] if rows.table in ENDS else "bus" if "bus" in rows.columns else "bus_dc"
+    end = owning_end(rows)
     return rows["border"] if "border" in rows.columns else point.grid.tables[bus_table(end)]["border"][rows[end]]
 
 
