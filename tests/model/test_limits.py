@@ -58,6 +58,15 @@ def test_loading_as_the_power_flow_measures_it(run, table):
 
 
 @both
+@pytest.mark.parametrize("to_kv", [15.0, 25.0])
+def test_a_line_between_two_voltage_levels_keeps_its_real_loading(run, to_kv):
+    net = bottleneck("line")
+    net.bus.loc[1, "vn_kv"], net.line["max_loading_percent"] = to_kv, 70.0
+    net.ext_grid["vm_pu"] = 1.04 if run is mo.runopp else 1.0
+    assert assert_binds(run, net, "line", 0, "max_loading_percent").res_line.loading_percent[0] == approx(70.0)
+
+
+@both
 @pytest.mark.parametrize("column", ["max_s_mva", "max_p_mw"])
 @pytest.mark.parametrize("table", ["line", "trafo", "impedance"])
 def test_power_limits_hold_at_both_ends(run, table, column):
