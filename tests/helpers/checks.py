@@ -54,17 +54,20 @@ def assert_replays(net, *, through_json=False, slack=1.0, tables=_NETWORK + _UNI
         pp.rundcpp(flow)
     else:
         pp.runpp(flow, init="results", numba=False, max_iteration=50)
-    for table in tables:
+    for table in (table for table in tables if len(net[table])):
         ours, theirs = net[f"res_{table}"], flow[f"res_{table}"]
-        for column in net[f"_empty_res_{table}"].columns if len(net[table]) else ():
+        assert ours.index.equals(theirs.index), f"res_{table} has other rows than the power flow's"
+        for column in net[f"_empty_res_{table}"].columns:
+            found, expected = ours[column].to_numpy(float), theirs[column].to_numpy(float)
+            if not (linear and column.endswith("_mvar")):
+                blank = np.isnan(found) & ~np.isnan(expected)
+                assert not blank.any(), f"res_{table}.{column} is blank in rows {ours.index[blank].tolist()}"
             if _is_comparable(table, column, linear):
-                known = (ours[column].notna() & theirs[column].notna()).to_numpy()
-                difference = (ours[column] - theirs[column]).to_numpy()[known]
+                difference = np.where(np.isnan(found) & np.isnan(expected), 0.0, found - expected)
                 if column.endswith("degree"):
                     difference = (difference + 180) % 360 - 180
                 tolerance = slack * _TOLERANCE[column.rsplit("_", 1)[1]]
                 assert_allclose(difference, 0, atol=tolerance, err_msg=f"res_{table}.{column}, OPF minus power flow")
-    assert np.array_equal(net.res_bus.va_degree.isna(), flow.res_bus.va_degree.isna()), "other buses are supplied"
     return flow
 
 
