@@ -25,7 +25,12 @@ def outcome(*printed, net=net):
     """Cost, index and settings. The paper's phase shift has the opposite sign."""
     labels = "cost, $/h", "impact index, MW²", "phase shift, degrees", "compensation, %"
     settings = -net.res_trafo.shift_degree.item(), net.res_line.compensation_percent[tcsc]
-    return zip(labels, printed, (net.res_cost, net.res_objective.value["impact_index"], *settings), strict=True)
+    return zip(
+        labels,
+        printed,
+        (net.res_cost, net.res_objective.set_index("term").value["impact_index"], *settings),
+        strict=True,
+    )
 
 
 def dispatch(*printed):
@@ -34,7 +39,7 @@ def dispatch(*printed):
 
 mo.rundcopp(net, objective=mo.Lexicographic(cost, index))
 show("Cost, then impact (Table III)", *outcome(19110, 307.3, -20, -20), *dispatch(227.58, 218.66, 173.36, 110.40))
-hierarchy = net.res_objective.value[["cost", "impact_index"]]
+hierarchy = net.res_objective.set_index("term").value[["cost", "impact_index"]]
 held = copy.deepcopy(net)
 held.trafo[["tap_min", "tap_max"]] = net.res_trafo.tap_pos.item()
 held.line.loc[tcsc, ["min_compensation_percent", "max_compensation_percent"]] = net.res_line.compensation_percent[tcsc]

@@ -93,7 +93,7 @@ def sweep(net, title, file):
     rows = {}
     for weight in (0.001, 0.2, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.87, 0.9):
         paid = clear(net, weight)
-        margin = net.res_objective.value["loading_margin"]
+        margin = net.res_objective.set_index("term").value["loading_margin"]
         rows[weight] = [paid.attrs["total_load_mw"], margin, *(paid.p_mw - FIXED_MW), *paid.price]
         if margin > 0.8 - 1e-6:
             break  # a larger weight buys no more

@@ -14,9 +14,10 @@ profiles = pd.DataFrame(np.outer(shape, net.load.p_mw), index=hours)
 ConstControl(net, "load", "p_mw", net.load.index, profile_name=net.load.index, data_source=DFData(profiles))
 
 writer = OutputWriter(net, log_variables=[("res_bus", "lam_p")])
-writer.log_variable("res_objective", "value", index=["cost", "losses"])
+writer.log_variable("res_objective", "value", index=[0, 1])  # the terms, in the order in which the objective has them
 run_timeseries(net, hours, run=mo.runopp, objective=mo.Cost() + 10 * mo.Losses(), verbose=False)
 
 prices = writer.output["res_bus.lam_p"]
-table = writer.output["res_objective.value"].assign(lowest_price=prices.min(axis=1), highest_price=prices.max(axis=1))
+terms = writer.output["res_objective.value"].rename(columns=net.res_objective.term)
+table = terms.assign(lowest_price=prices.min(axis=1), highest_price=prices.max(axis=1))
 print(table.rename_axis("hour").round(2))

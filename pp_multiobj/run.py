@@ -48,6 +48,7 @@ def runopp(
     executor: Any = None,
     progress: bool = True,
     price_reference: str | int = "slack",
+    run_control: bool = True,
     **kwargs: Any,
 ) -> Report:
     """Solve the AC OPF and fill the net's result tables. The input tables never change.
@@ -82,6 +83,7 @@ def runopp(
         progress: Show a progress bar once a screening has taken two seconds.
         price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
             the loads, or the index of a bus.
+        run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
         kwargs: Further options of pandapower, such as `trafo_model`. `OPF_FLOW_LIM` says what a branch's rating limits:
             2 the current (default), 1 the active power, 0 the apparent power. `OPF_VIOLATION` is the largest mismatch
             of an equation, in per unit.
@@ -111,6 +113,7 @@ def runopp(
         "trafo3w_losses": trafo3w_losses,
         "consider_line_temperature": consider_line_temperature,
         "discrete_taps": discrete_taps,
+        "run_control": run_control,
     }
     with _cleared_on_error(net):
         settings = Settings(
@@ -154,6 +157,7 @@ def rundcopp(
     executor: Any = None,
     progress: bool = True,
     price_reference: str | int = "slack",
+    run_control: bool = True,
     **kwargs: Any,
 ) -> Report:
     """Solve the DC OPF and fill the net's result tables. The input tables never change.
@@ -185,6 +189,7 @@ def rundcopp(
         progress: Show a progress bar once a screening has taken two seconds.
         price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
             the loads, or the index of a bus.
+        run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
         kwargs: Further options of pandapower, as for `runopp`.
 
     Returns:
@@ -204,7 +209,12 @@ def rundcopp(
         >>> net.res_bus.lam_p.round(2).unique().tolist()
         [24.04]
     """
-    kwargs |= {"switch_rx_ratio": switch_rx_ratio, "trafo3w_losses": trafo3w_losses, "discrete_taps": discrete_taps}
+    kwargs |= {
+        "switch_rx_ratio": switch_rx_ratio,
+        "trafo3w_losses": trafo3w_losses,
+        "discrete_taps": discrete_taps,
+        "run_control": run_control,
+    }
     with _cleared_on_error(net):
         settings = Settings(
             True,

@@ -254,7 +254,10 @@ TABLES: dict[str, dict[str, Column]] = {
     },
 }
 
-_RAMP = {"max_ramp_mw_per_hour": _own("limit", "the most by which P may change between steps", "not negative")}
+_RAMP = {
+    "max_ramp_mw_per_hour": _own("limit", "the most by which P may change between steps", "not negative"),
+    "initial_p_mw": _own("number", "the power before the first step, from which it ramps"),
+}
 OVER_TIME: dict[str, dict[str, Column]] = dict.fromkeys(
     ("ext_grid", "gen", "sgen", "load", "load_dc", "source_dc", "dcline", "vsc"), _RAMP
 ) | {

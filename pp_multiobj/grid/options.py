@@ -5,7 +5,7 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.errors import Fault, InvalidNet
+from pp_multiobj.errors import Fault, InvalidNet, true_or_false
 from pp_multiobj.grid.warning_log import WarningLog, log_of_time_series
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -33,6 +33,10 @@ class Options:
     consider_line_temperature: bool = False
     voltage_depend_loads: bool = True
     neglect_open_switch_branches: bool = False
+    run_control: bool = True
+    """Whether the study has to obey the net's controllers. Inside a time series, pandapower runs them."""
+    holds_ratings: bool = False
+    """Whether the ratings are the limits in a table of branches that has no others."""
     shared_settings: bool = False
     """Whether other operating points, such as contingency states, keep this one's settings."""
     tracks_energy: bool = False
@@ -48,7 +52,7 @@ class Options:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
 
 
-_SET_BY_THE_STUDY = ("linear", "shared_settings", "tracks_energy")
+_SET_BY_THE_STUDY = ("linear", "holds_ratings", "shared_settings", "tracks_energy")
 OPTION_NAMES = tuple(each.name for each in fields(Options) if each.compare and each.name not in _SET_BY_THE_STUDY)
 LOG_ARGUMENT = "warning_log"
 """The key under which runs that share their arguments share their warnings."""
@@ -59,11 +63,13 @@ def read_options(net: pandapowerNet, linear: bool, arguments: dict[str, Any]) ->
     stored = {} if linear else dict(net.get("user_pf_options") or {})
     if stored.get("tdpf"):
         raise InvalidNet([Fault("user_pf_options", None, "tdpf", "temperature-dependent power flow is not supported")])
-    stored.pop("init", None)
+    for name in ("init", "run_control"):
+        stored.pop(name, None)
     named = frozenset(arguments).intersection(OPTION_NAMES)
     passed = {name: arguments[name] for name in named if arguments[name] != getattr(Options, name)}
     chosen = {name: value for name, value in (stored | passed).items() if name in OPTION_NAMES}
     if "trafo3w_losses" in chosen:
         chosen["trafo3w_losses"] = str(chosen["trafo3w_losses"]).lower()
+    chosen["run_control"] = true_or_false(chosen.get("run_control", True), "run_control") and "run" not in arguments
     log = (log_of_time_series(net) if "run" in arguments else None) or arguments.get(LOG_ARGUMENT) or WarningLog()
     return Options(linear, **chosen, named=named.union(chosen), log=log)

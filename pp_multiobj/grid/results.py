@@ -9,7 +9,7 @@ from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.grid.conversion import result_columns
-from pp_multiobj.grid.frames import column_of, float_frame
+from pp_multiobj.grid.frames import column_of, columns_of, float_frame
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.stamp import STAMP_KEYS, hide_stamp, write_stamp
 from pp_multiobj.grid.tables import require_net
@@ -107,16 +107,25 @@ def take_results(net: pandapowerNet) -> dict[str, Any]:
 def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> None:
     """Put results on a net that `clear_results` has cleared, with a stamp of what they belong to."""
     net.update(results, OPF_converged=True)
+    if "res_objective" in results:
+        # pandapower can neither pickle nor merge a table whose index is text.
+        values = results["res_objective"]
+        net["res_objective"] = pd.DataFrame({"term": values.index.to_numpy(dtype=object)} | columns_of(values))
     write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
     if not extra_results:
         drop_extra_results(net)
 
 
+def term_values(net: pandapowerNet) -> pd.Series:
+    """Return the values in `res_objective` by the terms' names, which are its index in files of 0.1 and 0.2."""
+    table = net.get("res_objective", pd.DataFrame({"value": []}))
+    return (table.set_index("term") if "term" in table else table)["value"]
+
+
 def drop_extra_results(net: pandapowerNet) -> None:
     """Remove the result tables that pandapower does not know, such as `res_objective` and `res_price`.
 
-    The net is then as after a run with `extra_results=False`. pandapower's `merge_nets`, `get_equivalent` and
-    `to_pickle` with a path need that. Its own result tables and `res_cost` stay.
+    The net is then as after a run with `extra_results=False`. pandapower's own result tables and `res_cost` stay.
 
     Args:
         net: The net to remove the tables from.

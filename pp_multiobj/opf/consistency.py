@@ -21,6 +21,7 @@ from pp_multiobj.grid.columns import COST_COLUMNS
 from pp_multiobj.grid.costs import cost_summands
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.options import read_options
+from pp_multiobj.grid.results import term_values
 from pp_multiobj.grid.tables import Rows, as_numbers
 from pp_multiobj.model import ELEMENTS, read_grid
 from pp_multiobj.model.network.two_port import flows_through
@@ -112,7 +113,7 @@ def _generators(grid: Grid, tolerance: float) -> Iterator[Fault]:
     gens = grid.live("gen")
     gens = gens.where(~gens["controllable"] & ~gens["slack"] & ~gens["balancing"])
     zones = pd.Series(grid.tables["bus"]["zone"])
-    if zones.nunique() > 1 and "cost" not in grid.tables.net.get("res_objective", pd.DataFrame()).index:
+    if zones.nunique() > 1 and "cost" not in term_values(grid.tables.net).index:
         gens = gens.where(np.zeros(len(gens), dtype=bool))  # in a reactive dispatch, any of them may balance its area
     bad = np.abs(_result(grid, gens, "p_mw") - gens["p_mw"] * gens["scaling"]) > tolerance
     yield from _first(gens, bad, "p_mw", "the result is not the power that this row is fixed at")

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.methods.multiobjective.lexicographic import Level
+from pp_multiobj.opf.contingency_summary import summary_lines
 from pp_multiobj.opf.display import Readable
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.terms.algebra import Expression
@@ -81,9 +82,7 @@ class Report(Readable):
             lines.append(f"and {len(values) - _MOST_TERMS} more terms, in report.objective")
         if not math.isnan(self.mismatch_mva):
             lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
-        if len(self.contingencies):
-            counts = self.contingencies["status"].value_counts()
-            lines.append("contingencies: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
+        lines += summary_lines(self.contingencies)
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}

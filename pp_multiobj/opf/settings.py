@@ -52,6 +52,8 @@ class Settings:
     reuse: bool = True
     precise: bool = field(default=False, kw_only=True)
     """Whether to ask the solver for more than its usual accuracy."""
+    holds_ratings: bool = field(default=False, kw_only=True)
+    """Whether the ratings are limits where a table has no others, as they are anyway with contingencies."""
     contingencies: Any = field(default=None, kw_only=True)
     distributed_slack: bool | None = field(default=None, kw_only=True)
     executor: Any = field(default=None, kw_only=True)

@@ -12,7 +12,7 @@ from pp_multiobj.errors import Fault
 from pp_multiobj.grid.checksums import changes, checksums_like, result_checksums
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.results import drop_extra_results, extra_tables
+from pp_multiobj.grid.results import drop_extra_results, extra_tables, term_values
 from pp_multiobj.grid.stamp import Stamp, read_stamp
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.opf.consistency import contradictions, unmet_demand
@@ -134,7 +134,7 @@ def _other_run(net: pandapowerNet, report: Report) -> Iterator[Fault]:
     if not np.isclose(cost := net.get("res_cost", report.cost), report.cost, rtol=1e-11, atol=1e-12):
         yield Fault("res_cost", None, "", f"is {cost:.10g}, and the report's cost is {report.cost:.10g}")
     if "res_objective" in net:
-        values = net.res_objective["value"]
+        values = term_values(net)
         reported = pd.Series(report.objective, dtype=float)
         same_terms = set(values.index) == set(reported.index)
         if not (same_terms and np.allclose(values[reported.index], reported, 1e-11, 1e-12, equal_nan=True)):

@@ -13,6 +13,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.grid.controllers import refuse_controllers
 from pp_multiobj.grid.frames import column_of
 from pp_multiobj.grid.net_warnings import warn_of_inputs, warn_of_results
 from pp_multiobj.grid.options import read_options
@@ -85,10 +86,15 @@ class Study:
         self.settings, self._net, self._cache = settings, net, cache
         self._points, self._couple, self._timing = points, couple, timing
         options = read_options(net, settings.linear, settings.arguments)
+        is_secured = settings.contingencies is not None
         self._options = options = replace(
-            options, shared_settings=settings.contingencies is not None, tracks_energy=bool(timing)
+            options,
+            holds_ratings=settings.holds_ratings or is_secured,
+            shared_settings=is_secured,
+            tracks_energy=bool(timing),
         )
         self.grid = read_grid(net, options, cache.conversion if cache else None)
+        refuse_controllers(net, options)
         warn_of_inputs(self.grid)
         check_price_reference(self.grid, settings.price_reference)
         self._start = (

@@ -67,7 +67,7 @@ class Goal(_Deviations):
 
         >>> net = pn.case9()
         >>> _ = mo.rundcopp(net, objective=mo.Goal(mo.Cost(), 5000, under=0))
-        >>> round(net.res_objective.over["goal"])
+        >>> round(net.res_objective.set_index("term").over["goal"])
         216
     """
 

@@ -152,7 +152,9 @@ def test_operators_may_add_terms_and_constraints():
     net.line["max_p_mw"] = np.nan
     central = assert_matches_central(net, mo.Cost() + mo.FlowPenalty(0.2))
     assert net.res_ext_grid.p_mw[0] == pytest.approx(central.res_ext_grid.p_mw[0], abs=0.05)
-    assert net.res_objective.value["flow_penalty"] == pytest.approx(central.res_objective.value["flow_penalty"], 1e-3)
+    assert net.res_objective.set_index("term").value["flow_penalty"] == pytest.approx(
+        central.res_objective.set_index("term").value["flow_penalty"], 1e-3
+    )
     own_unit = mo.Custom("own", lambda s: s.res("sgen", "p_mw", 0))
     mo.run_distributed_dcopp(net, objective={"A": mo.Cost()}, constraints={"B": [own_unit >= 120]})
     assert net.res_sgen.p_mw[0] == pytest.approx(120.0, abs=0.05)

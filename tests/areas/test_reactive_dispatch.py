@@ -65,7 +65,9 @@ def test_a_net_without_areas_passes_none_and_runs_at_its_highest_voltage():
     mo.run_reactive_dispatch(net, objective=lambda area: asked.append(area) or mo.Losses(area))
     assert asked == [None]
     net.ext_grid["vm_pu"] = 1.1
-    assert net.res_objective.value["losses"] == pytest.approx(power_flow(net).res_line.pl_mw.sum(), rel=1e-5)
+    assert net.res_objective.set_index("term").value["losses"] == pytest.approx(
+        power_flow(net).res_line.pl_mw.sum(), rel=1e-5
+    )
 
 
 def test_it_is_runopp_with_pinned_power_and_takes_its_objectives():

@@ -15,7 +15,7 @@ def market(weight, net=None, **changes):
     net = milano6(False) if net is None else net
     arguments = {"min": 0.1, "max": 0.8, "limits": ["q", "voltage", "flow"], "voltage_control": "free"} | changes
     mo.runopp(net, objective=(1 - weight) / 100 * mo.Cost() - weight * mo.LoadingMargin(**arguments))
-    return net, net.res_objective.value["loading_margin"], mo.settlement(net).attrs
+    return net, net.res_objective.set_index("term").value["loading_margin"], mo.settlement(net).attrs
 
 
 def assert_table(net, vm_pu, prices, bids, load, losses, welfare, surplus):

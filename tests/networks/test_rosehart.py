@@ -16,7 +16,7 @@ def distance(loading=0.9, limits=ALL, control="fixed"):
 
 def assert_result(net, cost, critical, loading=0.9):
     assert cost is None or net.res_cost == approx(cost, abs=0.05)
-    assert loading * (1 + net.res_objective.value["loading_margin"]) == approx(critical, abs=1e-5)
+    assert loading * (1 + net.res_objective.set_index("term").value["loading_margin"]) == approx(critical, abs=1e-5)
 
 
 @pytest.mark.parametrize(("arguments", "cost"), [((1.0, False), 41737.786), ((0.9, True), 36381.010)])
@@ -88,4 +88,6 @@ def test_goal_with_power_factor():
     net = rosehart57()
     mo.runopp(net, objective=goal(0.1, 1e-3) + mo.PowerFactorGoal(0.9, over=0.3, under=0.3) / 100)
     assert_result(net, 36437.200, 0.992315)
-    assert net.res_objective.loc["power_factor_goal", ["over", "under"]].sum() == approx(323.62, abs=0.1)
+    assert net.res_objective.set_index("term").loc["power_factor_goal", ["over", "under"]].sum() == approx(
+        323.62, abs=0.1
+    )

@@ -131,7 +131,7 @@ def test_the_report():
     assert report.iterations > 0
     assert list(report.binding) == ["table", "element", "limit", "bound", "value", "shadow_price"]
     assert repr(report).splitlines()[-1].split() == ["sgen", "7", "max_p_mw", "2", "2", "30"]
-    assert net.res_objective.value.to_dict() == {"cost": approx(190.0)}
+    assert net.res_objective.set_index("term").value.to_dict() == {"cost": approx(190.0)}
     assert (net.res_bus.vm_pu.tolist(), net.res_bus.lam_q.tolist()) == ([1, 1], [0, 0])
 
 

@@ -152,7 +152,9 @@ def test_a_cap_on_cost_beside_shedding(price):
     for each in (plain, net):
         mo.runopp(each, objective=mo.Losses(), constraints=[mo.Cost() <= 5400])
     assert net.res_cost == approx(5400, abs=0.01)
-    assert net.res_objective.value["losses"] == approx(plain.res_objective.value["losses"], abs=1e-5)
+    assert net.res_objective.set_index("term").value["losses"] == approx(
+        plain.res_objective.set_index("term").value["losses"], abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("weight", [1e6, 1e9])

@@ -10,6 +10,10 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+UPGRADE_STEPS = [
+    ("res_objective.value[", 'res_objective.set_index("term").value['),
+    ('"value", index=["cost", "losses"]', '"value", index=[0, 1]'),
+]
 
 
 def text(page):
@@ -24,10 +28,17 @@ def statements(source):
     return [ast.dump(node) for block in BLOCK.findall(source) for node in ast.parse(block).body]
 
 
+def upgraded(source):
+    """Take the changelog's upgrade steps."""
+    for old, new in UPGRADE_STEPS:
+        source = source.replace(old, new)
+    return source
+
+
 def pages_with_code():
     """Today's pages, and the released ones whose statements are no longer those of today's page."""
     current = {name(page): text(page) for page in PAGES if BLOCK.search(text(page))}
-    _, *parts = re.split(r"^=== (.+)$", text(ROOT / "tests" / "data" / "manual_0.1.txt"), flags=re.MULTILINE)
+    _, *parts = re.split(r"^=== (.+)$", upgraded(text(ROOT / "tests" / "data" / "manual_0.1.txt")), flags=re.MULTILINE)
     released = zip(parts[::2], parts[1::2], strict=True)
     return current | {
         f"{page} of 0.1": source for page, source in released if statements(source) != statements(current.get(page, ""))

@@ -30,7 +30,7 @@ def test_the_import_is_where_the_penalty_meets_the_price_gap(run, area, sign):
     run(net, objective=mo.Cost() + mo.BorderPenalty(area, sign * 2.0, price=sign * 6.0, weight=4.0))
     # 30 = 6 + 2 * 4 * (import - 2)
     assert net.res_line.p_from_mw[0] == pytest.approx(5.0, abs=1e-4)
-    row = net.res_objective.loc[f"border_penalty_{area}"]
+    row = net.res_objective.set_index("term").loc[f"border_penalty_{area}"]
     assert (row["value"], row["import_mw"]) == pytest.approx((6 * 5 + 4 * 9, sign * 5.0), abs=1e-2)
     assert net.res_cost == pytest.approx(5 * 20 + 5 * 50, abs=1e-2)
     assert_replays(net)

@@ -119,7 +119,7 @@ def test_without_costs_generation_is_minimised(run):
     net = feeder(4.0, price=None, r=2.0)
     run(net)
     expected = power_flow(net).res_ext_grid.p_mw[0] if run is mo.runopp else 4.0
-    assert net.res_objective.value.to_dict() == {"generation": approx(expected)}
+    assert net.res_objective.set_index("term").value.to_dict() == {"generation": approx(expected)}
     assert net.res_cost == approx(expected)
 
 

@@ -38,7 +38,7 @@ def test_flow_splits_where_the_slopes_meet(arguments, ac, dc):
     mw = max((200 * ac - price) / (2 * ac + 2 * dc), 0)
     assert net.res_line_dc.p_from_mw[0] == approx(mw, abs=1e-4)
     value = ac * (100 - mw) ** 2 + dc * mw**2 + price * mw
-    assert net.res_objective.value["flow_penalty"] == approx(value, abs=1e-5)
+    assert net.res_objective.set_index("term").value["flow_penalty"] == approx(value, abs=1e-5)
     assert net.res_cost == approx(5000)
 
 
@@ -49,13 +49,13 @@ def test_value_is_that_of_the_result_tables_and_can_be_capped(run):
     run(net, objective=mo.Cost() + mo.FlowPenalty(0.0, 1.0, name="dc"), constraints=penalty <= 4000)
     squares = 2 * net.res_line.p_from_mw[0] ** 2 + 0.1 * net.res_line_dc.p_from_mw[0] ** 2
     assert squares + 3 * net.res_vsc.p_mw.abs().sum() == approx(4000, abs=0.01)
-    assert net.res_objective.value["flow_penalty"] == approx(4000, abs=0.01)
+    assert net.res_objective.set_index("term").value["flow_penalty"] == approx(4000, abs=0.01)
 
 
 def test_net_without_a_dc_grid():
     net = nets.feeder(5.0)
     mo.rundcopp(net, objective=mo.FlowPenalty(2.0, converter=1.0))
-    assert net.res_objective.value["flow_penalty"] == approx(50)
+    assert net.res_objective.set_index("term").value["flow_penalty"] == approx(50)
 
 
 def test_misuse_is_refused():

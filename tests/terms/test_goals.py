@@ -33,8 +33,8 @@ def test_a_goal_is_met_or_missed_by_the_least(run, target, mw, value, over, unde
     net = market()
     run(net, objective=mo.Goal(DEAR, target, over=2, under=3))
     expected = {"value": value, "target": target, "over": over, "under": under}
-    assert net.res_objective.loc["goal"].to_dict() == approx(expected, abs=1e-5)
-    assert net.res_objective.value["dear"] == approx(mw, abs=1e-5)
+    assert net.res_objective.set_index("term").loc["goal"].to_dict() == approx(expected, abs=1e-5)
+    assert net.res_objective.set_index("term").value["dear"] == approx(mw, abs=1e-5)
     assert_replays(net)
 
 
@@ -54,8 +54,8 @@ def test_goals_are_weighted_together(run, weight, mw):
     net = market()
     run(net, objective=mo.Goal(COST, 70, name="budget") + weight * mo.Goal(DEAR, 3, name="contract"))
     assert net.res_gen.p_mw[1] == approx(mw, abs=1e-5)
-    assert net.res_objective.over["budget"] == approx(10 * (mw - 2), abs=1e-4)
-    assert net.res_objective.under["contract"] == approx(3 - mw, abs=1e-5)
+    assert net.res_objective.set_index("term").over["budget"] == approx(10 * (mw - 2), abs=1e-4)
+    assert net.res_objective.set_index("term").under["contract"] == approx(3 - mw, abs=1e-5)
 
 
 @FORMS
@@ -81,15 +81,15 @@ def test_ranked_goals_on_a_meshed_ac_net():
     goals = mo.Goal(COST, budget, under=0, name="budget"), mo.Goal(mo.Losses(), 0, name="lossless")
     mo.runopp(net, objective=mo.Lexicographic(*goals))
     assert net.res_cost == approx(budget, abs=1e-3)
-    assert net.res_objective.over["lossless"] == approx(least, abs=1e-4)
+    assert net.res_objective.set_index("term").over["lossless"] == approx(least, abs=1e-4)
     assert_replays(net)
 
 
 def test_a_goal_on_a_one_sided_term_counts_its_excess():
     net = market()
     mo.runopp(net, objective=mo.Goal(mo.ReactiveSupport(), 0.25))
-    assert net.res_objective.over["goal"] == approx(net.res_gen.q_mvar.abs().sum() - 0.25)
-    assert net.res_objective.over["goal"] == approx(0.75, abs=0.01)
+    assert net.res_objective.set_index("term").over["goal"] == approx(net.res_gen.q_mvar.abs().sum() - 0.25)
+    assert net.res_objective.set_index("term").over["goal"] == approx(0.75, abs=0.01)
 
 
 @pytest.mark.parametrize(("over", "warnings"), [(0.001, 1), (0, 0)])
@@ -97,7 +97,7 @@ def test_a_weight_on_excess_margin_gets_a_warning(over, warnings, caplog):
     net = market()
     mo.runopp(net, objective=COST + mo.Goal(mo.LoadingMargin(max=0.5), 0.1, over=over))
     assert caplog.text.count("goal: over=0.001 has no effect") == len(caplog.records) == warnings
-    assert net.res_objective.loc["goal", ["value", "over"]].tolist() == approx([0, 0.4])
+    assert net.res_objective.set_index("term").loc["goal", ["value", "over"]].tolist() == approx([0, 0.4])
 
 
 def test_a_one_sided_term_is_not_pushed_up_to_its_goal():

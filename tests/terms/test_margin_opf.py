@@ -25,7 +25,7 @@ def solve(objective=None, net=None, **keywords):
 
 
 def margin(net):
-    return net.res_objective.value["loading_margin"]
+    return net.res_objective.set_index("term").value["loading_margin"]
 
 
 @cache

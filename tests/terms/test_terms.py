@@ -70,7 +70,7 @@ def test_a_stepped_cost_cannot_be_maximised():
 def test_a_weighted_sum_reports_plain_values_and_prices_in_money(run):
     net = market()
     run(net, objective=3 * mo.Cost() + 30 * OUTPUT + 7)
-    assert net.res_objective.value.to_dict() == approx({"cost": 175.0, "output": 3.0}, abs=1e-4)
+    assert net.res_objective.set_index("term").value.to_dict() == approx({"cost": 175.0, "output": 3.0}, abs=1e-4)
     assert [net.res_cost, net.res_bus.lam_p[1]] == approx([175.0, 50.0], abs=1e-4)
 
 
@@ -112,14 +112,14 @@ def test_each_value_is_what_the_result_tables_say():
         "voltage_deviation": ((net.res_bus.vm_pu - 1.01) ** 2).sum(),
         "voltage_deviation_hv": ((net.res_bus.vm_pu[:2] - 1) ** 2).sum(),
     }
-    assert net.res_objective.value.drop("losses_hv").to_dict() == approx(expected)
+    assert net.res_objective.set_index("term").value.drop("losses_hv").to_dict() == approx(expected)
 
 
 def test_an_area_bears_half_the_losses_of_its_ties():
     net = feeder(r=2.0)
     net.bus["zone"] = [1, 2]
     mo.runopp(net, objective=mo.Losses(1))
-    assert net.res_objective.value["losses_1"] == approx(power_flow(net).res_line.pl_mw[0] / 2)
+    assert net.res_objective.set_index("term").value["losses_1"] == approx(power_flow(net).res_line.pl_mw[0] / 2)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_the_optimum_is_that_of_a_search_over_power_flows(objective, measure):
     best = minimize_scalar(outcome, bounds=(-6, 6), options={"xatol": 1e-4})
     # Reactive support is least at a kink with a flat side, where Q is only as exact as the root of the tolerance.
     mo.runopp(net, objective=objective, solver_options={"tol": 1e-10})
-    assert net.res_objective.value.iloc[0] == approx(best.fun, rel=1e-4)
+    assert net.res_objective.set_index("term").value.iloc[0] == approx(best.fun, rel=1e-4)
     assert net.res_sgen.q_mvar[0] == approx(best.x, abs=1e-3)
 
 
@@ -170,7 +170,7 @@ def test_every_symbolic_cell_is_the_cell_of_the_result_table(run, opened):
     run(net, objective=mo.Cost() + 0 * sum(terms))
     assert {"trafo3w loading_percent 0", "switch p_from_mw 0", "line i_ka 4", "xward p_mw 0"} <= set(cells)
     expected = {name: np.nan_to_num(net[f"res_{table}"][column][row]) for name, (table, column, row) in cells.items()}
-    assert net.res_objective.value.drop("cost").to_dict() == approx(expected, abs=1e-6)
+    assert net.res_objective.set_index("term").value.drop("cost").to_dict() == approx(expected, abs=1e-6)
 
 
 @both
