@@ -14,7 +14,7 @@ profiles = pd.DataFrame(np.outer(shape, net.load.p_mw), index=hours)
 ConstControl(net, "load", "p_mw", net.load.index, profile_name=net.load.index, data_source=DFData(profiles))
 
 writer = OutputWriter(net, log_variables=[("res_bus", "lam_p")])
-writer.log_variable("res_objective", "value", index=[0, 1])  # the terms, in the order in which the objective has them
+writer.log_variable("res_objective", "value", index=[0, 1])
 run_timeseries(net, hours, run=mo.runopp, objective=mo.Cost() + 10 * mo.Losses(), verbose=False)
 
 prices = writer.output["res_bus.lam_p"]
