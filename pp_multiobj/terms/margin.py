@@ -41,7 +41,7 @@ class LoadingMargin(Term):
             does, so the first Q limit ends the margin. "free": the set points are chosen anew.
         outages: Pairs of table and index. The margin is the worst over the intact grid and each outage.
         direction: Factors on the growth, such as `{"load": {3: 1.0, 7: 0.5}}`. In a table that is named, the
-            rows left out do not grow. `{"sgen": 0}` keeps curtailable sgens at their output.
+            rows left out do not grow. Wind and sun do not, unless it names "sgen".
         free: Pairs of table and index: controls that may move at the critical point.
         name: Its name in the results. Two different margins in one OPF need a name each.
 

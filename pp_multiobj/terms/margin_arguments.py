@@ -13,14 +13,13 @@ from pp_multiobj.grid.checks import check_crossed_limits
 from pp_multiobj.grid.columns import GENERATORS, TABLES
 from pp_multiobj.grid.grid import Grid, name_some
 from pp_multiobj.grid.outages import with_outage
+from pp_multiobj.grid.renewables import is_wind_or_sun
 from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.coupling.critical_point import MarginRules
 from pp_multiobj.model.coupling.load_growth import GROWING_LOADS
 from pp_multiobj.model.coupling.pv_pq_switching import VoltageControl
 
 _ALWAYS_CONTROLS = ("dcline",)
-_NOTABLE_SHARE = 0.1
-"""Beside gens of ten times their size, sgens take too little of the growth to warn of."""
 
 
 def read_rules(
@@ -39,7 +38,7 @@ def read_rules(
     ):
         raise ValueError("A LoadingMargin needs a load that grows, and this net or its direction has none")
     if "sgen" not in factors:
-        _warn_of_growing_sgens(grid)
+        factors["sgen"] = np.where(is_wind_or_sun(grid, tables["sgen"]), 0.0, 1.0)
     movable: dict[str, Flags] = {}
     for table, index in free:
         row = _row(tables, table, index, "free")
@@ -48,23 +47,6 @@ def read_rules(
             raise ValueError(f"{table} {index} is no control of the OPF, so it cannot be free. Set its {flag} column.")
         movable.setdefault(table, np.zeros(len(row.labels), dtype=bool))[row.positions] = True
     return MarginRules(frozenset(limits), control, factors, movable)
-
-
-def _warn_of_growing_sgens(grid: Grid) -> None:
-    rows, gens, island = grid.live("sgen"), grid.live("gen"), grid.nodes["bus"].island
-    # The converters of MATPOWER cases also make sgens, of power plants at a PQ bus or beside another plant.
-    beside_plant = np.isin(grid.node(rows), np.concatenate([grid.node(gens), grid.node(grid.live("ext_grid"))]))
-    is_plant = ~np.isnan(grid.tables.numbers(rows, "mpc_row")) | (beside_plant & (len(gens) > 0))
-    rows = rows.where(rows["controllable"] & ~(rows["max_p_mw"] <= 0) & ~is_plant)
-    sgen_mw, gen_mw = (
-        np.bincount(island[grid.node(each)], np.fmax(each["max_p_mw"], np.abs(each["p_mw"])), len(island))
-        for each in (rows, gens)
-    )
-    grid.options.log.warn(
-        rows.where((sgen_mw >= _NOTABLE_SHARE * gen_mw)[island[grid.node(rows)]]),
-        "controllable, so the loading margin lets it grow with the load, in proportion to its output. Wind and sun "
-        'cannot: pass direction={"sgen": 0} to keep its output, or direction={"sgen": 1} if it is to grow',
-    )
 
 
 def critical_grids(
