@@ -15,8 +15,10 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.checksums import CHOSEN, READ_BY_PANDAPOWER, READS_ITS_POWERS
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, NUMBER, OVER_TIME, TABLES, UNLIMITED, Column
+from pp_multiobj.grid.controllers import active_controllers, only_sets_values
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.emergency import RANGE
+from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Tables, as_numbers
 from pp_multiobj.grid.warning_log import WarningLog
 
@@ -70,7 +72,7 @@ class Profiles:
         return values
 
 
-def read_profiles(net: pandapowerNet, given: Any, hours: Any, log: WarningLog) -> Profiles:
+def read_profiles(net: pandapowerNet, given: Any, hours: Any, options: Options) -> Profiles:
     """Read and check the arguments of `run_multiperiod`. Without profiles, the net's `ConstControl`s supply them.
 
     Raises:
@@ -78,7 +80,7 @@ def read_profiles(net: pandapowerNet, given: Any, hours: Any, log: WarningLog) -
     """
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f'profiles must be a dict such as {{("load", "p_mw"): frame}}, not {type(given).__name__}')
-    pairs = list(_of_controllers(net, log) if given is None else given.items())
+    pairs = list(_of_controllers(net, options.log) if given is None else given.items())
     frames = [(_as_key(key), _as_frame(key, frame)) for key, frame in pairs]
     # SimBench has a frame without columns for each table that is empty.
     used = [(key, frame) for key, frame in frames if len(frame.columns)]
@@ -110,6 +112,16 @@ def _as_frame(key: Any, frame: Any) -> pd.DataFrame:
         kind = type(frame).__name__
         raise InvalidNet(f"The profile {key!r} must be a DataFrame of steps by element index, not a {kind}")
     return frame
+
+
+def controls_with_data(net: pandapowerNet, options: Options) -> dict[Any, ConstControl]:
+    """Return the `ConstControl`s that give some element a profile, by their index."""
+    controls = active_controllers(net, options)["object"]
+    return {
+        index: each
+        for index, each in controls.items()
+        if only_sets_values(each) and each.data_source is not None and np.size(each.element_index)
+    }
 
 
 def _of_controllers(net: pandapowerNet, log: WarningLog) -> Iterator[tuple[Key, pd.DataFrame]]:
@@ -147,7 +159,7 @@ def _steps(frames: list[tuple[Key, pd.DataFrame]], hours: Any) -> pd.Index:
 def _hours(hours: Any, steps: pd.Index) -> Floats:
     if isinstance(hours, pd.Series) and hours.index.is_unique and steps.isin(hours.index).all():
         hours = hours.loc[steps]
-    values = np.asarray(hours)
+    values = np.asarray(1.0 if hours is None else hours)
     if values.dtype.kind not in "fiu" or values.shape not in ((), (len(steps),)):
         raise ValueError(f"hours must be one number, or one for each of the {len(steps)} steps, not {hours!r}")
     if not ((values > 0) & (values < np.inf)).all():

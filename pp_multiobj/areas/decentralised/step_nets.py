@@ -34,7 +34,7 @@ class StepNets:
         if isinstance(given, Mapping) and not given:
             raise ValueError('profiles is empty. Pass None, or a dict such as {("load", "p_mw"): frame}.')
         options = read_options(require_net(net), False, keywords)
-        self._net, self._profiles = net, read_profiles(net, given, 1.0, options.log)
+        self._net, self._profiles = net, read_profiles(net, given, 1.0, options)
         self._warn_of_idle(_check(net, options).tables, options)
         self._differs = self._find_changes()
         for number in np.flatnonzero(self._differs).tolist():

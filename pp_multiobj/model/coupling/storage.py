@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_multiobj.arrays import Floats, pick, stack
+from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.grid.stored_energy import StorageData
 from pp_multiobj.model.coupling.horizon import Horizon
 from pp_multiobj.solvers.problem import Exclusive, Problem, Variable
@@ -39,9 +39,10 @@ class StoredEnergy:
             "storage.start", guess, np.where(is_free, -np.inf, given), np.where(is_free, np.inf, given)
         )
         energy = problem.variable("storage.e", np.tile(guess, steps))
+        self._energies = stack([self._start.expr, energy.expr])
         p = pick(horizon.column("storage", "p_mw"), entries) / sizes
         everything, last = np.arange(len(entries)), np.arange(len(entries) - len(units), len(entries))
-        gain = energy.expr - pick(stack([self._start.expr, energy.expr]), everything) * retained
+        gain = energy.expr - pick(self._energies, everything) * retained
         is_lossy = charging * discharging < 1
         if len(ideal := np.flatnonzero(~is_lossy)):
             problem.equate("storage.energy", pick(gain - p * hours, ideal))
@@ -79,6 +80,12 @@ class StoredEnergy:
             kind="setting",
             cause="stored energy",
         )
+
+    def mwh_at(self, step: int) -> tuple[Ints, Expr, Expr]:
+        """Return the scheduled units' positions, and their MWh at the start and at the end of a step, by its number."""
+        count = len(self._units)
+        start, end = (pick(self._energies, each * count + np.arange(count)) * self._size for each in (step, step + 1))
+        return self._units, start, end
 
     def start_mwh(self, solution: Solution, given: Floats) -> Floats:
         """Return each unit's energy at the start, with the OPF's choice where `given` has none."""

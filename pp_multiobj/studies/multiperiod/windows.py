@@ -13,8 +13,8 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.grid.frames import column_of
-from pp_multiobj.grid.options import LOG_ARGUMENT
-from pp_multiobj.grid.profiles import Profiles, read_profiles, warn_of_idle_profiles
+from pp_multiobj.grid.options import read_options
+from pp_multiobj.grid.profiles import Profiles, controls_with_data, read_profiles, warn_of_idle_profiles
 from pp_multiobj.grid.stored_energy import StorageData, first_and_final_energy, scheduled_units
 from pp_multiobj.grid.tables import Tables, read_tables, require_net
 from pp_multiobj.model.coupling.horizon import Timing
@@ -40,8 +40,9 @@ class Periods(NamedTuple):
     def read(
         cls, net: pandapowerNet, given: Any, hours: Any, cyclic: bool, settings: Settings, terms: Iterable[Term]
     ) -> "Periods":
-        log, cyclic = settings.arguments[LOG_ARGUMENT], true_or_false(cyclic, "cyclic")
-        profiles = read_profiles(require_net(net), given, hours, log)
+        options = read_options(require_net(net), settings.linear, settings.arguments)
+        log, cyclic = options.log, true_or_false(cyclic, "cyclic")
+        profiles = read_profiles(net, given, hours, options)
         first = profiles.net_at(net, 0)
         # They hold a user's functions and a year of data, and a controller would undo a step's values.
         first["controller"] = first["controller"].iloc[:0]
@@ -55,12 +56,21 @@ class Periods(NamedTuple):
 
     @classmethod
     def read_if_given(
-        cls, net: pandapowerNet, given: Any, hours: Any, cyclic: bool, settings: Settings, terms: Iterable[Term]
+        cls,
+        net: pandapowerNet,
+        given: Any,
+        hours: Any,
+        cyclic: bool,
+        settings: Settings,
+        terms: Iterable[Term],
+        *,
+        with_controllers: bool = False,
     ) -> "Periods | None":
-        """For a study whose profiles are optional."""
-        if given is not None:
+        """For a study whose profiles are optional. `with_controllers` lets the net's `ConstControl`s suffice."""
+        options = read_options(require_net(net), settings.linear, settings.arguments)
+        if given is not None or (with_controllers and controls_with_data(net, options)):
             return cls.read(net, given, hours, cyclic, settings, terms)
-        if cyclic or np.ndim(hours) or hours != 1:
+        if cyclic or np.ndim(hours) or hours not in (None, 1):
             raise ValueError("hours and cyclic need profiles")
         return None
 
