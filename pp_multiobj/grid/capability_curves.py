@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.grid.tables import Rows, Tables
+from pp_multiobj.grid.tables import Rows, Tables, as_numbers
 
 FLAG = "reactive_capability_curve"
-_SOURCE, _ID = "q_capability_characteristic", "id_q_capability_characteristic"
+_OBJECTS, _TABLE, _ID = "q_capability_characteristic", "q_capability_curve_table", "id_q_capability_characteristic"
 _STEP_WIDTH = 1e-3
 """A vertical step inside a curve is read as a ramp over this share of the curve's span."""
 
@@ -38,18 +39,34 @@ class Curves(NamedTuple):
         return Curves(*(each[chosen] for each in self))
 
 
-def has_curve(tables: Tables, units: Rows) -> Flags:
+def has_curve(units: Rows) -> Flags:
     """The flag alone says nothing: pandapower's create functions turn its blank cells into True."""
-    if units.table not in ("gen", "sgen") or _SOURCE not in tables.net:
+    if units.table not in ("gen", "sgen"):
         return np.zeros(len(units), dtype=bool)
     return units[FLAG] & ~np.isnan(units[_ID])
+
+
+def _given_points(tables: Tables, ids: Floats, side: str) -> list[Floats]:
+    """Return P and Q at the points of each curve, which has none if the net lacks it.
+
+    The power flow reads pandapower's objects. Where they were never made, or a file has lost them, their table counts.
+    """
+    objects = tables.net.get(_OBJECTS, pd.DataFrame()).get(f"q_{side}_characteristic", pd.Series())
+    frame = tables.net.get(_TABLE, pd.DataFrame()).reindex(columns=["id_q_capability_curve", "p_mw", f"q_{side}_mvar"])
+    listed = np.array([as_numbers(frame[name].to_numpy())[0] for name in frame])
+    return [
+        np.array([made.x_vals, made.y_vals], dtype=float)
+        if hasattr(made, "x_vals")
+        else listed[1:, listed[0] == number]
+        for number, made in zip(ids, objects.reindex(ids), strict=True)
+    ]
 
 
 def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:
     """Return the curves of the most Q for a `sign` of 1, and those of the most -Q for -1."""
     side = "max" if sign > 0 else "min"
-    used, own = np.unique(tables.locate(_SOURCE, units[_ID]), return_inverse=True)
-    points = [_points(each, sign) for each in tables.net[_SOURCE][f"q_{side}_characteristic"].to_numpy()[used]]
+    used, own = np.unique(units[_ID], return_inverse=True)
+    points = [_points(*each, sign) for each in _given_points(tables, used, side)]
     knots, bends = np.zeros((2, len(used), max(len(p) for p, _ in points)))
     for number, (p, q) in enumerate(points):
         knots[number] = np.pad(p, (0, knots.shape[1] - len(p)), "edge")
@@ -59,9 +76,8 @@ def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:
     return Curves(level[own], np.zeros(len(units)), knots[own], bends[own])
 
 
-def _points(characteristic: object, sign: int) -> tuple[Floats, Floats]:
+def _points(p: Floats, q: Floats, sign: int) -> tuple[Floats, Floats]:
     """Return a curve's points in strictly rising P. A side with a blank has one point, which is NaN."""
-    p, q = (np.array(getattr(characteristic, name), dtype=float) for name in ("x_vals", "y_vals"))
     if np.isnan([p, q]).any():
         return np.zeros(1), np.full(1, np.nan)
     p, first, count = np.unique(p, return_index=True, return_counts=True)
@@ -77,14 +93,15 @@ def _points(characteristic: object, sign: int) -> tuple[Floats, Floats]:
 def check_capability_curves(tables: Tables) -> None:
     """Replace Q limits by the curve's at the given `p_mw`, as pandapower does. That holds for a unit with fixed P."""
     for units in map(tables.in_service, ("gen", "sgen")):
-        if not len(rows := units.where(has_curve(tables, units))):
-            continue
-        found = tables.locate(_SOURCE, rows[_ID])
-        rows.refuse(found < 0, _ID, f"is not in net.{_SOURCE}; call create_q_capability_characteristics_object first")
-        rows, found = rows.where(found >= 0), found[found >= 0]
+        rows = units.where(has_curve(units))
         for side in ("min", "max") if len(rows) else ():
-            curves = tables.net[_SOURCE][f"q_{side}_characteristic"].to_numpy()[found]
-            limits = np.array([float(curve(p_mw)) for curve, p_mw in zip(curves, rows["p_mw"], strict=True)])
+            curves = _given_points(tables, rows[_ID], side)
+            rows.refuse(np.array([not each.size for each in curves]), _ID, f"names a curve that net.{_TABLE} lacks")
+            unsorted = np.array([(np.diff(p) < 0).any() for p, _ in curves])
+            rows.refuse(
+                rows["controllable"] & unsorted, _ID, "names a curve whose points are not in order of rising p_mw"
+            )
+            limits = [
+                np.interp(p, *each) if each.size else np.nan for each, p in zip(curves, rows["p_mw"], strict=True)
+            ]
             rows.columns[f"{side}_q_mvar"][rows.positions] = np.where(np.isnan(limits), rows[f"{side}_q_mvar"], limits)
-        unsorted = np.array([(np.diff(curve.x_vals) < 0).any() for curve in curves]) if len(rows) else False
-        rows.refuse(rows["controllable"] & unsorted, _ID, "names a curve whose points are not in order of rising p_mw")

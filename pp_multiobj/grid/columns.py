@@ -83,12 +83,13 @@ _UNIT = (
 _CURTAILMENT_GROUP = {
     "curtailment_group": _own("label", "controllable units with one value run at the same share of `max_p_mw`")
 }
-_PQ_UNIT = _UNIT | _SCALED | _each(NUMBER, "p_mw q_mvar")
+_RATED_POWER = {"sn_mva": _upper(Column("limit", np.nan), "flow")}
+_PQ_UNIT = _UNIT | _SCALED | _RATED_POWER | _each(NUMBER, "p_mw q_mvar")
 _CURVE = {"reactive_capability_curve": OFF, "id_q_capability_characteristic": OPTIONAL}
 _POWER_FACTOR = {"constant_power_factor": _own("flag", "a controllable unit's Q follows its P, as `q_mvar` / `p_mw`")}
 _FIXED_ANGLE = {
     "fixed_angle": Column(
-        "flag", np.nan, meaning="True holds `va_degree`, as `runpp` does; False frees it; blank holds an island's first"
+        "flag", np.nan, meaning="True holds `va_degree`, as `runpp` does; False frees it; blank: by its flag and cost"
     )
 }
 _PHASES = _AT_BUS | _SCALED | _each(NUMBER, "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar")
@@ -109,7 +110,7 @@ _CONDUCTOR = (
 )
 _TAP_CHANGER = (
     _OPTIMIZE
-    | {"tap_group": _own("label", "optimised taps with one value move together")}
+    | {"tap_group": _own("label", "optimised taps with one value move together; blank: with their like in parallel")}
     | {"tap_min": _lower(OPTIONAL), "tap_max": _upper(OPTIONAL)}
     | _each(OPTIONAL, "tap_pos tap_neutral tap_step_percent tap_step_degree id_characteristic_table")
     | {"tap_changer_type": CHANGER_TYPE, "tap_dependency_table": OFF, "max_loading_percent": _upper(RATING, "flow")}
@@ -156,6 +157,7 @@ TABLES: dict[str, dict[str, Column]] = {
     "ext_grid": _UNIT | _FIXED_ANGLE | {"vm_pu": POSITIVE, "va_degree": NUMBER},
     "gen": _UNIT
     | _SCALED
+    | _RATED_POWER
     | _CURVE
     | _CURTAILMENT_GROUP
     | {"controllable": ON, "p_mw": NUMBER, "vm_pu": POSITIVE, "slack": OFF}

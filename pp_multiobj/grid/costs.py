@@ -1,11 +1,12 @@
 """The cost tables: their checks, their value at a given power, and piecewise linear costs as straight lines."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.grid.columns import COST_COLUMNS
 from pp_multiobj.grid.tables import Rows, Tables
 
@@ -28,15 +29,38 @@ def check_costs(tables: Tables) -> None:
         costs.refuse(repeated, "element", f"has another row in net.{table} already")
         for element_table in sorted(set(costs["et"].tolist())):
             rows = costs.where(costs["et"] == element_table)
-            if element_table in COST_COLUMNS:
-                missing = tables.locate(element_table, rows["element"]) < 0
-                rows.refuse(missing, "element", f"is not in net.{element_table}")
-            else:
-                rows.refuse(True, "et", f"must be one of {', '.join(COST_COLUMNS)}")
+            rows.refuse(element_table not in COST_COLUMNS, "et", f"must be one of {', '.join(COST_COLUMNS)}")
     stepped = tables["pwl_cost"]
     problems = np.array([_problem_with(points) for points in stepped["points"]], dtype=str)
     for problem in set(problems) - {""}:
         stepped.refuse(problems == problem, "points", str(problem))
+
+
+def orphaned_costs(tables: Tables) -> Iterator[Rows]:
+    """Yield the cost rows whose element is not in the net, as `drop_elements` leaves them behind."""
+    for costs in (tables["poly_cost"], tables["pwl_cost"]):
+        for table in sorted(set(costs["et"].tolist())):
+            rows = costs.where(costs["et"] == table)
+            if len(rows := rows.where(tables.locate(table, rows["element"]) < 0)):
+                yield rows
+
+
+def has_cost(tables: Tables, units: Rows) -> Flags:
+    priced = [costs["element"][costs["et"] == units.table] for costs in (tables["poly_cost"], tables["pwl_cost"])]
+    return np.isin(units.index, np.concatenate(priced))
+
+
+def cost_signatures(tables: Tables, units: Rows) -> Ints:
+    """Return a number for each unit, which those with the same marginal cost of active power share."""
+    polynomial, stepped = (tables[name].where(tables[name]["et"] == units.table) for name in ("poly_cost", "pwl_cost"))
+    stepped = stepped.where(stepped["power_type"] == "p")
+    prices = zip(polynomial["cp1_eur_per_mw"], polynomial["cp2_eur_per_mw2"], strict=True)
+    slopes = dict(zip(polynomial["element"], prices, strict=True))
+    lines = {
+        index: np.ravel(each).tolist() for index, each in zip(stepped["element"], cost_lines(stepped), strict=True)
+    }
+    signatures = [repr([*map(float, slopes.get(index, (0, 0))), *lines.get(index, ())]) for index in units.index]
+    return np.unique(signatures, return_inverse=True)[1]
 
 
 def as_steps(points: Any) -> Floats:

@@ -61,6 +61,8 @@ LOG_ARGUMENT = "warning_log"
 def read_options(net: pandapowerNet, linear: bool, arguments: dict[str, Any]) -> Options:
     """As in runpp, `net.user_pf_options` fills in for arguments left at their default. rundcpp ignores them."""
     stored = {} if linear else dict(net.get("user_pf_options") or {})
+    if arguments.get("tdpf"):
+        raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")
     if stored.get("tdpf"):
         raise InvalidNet([Fault("user_pf_options", None, "tdpf", "temperature-dependent power flow is not supported")])
     for name in ("init", "run_control"):

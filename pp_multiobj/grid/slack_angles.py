@@ -1,8 +1,11 @@
 """Several slacks in one island: the ext_grids whose voltage angle is fixed in addition to the reference's."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.grid.costs import cost_signatures
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 
@@ -13,6 +16,24 @@ def given_degree(grid: Grid, rows: Rows) -> Floats:
     """Return the angles at which a power flow holds these slacks."""
     given = rows.table == "ext_grid" and grid.options.calculate_voltage_angles
     return rows["va_degree"] if given else np.zeros(len(rows))
+
+
+def with_default_angles(grid: Grid) -> Grid:
+    """Fill the blank cells of `fixed_angle`.
+
+    A further ext_grid at the cost of its island's first is another connection to the same upstream grid, and holds its
+    angle. One that is controllable or has another cost is a plant, whose power the OPF chooses.
+    """
+    rows, nodes = grid.live("ext_grid"), grid.nodes["bus"]
+    if len(rows) < 2:
+        return grid
+    island, is_first = nodes.island[grid.node(rows)], nodes.is_reference(rows)
+    costs, first_cost = cost_signatures(grid.tables, rows), np.zeros(island.max() + 1, dtype=int)
+    first_cost[island[is_first]] = costs[is_first]
+    by_default = np.where(~is_first & ~rows["controllable"] & (costs == first_cost[island]), 1.0, np.nan)
+    flags = rows.columns["fixed_angle"].astype(float)
+    flags[rows.positions] = np.where(grid.tables.is_blank(rows, "fixed_angle"), by_default, rows["fixed_angle"])
+    return replace(grid, tables=grid.tables.changed({("ext_grid", "fixed_angle"): flags}))
 
 
 def held_ext_grids(grid: Grid) -> Rows:

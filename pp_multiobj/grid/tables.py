@@ -13,7 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import TABLES, UNLIMITED, Column
-from pp_multiobj.grid.frames import columns_of, positions_in
+from pp_multiobj.grid.frames import column_of, columns_of, positions_in
 
 _BLANK_WORDS = ("", "nan", "none", "<na>", "null")
 _NO_TEXT = (*_BLANK_WORDS, "nat", "false", "0", "0.0")
@@ -92,7 +92,11 @@ class Tables:
         frame = self.net.get(rows.table)
         if not len(rows) or column not in frame:
             return np.full(len(rows), np.nan)
-        return as_numbers(frame[column].to_numpy())[0][rows.positions]
+        return as_numbers(column_of(frame, column))[0][rows.positions]
+
+    def is_blank(self, rows: Rows, column: str) -> Flags:
+        """Tell which cells the user has left blank. A clean column has NaN for a limit of 1e9 too."""
+        return np.isnan(self.numbers(rows, column))
 
     def read_column(self, table: str, name: str, column: Column) -> NDArray[Any]:
         """Read and check a column that only some studies use."""

@@ -8,7 +8,7 @@ import numpy as np
 from pandapower.network_structure import get_structure_dict
 
 from pp_multiobj.arrays import Flags
-from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, TABLES
+from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, OVER_TIME, TABLES, Column
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 
@@ -22,21 +22,21 @@ _WORD_FOR_WORD = {"minimum": "min", "maximum": "max", "deg": "degree", "pct": "p
 _SIMILARITY = 0.8
 
 
-def warn_of_unread_columns(grid: Grid) -> None:
-    """Name each such column that has a value on a row in service."""
-    for table, declared in TABLES.items():
-        if not len(grid.tables[table]):
-            continue
+def check_unread_columns(grid: Grid) -> None:
+    """Record a fault where such a column has a limit or a flag that would be lost, and warn of the others."""
+    for table in (table for table in TABLES if len(grid.tables[table])):
+        declared = TABLES[table] | OVER_TIME.get(table, {})
         for name in grid.tables.net[table].columns.tolist():
             if isinstance(name, str) and name not in declared and name not in _pandapower_columns(table):
-                _warn_of_column(grid, table, name)
+                _check_column(grid, table, name)
 
 
-def _warn_of_column(grid: Grid, table: str, name: str) -> None:
+def _check_column(grid: Grid, table: str, name: str) -> None:
     if _OTHER_STUDIES.search(name) or not grid.tables.net[table].columns.is_unique:
         return
-    elsewhere = [other for other in TABLES if name in TABLES[other] and _is_opf_input(other, name)]
-    nearest = () if elsewhere else _nearest(name, tuple(each for each in TABLES[table] if _is_opf_input(table, each)))
+    read = TABLES[table] | (OVER_TIME.get(table, {}) if grid.options.tracks_energy else {})
+    elsewhere = [other for other in TABLES if name in TABLES[other] and _is_opf_input(name, TABLES[other][name])]
+    nearest = () if elsewhere else _nearest(name, tuple(each for each in read if _is_opf_input(each, read[each])))
     is_limit = bool(_LIMIT_NAME.fullmatch(name))
     if not (nearest or is_limit or (elsewhere and name not in ("controllable", "sn_mva"))):
         return
@@ -44,17 +44,19 @@ def _warn_of_column(grid: Grid, table: str, name: str) -> None:
     if table in FIXED_UNLESS_CONTROLLABLE and name.strip().lower().startswith(("min", "max")):
         rows = rows.where(rows["controllable"])
     rows = rows.where(_has_value(grid, rows, name, nearest[0] if nearest else name))
-    text = f"the OPF does not read the column {name!r} of net.{table}."
     if nearest:
-        text += f" Did you mean {' or '.join(map(repr, nearest))}?"
-    elif elsewhere:
-        text += f" It has an effect only on {', '.join(elsewhere)}."
-    if is_limit and not nearest:
-        limits = ", ".join(each for each, column in TABLES[table].items() if column.kind == "limit")
-        text += f" The limits of this table are {limits}." if limits else " This table has no limit columns."
-    if not nearest:
-        text += " Blank the column, or state the condition with constraints=[Custom(...)]"
-    grid.options.log.warn(rows, text)
+        hint = f"Did you mean {' or '.join(map(repr, nearest))}? If not, give it a name that is less alike"
+        # The terms refuse a blank in the prices and factors that they need.
+        is_for_a_term = nearest[0].endswith(("_per_mw", "_per_mwh", "_weight", "schedule_p_mw"))
+        is_lost = (not is_for_a_term) & grid.tables.is_blank(rows, nearest[0])
+    else:
+        limits = ", ".join(each for each, column in read.items() if column.kind == "limit")
+        hint = f"It has an effect only on {', '.join(elsewhere)}. " if elsewhere else ""
+        hint += f"The limits of this table are {limits}. " if is_limit and limits else ""
+        hint += "Blank or rename the column, or state the condition with constraints=[Custom(...)]"
+        is_lost = np.full(len(rows), is_limit or name == "optimize")
+    rows.refuse(is_lost, name, f"the OPF does not read this column. {hint}")
+    grid.options.log.warn(rows.where(~is_lost), f"the OPF does not read the column {name!r}. {hint}")
 
 
 def _has_value(grid: Grid, rows: Rows, name: str, meant: str) -> Flags:
@@ -71,9 +73,8 @@ def _has_value(grid: Grid, rows: Rows, name: str, meant: str) -> Flags:
     return given
 
 
-def _is_opf_input(table: str, name: str) -> bool:
+def _is_opf_input(name: str, column: Column) -> bool:
     """Tell whether a column is one that a user adds for the OPF."""
-    column = TABLES[table][name]
     return name != "border" and bool(column.meaning or column.kind == "limit" or name == "controllable")
 
 

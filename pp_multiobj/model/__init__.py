@@ -8,8 +8,10 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.grid.checks import check_net
 from pp_multiobj.grid.columns import TABLES, Column
 from pp_multiobj.grid.conversion import ConversionCache
+from pp_multiobj.grid.defaults import fill_defaults
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.options import Options
+from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.grid.tables import Tables, read_tables
 from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
@@ -100,7 +102,7 @@ def read_grid(
     net: pandapowerNet, options: Options, cache: ConversionCache | None = None, base_mva: float | None = None
 ) -> Grid:
     """Check and convert a net, which stays as it is."""
-    return make_grid(checked_tables(net, options), options, base_mva, cache)
+    return with_default_angles(make_grid(checked_tables(net, options), options, base_mva, cache))
 
 
 def checked_tables(net: pandapowerNet, options: Options) -> Tables:
@@ -111,6 +113,7 @@ def checked_tables(net: pandapowerNet, options: Options) -> Tables:
 def check_tables(tables: Tables, options: Options) -> Tables:
     """Return the tables, or raise `InvalidNet` for all cells that the model cannot use."""
     check_net(tables, options)
+    fill_defaults(tables, options)
     for element in ELEMENTS:
         if element.check:
             element.check(tables, options)

@@ -30,7 +30,9 @@ class Report(Readable):
         cost: The cost per hour, as in `net.res_cost`.
         objective: The value of each term, by its name.
         binding: The limits that bind, with their shadow prices.
-        violations: The limits that are broken. It is empty unless `soft_limits` is set.
+        violations: The limits that a fixed set point overrides, and those that are broken under `soft_limits`.
+        unserved_mw: The load that is cut off from every slack.
+        overloads: How many branches without a flow limit run above their rating.
         rounding_cost: What whole tap and shunt steps add to the objective, or None.
         levels: The optimum, allowance and final value of each level of a `Lexicographic`.
         mismatch_mva: The largest power mismatch at a bus.
@@ -53,13 +55,15 @@ class Report(Readable):
     binding: pd.DataFrame
     """The binding limits, by shadow price. `shadow_price` is the gain per unit of the limit's column."""
     violations: pd.DataFrame
-    """Limits that are broken, worst first. Empty unless `soft_limits` is set."""
+    """Limits that are broken under `soft_limits`, worst first, and then those that a fixed set point overrides."""
     rounding_cost: float | None = None
     """What whole tap and shunt steps add to the objective; None if nothing was rounded."""
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Per level of a `Lexicographic`: its `optimum`, its `allowance` and its final `value`."""
     mismatch_mva: float = field(default=math.nan, kw_only=True)
     """The largest power mismatch at a bus, recomputed from the result tables."""
+    unserved_mw: float = field(default=0.0, kw_only=True)
+    overloads: int = field(default=0, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     """Per contingency: its `status`, its worst loading and voltages, and whether it is `corrected` by any move."""
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
@@ -82,11 +86,21 @@ class Report(Readable):
             lines.append(f"and {len(values) - _MOST_TERMS} more terms, in report.objective")
         if not math.isnan(self.mismatch_mva):
             lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
+        lines += overstep_lines(self.unserved_mw, self.overloads)
         lines += summary_lines(self.contingencies)
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
         return lines, levels | limit_tables(self.violations, self.binding)
+
+
+def overstep_lines(unserved_mw: float, overloads: int) -> list[str]:
+    lines = [f"unserved: {unserved_mw:.6g} MW of load are cut off from every slack"] if unserved_mw else []
+    if overloads:
+        lines.append(
+            f"overloaded branches: {overloads}, which have no limit. Set max_loading_percent to keep their rating"
+        )
+    return lines
 
 
 def limit_tables(violations: pd.DataFrame, binding: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pandapower.pypower.ppoption import ppoption
+
 from pp_multiobj.errors import finite_number, true_or_false
 from pp_multiobj.grid.options import LOG_ARGUMENT, OPTION_NAMES
 from pp_multiobj.grid.warning_log import WarningLog
@@ -27,13 +29,19 @@ _OWN_KEYWORDS = (
 )
 _SECURITY_KEYWORDS = ("contingencies", "distributed_slack", "executor", "progress")
 _PANDAPOWER_KEYWORDS = (
-    "OPF_VIOLATION OPF_ALG OPF_ALG_DC OPF_IGNORE_ANG_LIM VERBOSE RETURN_RAW_DER check_connectivity suppress_warnings "
-    "delta numba algorithm max_iteration tolerance_mva enforce_p_lims enforce_q_lims init_vm_pu init_va_degree "
-    "use_umfpack permc_spec lightsim2grid run recycle only_v_results output_writer progress_function "
-    "check_each_level continue_on_divergence"
+    "check_connectivity suppress_warnings delta numba algorithm max_iteration tolerance_mva enforce_p_lims "
+    "enforce_q_lims init_vm_pu init_va_degree use_umfpack permc_spec lightsim2grid v_debug delta_q tdpf tdpf_delay_s "
+    "tdpf_update_r_theta run recycle only_v_results output_writer progress_function check_each_level "
+    "continue_on_divergence start_step stop_step"
 )
-_KNOWN_KEYWORDS = ("objective", *_OWN_KEYWORDS, *_SECURITY_KEYWORDS, *OPTION_NAMES, *_PANDAPOWER_KEYWORDS.split())
-_SOLVER_PREFIXES = ("PDIPM_", "SCPDIPM_")
+_KNOWN_KEYWORDS = (
+    "objective",
+    *_OWN_KEYWORDS,
+    *_SECURITY_KEYWORDS,
+    *OPTION_NAMES,
+    *_PANDAPOWER_KEYWORDS.split(),
+    *ppoption(),
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,7 @@ class Settings:
             if not is_known_keyword(name):
                 nearest = difflib.get_close_matches(name, _KNOWN_KEYWORDS, 1)
                 hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-                warnings.warn(f"The keyword {name!r} has no effect.{hint}", stacklevel=_level_of_caller())
+                raise TypeError(f"Neither pp_multiobj nor pandapower has the keyword {name!r}.{hint}")
         object.__setattr__(self, "arguments", {LOG_ARGUMENT: WarningLog()} | self.arguments)
 
     @classmethod
@@ -103,7 +111,7 @@ def refuse_contingencies(keywords: Mapping[str, Any], runner: str) -> None:
 
 
 def is_known_keyword(name: str) -> bool:
-    return name in _KNOWN_KEYWORDS or name == LOG_ARGUMENT or name.startswith(_SOLVER_PREFIXES)
+    return name in _KNOWN_KEYWORDS or name == LOG_ARGUMENT
 
 
 def _level_of_caller() -> int:

@@ -15,7 +15,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.controllers import refuse_controllers
 from pp_multiobj.grid.frames import column_of
-from pp_multiobj.grid.net_warnings import warn_of_inputs, warn_of_results
+from pp_multiobj.grid.net_warnings import refuse_unbounded_units, warn_of_inputs
 from pp_multiobj.grid.options import read_options
 from pp_multiobj.methods.feasibility.least_violation import GaveUp, Method, solve_or_explain, subject_to
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
@@ -31,6 +31,7 @@ from pp_multiobj.opf.cache import RunCache
 from pp_multiobj.opf.congestion_rent import add_congestion_rents
 from pp_multiobj.opf.diagnosis import explain, find_unbounded
 from pp_multiobj.opf.operating_points import Couple, OperatingPoint, PointGroup, build_groups, link_groups
+from pp_multiobj.opf.oversteps import with_oversteps
 from pp_multiobj.opf.power_flow import power_flow
 from pp_multiobj.opf.price_reference import check_price_reference, with_reference
 from pp_multiobj.opf.prices import price_tables
@@ -96,6 +97,7 @@ class Study:
         self.grid = read_grid(net, options, cache.conversion if cache else None)
         refuse_controllers(net, options)
         warn_of_inputs(self.grid)
+        refuse_unbounded_units(self.grid)
         check_price_reference(self.grid, settings.price_reference)
         self._start = (
             _start_from_power_flow(net) if options.init == "pf" else earlier if options.init == "results" else None
@@ -267,8 +269,7 @@ class Study:
             tables = self.result_tables(group, solution, weights)
             mismatches.append(check_answer(group.point, solution, tables, self._tolerated))
             prices = price_tables(group, solution.priced, objective, money_weight, shared)
-            for label, grid, own, price in zip(group.labels, group.point.grid.parts(), tables, prices, strict=True):
-                warn_of_results(grid, own)
+            for label, own, price in zip(group.labels, tables, prices, strict=True):
                 results[label] = own | {"res_price": price}
             price_weights |= dict(zip(group.labels, weights, strict=True))
         whole = self.problem.including(*(group.terms.whole_problem() for group in self.groups))
@@ -299,6 +300,12 @@ class Study:
                 add_congestion_rents(grid, results[label], money_weight is not None)
                 if self.settings.price_reference != "slack":
                     results[label]["res_price"] = with_reference(grid, results[label], self.settings.price_reference)
+        grids = {
+            label: grid
+            for group in self.groups
+            for label, grid in zip(group.labels, group.point.grid.parts(), strict=True)
+        }
+        report = with_oversteps(report, grids, results)
         self.solution = solution
         """The last one that was concluded."""
         return {each.label: results[each.label] for each in self._points}, replace(

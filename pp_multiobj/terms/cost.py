@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick, stack, symbolic, times
-from pp_multiobj.grid.columns import COST_COLUMNS, DISPATCHED, FIXED_UNLESS_CONTROLLABLE, INFEED_SIGNS
-from pp_multiobj.grid.costs import COEFFICIENTS, cost_lines, cost_summands
+from pp_multiobj.grid.columns import COST_COLUMNS, DISPATCHED, FIXED_UNLESS_CONTROLLABLE, INFEED_SIGNS, UNITS
+from pp_multiobj.grid.costs import COEFFICIENTS, cost_lines, cost_summands, has_cost, orphaned_costs
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
+from pp_multiobj.grid.warning_log import name_rows
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.problem import Problem
@@ -43,6 +44,7 @@ class Cost(Term):
 
     def formulate(self, model: Formulation) -> Formula:
         point = model.point
+        _refuse_stray_costs(point.grid.parts()[0])
         smooth, prices = _polynomial(point)
         steps = _Steps(point)
         level = PriceLevel(point, prices + steps.prices)
@@ -90,6 +92,18 @@ def generation_rows(grid: Grid, table: str) -> Rows:
     return rows.where(rows["controllable"]) if table in FIXED_UNLESS_CONTROLLABLE else rows
 
 
+def _refuse_stray_costs(grid: Grid) -> None:
+    """Beside a unit without a cost, a cost without a unit may be that unit's, under a wrong index."""
+    if not (orphans := list(orphaned_costs(grid.tables))):
+        return
+    units = [rows.where(rows["controllable"] | (rows.table == "ext_grid")) for rows in map(grid.live, UNITS)]
+    if unpriced := name_rows(*(rows.where(~has_cost(grid.tables, rows)) for rows in units)):
+        cure = f"and {unpriced} can move but has no cost. Correct this row if it is meant for such a unit, or drop it"
+        for rows in orphans:
+            rows.refuse(True, "element", f"is not in net.{rows['et'][0]}, {cure}")
+        grid.tables.raise_faults()
+
+
 def has_costs(point: Point) -> bool:
     return len(point.grid.tables["poly_cost"]) + len(point.grid.tables["pwl_cost"]) > 0
 
@@ -115,7 +129,7 @@ def _priced(point: Point, cost_table: str) -> Iterator[tuple[str, Rows, Expr]]:
     for table in sorted(set(costs["et"].tolist())):
         for kind, column in zip("pq", COST_COLUMNS[table], strict=True):
             rows = costs.where(applies[kind] & (costs["et"] == table))
-            if not len(rows):
+            if not (len(rows) and len(rows := rows.where(tables.locate(table, rows["element"]) >= 0))):
                 continue
             positions = _elements(point, rows).positions
             live = np.bincount(point.outputs.positions(table, column), minlength=len(tables[table]))[positions] > 0

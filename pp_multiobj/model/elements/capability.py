@@ -5,7 +5,6 @@ import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
 from pp_multiobj.grid.capability_curves import FLAG, Curves, has_curve, read_curves
-from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.problem import Limit, SameSign, Variable
@@ -14,22 +13,22 @@ _ROUNDING = 1e-3
 """The share of a curve's span over which a corner is rounded, where the curve has to be one smooth function."""
 
 
-def depends_on_p_limits(grid: Grid, rows: Rows) -> bool:
+def depends_on_p_limits(rows: Rows) -> bool:
     """Tell whether the P limits of these units shape the model, and are more than bounds in it."""
-    return bool((has_curve(grid.tables, rows) | (rows["min_cos_phi"] > 0)).any())
+    return bool((has_curve(rows) | (rows["min_cos_phi"] > 0)).any())
 
 
 def limit_rating(point: Point, rows: Rows, p: Expr, q: Expr | None) -> None:
-    """Add P² + Q² <= max_s_mva². The DC OPF has no Q."""
-    if not len(rated := np.flatnonzero(~np.isnan(rows["max_s_mva"]))):
-        return
-    rows, p, at = rows.where(rated), pick(p, rated), np.arange(len(rated))
-    if q is None:
-        point.limit_magnitude(rows, "max_s_mva", point.problem.constrain(f"{rows.table}.p", p), point.base, at)
-    else:
-        squared = (p**2 + pick(q, rated) ** 2) / (rows["max_s_mva"] / point.base) ** 2
-        block = point.problem.constrain(f"{rows.table}.s", squared)
-        point.limit_magnitude(rows, "max_s_mva", block, rows["max_s_mva"], at, squared=True)
+    """Add P² + Q² <= max_s_mva², or sn_mva² where that stands in for the Q limits. The DC OPF has no Q."""
+    for column in ("max_s_mva", "sn_mva"):
+        if column in rows.columns and len(rated := np.flatnonzero(~np.isnan(rows[column]))):
+            own, own_p, at = rows.where(rated), pick(p, rated), np.arange(len(rated))
+            if q is None:
+                point.limit_magnitude(own, column, point.problem.constrain(f"{rows.table}.p", own_p), point.base, at)
+            else:
+                squared = (own_p**2 + pick(q, rated) ** 2) / (own[column] / point.base) ** 2
+                block = point.problem.constrain(f"{rows.table}.s", squared)
+                point.limit_magnitude(own, column, block, own[column], at, squared=True)
 
 
 def p_range(rows: Rows, is_free: bool) -> tuple[Floats, Floats]:
@@ -92,7 +91,7 @@ def follow_curves(point: Point, rows: Rows, p: Expr, q: Variable) -> Expr:
 
     The variable's bounds become the curves' extremes, and rows cut off the rest.
     """
-    if not len(at := np.flatnonzero(has_curve(point.grid.tables, rows))):
+    if not len(at := np.flatnonzero(has_curve(rows))):
         return q.expr
     rows, p_mw, (low, high) = rows.where(at), pick(p, at) * point.base, p_range(rows.where(at), True)
     regulates, sides, extremes = rows.table == "gen" and not point.keeps_limits, [], []

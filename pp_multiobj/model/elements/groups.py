@@ -1,10 +1,13 @@
 """Controls that move together: the taps of a `tap_group`, and the units of a `curtailment_group`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Floats, Ints, pick, stack
+from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.coupling.link import Link, lift_range
@@ -12,6 +15,16 @@ from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
 
 _TAPS, _UNITS = ("trafo", "trafo3w"), ("gen", "sgen")
+_ALIKE = (
+    "tap_side",
+    "tap_changer_type",
+    "tap_dependency_table",
+    "tap_step_percent",
+    "tap_step_degree",
+    "tap_neutral",
+    "tap_min",
+    "tap_max",
+)
 
 
 def build(point: Point) -> None:
@@ -23,6 +36,26 @@ def build(point: Point) -> None:
 
 def _members(rows: Rows, column: str, flag: str) -> Rows:
     return rows.where(rows[flag] & (rows[column] != ""))
+
+
+def _tap_members(grid: Grid, rows: Rows) -> Rows:
+    """Return the optimised taps that have a group. Without one, a tap moves with its like in parallel."""
+    if len(rows := rows.where(rows["optimize"])) < 2:
+        return _members(rows, "tap_group", "optimize")
+    branches, is_3w = grid.branches, rows.table == "trafo3w"
+    # The tertiary windings of parallel three-winding transformers are rarely joined.
+    first, second = branches.of(rows), branches.of(rows, int(is_3w))
+    likeness = {name: rows[name] for name in (*_ALIKE, "vn_hv_kv", "vn_mv_kv" if is_3w else "vn_lv_kv")}
+    bank = pd.DataFrame(likeness | {"from": branches.from_node[first], "to": branches.to_node[second]})
+    number = bank.groupby(list(bank), dropna=False).ngroup().where((first >= 0) & (second >= 0))
+    given = pd.Series(rows["tap_group"], dtype=object).where(rows["tap_group"] != "")
+    by_bank = given.groupby(number.fillna(-1 - number.index.to_series()))
+    own = pd.Series(np.char.add(f"{rows.table} bank ", number.to_numpy().astype(str)), dtype=object)
+    implied = by_bank.transform("first").where(by_bank.transform("nunique") > 0, own)
+    implied = implied.where((by_bank.transform("size") > 1) & (by_bank.transform("nunique") < 2), "")
+    labels = rows.columns["tap_group"].astype(object)
+    labels[rows.positions] = given.where(given.notna(), implied)
+    return _members(replace(rows, columns=rows.columns | {"tap_group": labels.astype(str)}), "tap_group", "optimize")
 
 
 def _joined(members: Sequence[Rows], column: str) -> Floats:
@@ -40,7 +73,7 @@ def _tie_taps(point: Point) -> None:
     """Add tap_pos - tap_neutral = the same of the group's leader. Only the leader has to be on a whole step."""
     found = [
         (rows.where(places), variable, entries)
-        for rows in (_members(point.grid.live(table), "tap_group", "optimize") for table in _TAPS)
+        for rows in (_tap_members(point.grid, point.grid.live(table)) for table in _TAPS)
         for variable, entries, places in (point.entries(rows, "tap_pos") if len(rows) else ())
     ]
     if not found:
@@ -78,16 +111,16 @@ def _share_curtailment(point: Point) -> None:
 
 def couple(link: Link) -> None:
     """Let a group's corrective moves keep it together. A member without a range holds the others."""
-    for tables, name, column, flag in (
-        (_TAPS, "tap_pos", "tap_group", "optimize"),
-        (_UNITS, "p_mw", "curtailment_group", "controllable"),
-    ):
+    for tables, name, column in ((_TAPS, "tap_pos", "tap_group"), (_UNITS, "p_mw", "curtailment_group")):
         members, changes = [], []
         for kept in (each for each in link.kept if each.rows.table in tables and each.name == name):
-            chosen = kept.rows[flag] & (kept.rows[column] != "")
-            if len(at := np.flatnonzero(chosen if name == "tap_pos" else chosen & (kept.rows["max_p_mw"] > 0))):
-                members.append(kept.rows.where(at))
-                changes.append(pick(kept.block.expr, at))
+            if name == "tap_pos":
+                rows = _tap_members(link.grid, kept.rows)
+            else:
+                rows = _members(kept.rows.where(kept.rows["max_p_mw"] > 0), column, "controllable")
+            if len(rows):
+                members.append(rows)
+                changes.append(pick(kept.block.expr, np.flatnonzero(np.isin(kept.rows.positions, rows.positions))))
         if (
             not members
             or not (moves := np.concatenate([link.allowed_change(each, name) > 0 for each in members])).any()

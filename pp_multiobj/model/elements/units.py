@@ -6,6 +6,7 @@ from pp_multiobj.arrays import Expr, Flags, Floats, pick, times
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.options import Options
+from pp_multiobj.grid.results import wrap_degree
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
 from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.coupling.link import Link
@@ -165,8 +166,9 @@ def apply(setpoints: Setpoints) -> None:
 
 def _apply_angles(setpoints: Setpoints, ext_grids: Rows) -> None:
     grid = setpoints.grid
-    is_held = grid.nodes["bus"].is_reference(ext_grids) | (ext_grids["fixed_angle"] == 1)
-    held, followers = ext_grids.where(is_held), ext_grids.where(~is_held)
+    has_moved = np.abs(wrap_degree(setpoints.at_bus(ext_grids, "va_degree") - ext_grids["va_degree"])) > 1e-9
+    is_held = grid.nodes["bus"].is_reference(ext_grids) | (grid.tables.numbers(ext_grids, "fixed_angle") == 1)
+    held, followers = ext_grids.where(is_held | ~has_moved), ext_grids.where(~is_held & has_moved)
     # runpp wants the very same number from all ext_grids at one bus.
     given = np.full(len(grid.nodes["bus"]), np.nan)
     given[grid.node(held)] = held["va_degree"]

@@ -54,12 +54,8 @@ def _hold_voltages(point: Point, table: str) -> Flags:
 def _limit_voltages(point: Point, buses: Rows, overridden: Flags) -> None:
     """Add min_vm_pu <= v <= max_vm_pu, except where a generator's set point overrides that."""
     vm = point.networks[buses.table].vm
-    for rows, nodes in rows_with_voltage_limits(point.grid, buses.table):
+    for rows, nodes in rows_with_voltage_limits(point.grid, buses.table, point.keeps_limits):
         held = overridden[nodes]
-        outside = held & ((vm.lower[nodes] < rows["min_vm_pu"] - 1e-9) | (vm.upper[nodes] > rows["max_vm_pu"] + 1e-9))
-        point.grid.options.log.warn(
-            rows.where(outside), "a fixed vm_pu lies outside the voltage limits, and overrides them"
-        )
         for column, useful in (
             ("min_vm_pu", rows["min_vm_pu"] > VOLTAGE_RANGE[0]),
             ("max_vm_pu", rows["max_vm_pu"] < VOLTAGE_RANGE[1]),

@@ -1,17 +1,48 @@
 """The voltage limits of each node."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 
+DEFAULT_BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
+"""For the set points that the OPF chooses in a net without voltage limits."""
 
-def rows_with_voltage_limits(grid: Grid, table: str) -> list[tuple[Rows, Ints]]:
-    """Return the rows whose `min_vm_pu` and `max_vm_pu` bound the nodes of a bus table, and the node of each."""
+
+def rows_with_voltage_limits(grid: Grid, table: str, chooses: bool = True) -> list[tuple[Rows, Ints]]:
+    """Return the rows whose `min_vm_pu` and `max_vm_pu` bound the nodes of a bus table, and the node of each.
+
+    `chooses` is False at a linked point, which takes its set points from its parent.
+    """
     buses, gens = grid.live(table), grid.live("gen")
-    limited = [(buses, grid.nodes[table].of_bus[buses.positions])]
-    return [*limited, (gens, grid.node(gens))] if table == "bus" else limited
+    nodes = grid.nodes[table].of_bus[buses.positions]
+    if chooses and not has_voltage_limits(grid, table):
+        band = {name: np.full(len(buses.labels), value) for name, value in DEFAULT_BAND.items()}
+        chosen = np.isin(buses.positions, _buses_with_chosen_voltage(grid, table))
+        return [(replace(buses, columns=buses.columns | band).where(chosen), nodes[chosen])]
+    return [(buses, nodes), (gens, grid.node(gens))] if table == "bus" else [(buses, nodes)]
+
+
+def has_voltage_limits(grid: Grid, table: str) -> bool:
+    """Tell whether the AC or the DC network has any. pandapower writes 0 and 2 for none."""
+    limited = [grid.live(table), grid.live("gen")] if table == "bus" else [grid.live(table)]
+    return any((rows["min_vm_pu"] > 0).any() or (rows["max_vm_pu"] < 2).any() for rows in limited)
+
+
+def _buses_with_chosen_voltage(grid: Grid, table: str) -> Ints:
+    converters, dclines = grid.live("vsc"), grid.live("dcline")
+    if table == "bus_dc":
+        sources = grid.live("source_dc")
+        return np.append(converters["bus_dc"][converters["optimize"]], sources["bus_dc"][sources["controllable"]])
+    regulates = (converters["control_mode_ac"] != "q_mvar") | grid.nodes["bus"].is_reference(converters)
+    chosen = [rows["bus"][rows["controllable"]] for rows in map(grid.live, ("ext_grid", "gen"))]
+    chosen += [
+        rows["bus"][rows["optimize"]] for rows in (grid.live("svc"), grid.live("ssc"), converters.where(regulates))
+    ]
+    return np.concatenate([*chosen, dclines["from_bus"], dclines["to_bus"]])
 
 
 def voltage_band(grid: Grid, table: str, set_points: Floats) -> tuple[Floats, Floats]:
