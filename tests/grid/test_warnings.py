@@ -1,4 +1,4 @@
-"""What would surprise gets one warning, with the rows and the cure. A sound net gets none."""
+"""What would change the answer is refused, and what would only surprise gets one warning. A sound net gets none."""
 
 from pathlib import Path
 
@@ -17,9 +17,8 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.grid.columns import Column
-from pp_multiobj.grid.net_warnings import warn_of_inputs, warn_of_results
+from pp_multiobj.grid.net_warnings import warn_of_inputs
 from pp_multiobj.grid.options import Options
-from pp_multiobj.grid.results import result_tables
 from pp_multiobj.model import read_grid, register, unregister
 from pp_multiobj.model.element import Element
 
@@ -77,19 +76,6 @@ def test_sound_nets_get_no_warning(make, said):
     assert said() == []
 
 
-@pytest.mark.parametrize("table", ["sgen", "load", "storage"])
-def test_a_controllable_unit_without_any_p_limit(table, said):
-    net = market()
-    own = {"max_e_mwh": 1.0} if table == "storage" else {}
-    getattr(pp, f"create_{table}")(net, 1, 1.0, controllable=True, index=47, **own)
-    net[table].loc[net[table].index != 47, "controllable"] = False
-    inspect_inputs(net)
-    assert_one(said(), f"{table} 47: ", "max_p_mw", "controllable")
-    net[table].loc[47, "max_p_mw"] = np.inf
-    inspect_inputs(net)
-    assert said() == []
-
-
 def test_a_curve_flag_without_a_curve_leaves_the_plain_limits(said):
     net = nets.feeder(8.0, 6.0, r=2.0)
     for _ in range(2):
@@ -98,10 +84,12 @@ def test_a_curve_flag_without_a_curve_leaves_the_plain_limits(said):
     mo.runopp(net)
     assert net.res_sgen.q_mvar.tolist() == approx([1, 1], abs=1e-5) and said() == []
     net.sgen.loc[1, ["id_q_capability_characteristic", "curve_style"]] = 0, "straightLineYValues"
-    mo.runopp(net)
-    assert_one(said(), "sgen 1: ", "create_q_capability_characteristics_object")
+    with pytest.raises(mo.InvalidNet, match=r"sgen 1, id_q_capability_characteristic: .*q_capability_curve_table"):
+        mo.runopp(net)
     curve = {"id_q_capability_curve": 0, "p_mw": [0.0, 4.0], "q_min_mvar": -2.0, "q_max_mvar": 2.0}
     net["q_capability_curve_table"] = pd.DataFrame(curve)
+    mo.runopp(net)
+    assert net.res_sgen.q_mvar.tolist() == approx([1, 2], abs=1e-5) and said() == []
     create_q_capability_characteristics_object(net)
     net.sgen["reactive_capability_curve"] = True
     mo.runopp(net)
@@ -132,11 +120,31 @@ def test_a_curve_flag_without_a_curve_leaves_the_plain_limits(said):
         ("ext_grid", "fixed_angles", True, "mean 'fixed_angle'"),
     ],
 )
-def test_a_column_that_is_not_read(table, column, value, hint, said):
+def test_a_limit_or_flag_that_would_be_lost_is_refused(table, column, value, hint):
     net = zoo()
+    net.line["max_loading_percent"] = np.nan
+    net.gen = net.gen.drop(columns=["max_p_mw", "controllable"])
     net[table][column] = pd.Series({net[table].index[0]: value})
-    inspect_inputs(net)
-    assert_one(said(), f"{table} {net[table].index[0]}: ", repr(column), hint)
+    with pytest.raises(mo.InvalidNet, match=hint) as caught:
+        mo.rundcopp(net)
+    assert [fault[:3] for fault in caught.value.faults] == [(table, net[table].index[0], column)]
+
+
+@pytest.mark.parametrize(("column", "meant"), [("max_p_kw", "max_p_mw"), ("co2_t_per_mw", "co2_t_per_mwh")])
+def test_a_near_miss_that_takes_nothing_away_gets_a_warning(column, meant, said):
+    net = market()
+    net.sgen[column] = 1500.0
+    assert mo.rundcopp(net).cost == approx(170)
+    assert_one(said(), "sgen 0: ", repr(column), repr(meant))
+
+
+def test_a_misspelt_ramp_limit_is_refused_where_it_would_count(said):
+    net = market()
+    net.sgen["max_ramp_mw_per_h"] = 1.0
+    mo.rundcopp(net)
+    assert said() == []
+    with pytest.raises(mo.InvalidNet, match="sgen 0, max_ramp_mw_per_h: .*mean 'max_ramp_mw_per_hour'"):
+        mo.run_multiperiod(net, hours=[1, 1], dc=True)
 
 
 def test_other_columns_are_the_users_own(said):
@@ -156,10 +164,11 @@ def test_a_registered_column_is_ours(said):
     columns = {name: Column("number", np.nan, meaning="a test") for name in ("max_s_mva", "droop_percent")}
     register(element := Element(lambda point: None, columns={"sgen": columns}))
     try:
-        inspect_inputs(net)
+        with pytest.raises(mo.InvalidNet, match="sgen 0, droop_percnt: .*mean 'droop_percent'") as caught:
+            inspect_inputs(net)
     finally:
         unregister(element)
-    assert_one(said(), "sgen 0: ", "mean 'droop_percent'")
+    assert len(caught.value.faults) == 1 and said() == []
 
 
 @pytest.mark.parametrize(
@@ -181,61 +190,9 @@ def test_a_flow_limit_kind_without_effect(run, value, loading, mva, words, said)
     assert [text.startswith(words) for text in said()] == [True] * bool(words)
 
 
-def said_of_results(run, net, said):
-    run(net)
-    said()
-    warn_of_results(read_grid(net, Options(linear=run is mo.rundcopp)), result_tables(net))
-    return said()
-
-
-@pytest.mark.parametrize(
-    ("price", "soc", "least_mwh", "words"),
-    [(50, 0, 0, "min_p_mw"), (50, 20, 2, "min_p_mw"), (-50, 100, 0, "max_p_mw"),
-     (50, 100, 0, None), (-50, 0, 0, None), (50, np.nan, 0, None)],
-)  # fmt: skip
-def test_a_battery_that_is_empty_or_full(price, soc, least_mwh, words, said):
-    net = nets.feeder(price=price)
-    nets.unit(net, "storage", 1, 1.0, min_p_mw=-1.0, max_e_mwh=10.0, min_e_mwh=least_mwh, soc_percent=soc)
-    texts = said_of_results(mo.rundcopp, net, said)
-    assert [text.startswith("storage 0: ") and words in text for text in texts] == [True] * bool(words)
-    if words:
-        net.storage[words] = 0.0
-        assert said_of_results(mo.runopp, net, said) == []
-
-
-@pytest.mark.parametrize("run", [mo.runopp, mo.rundcopp])
-def test_a_phase_shifter_above_its_rating(run, said):
-    net = nets.feeder(8.0, max_p_mw=2.0)
-    nets.unit(net, "sgen", 1, 8.0, price=90.0)
-    mo.create_pst(net, 0, 1, 4.0, 5.0, -20.0, 20.0)
-    assert_one(said_of_results(run, net, said), "trafo 0: ", "sn_mva", "max_loading_percent")
-    net.trafo["max_loading_percent"] = 100.0
-    assert said_of_results(run, net, said) == []
-
-
-@pytest.mark.parametrize("sgen_mw", [5.0, 8.0])
-def test_a_margin_that_grows_curtailable_sgens(sgen_mw, said):
-    """Lossless, so that the ext_grid starts at nothing, or exports."""
-    net = nets.feeder(5.0, 1.0)
-    nets.unit(net, "sgen", 1, sgen_mw, price=0.0, p_mw=sgen_mw)
-    mo.loading_margin(net, limits=["voltage"])
-    assert_one(said(), "sgen 0: ", 'direction={"sgen": 0}')
-    margin = mo.loading_margin(net, limits=["voltage"], direction={"sgen": 0})
-    assert said() == []
-    mo.runopp(net, constraints=[mo.LoadingMargin(max=0.2) >= 0.1])
-    assert_one(said(), "sgen 0: ")
-    net.load["scaling"] = 1 + margin
-    assert power_flow(net).res_bus.vm_pu[1] == approx(0.9, abs=1e-6)
-
-
-def test_a_margin_on_converted_power_plants_gets_no_warning(said):
-    mo.loading_margin(pn.case5(), max=0.1)
-    assert said() == []
-
-
 def test_each_call_warns_once(said):
     net = substation()
-    net.line["max_s_mw"] = 9.0
+    net.line["max_s_mw"], net.line["max_s_mva"] = 9.0, 20.0
     ConstControl(net, "load", "p_mw", 0, "p", DFData(pd.DataFrame({"p": [1.0, 2.0, 3.0]})))
     calls = [
         lambda: run_timeseries(net, range(3), run=mo.rundcopp, verbose=False),
@@ -283,7 +240,15 @@ def test_an_unknown_word_is_refused_only_where_the_tap_would_act(column, cell):
         (lambda net, **more: mo.pareto_front(net, [mo.Cost(), mo.Losses()], 2, **more), mo.Losses() <= 5),
     ],
 )
-def test_a_misspelt_keyword_may_have_any_value(run, value):
-    with pytest.warns(UserWarning, match="'objectives' has no effect. Did you mean 'objective'") as caught:
+def test_a_misspelt_keyword_is_refused_whatever_its_value(run, value):
+    with pytest.raises(TypeError, match="keyword 'objectives'. Did you mean 'objective'"):
         run(substation(), objectives=value)
-    assert [each.filename for each in caught] == [__file__]
+
+
+def test_pandapowers_own_keywords_pass():
+    keywords = {"PDIPM_MAX_IT": 5, "OUT_ALL": 0, "delta_q": 0, "tdpf": False, "algorithm": "nr", "v_debug": False}
+    assert mo.runopp(market(), **keywords).cost == approx(170)
+    with pytest.raises(ValueError, match="tdpf"):
+        mo.runopp(market(), tdpf=True)
+    with pytest.raises(TypeError, match="PDIPM_MAX_IT"):
+        mo.runopp(market(), PDIPM_MAXIT=5)

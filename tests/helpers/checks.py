@@ -59,16 +59,25 @@ def assert_replays(net, *, through_json=False, slack=1.0, tables=_NETWORK + _UNI
         assert ours.index.equals(theirs.index), f"res_{table} has other rows than the power flow's"
         for column in net[f"_empty_res_{table}"].columns:
             found, expected = ours[column].to_numpy(float), theirs[column].to_numpy(float)
-            if not (linear and column.endswith("_mvar")):
+            if not (linear and _has_no_linear_meaning(table, column)):
                 blank = np.isnan(found) & ~np.isnan(expected)
                 assert not blank.any(), f"res_{table}.{column} is blank in rows {ours.index[blank].tolist()}"
             if _is_comparable(table, column, linear):
-                difference = np.where(np.isnan(found) & np.isnan(expected), 0.0, found - expected)
+                # A cut-off voltage-dependent load, or a tabular shunt at step 0, makes runpp blank these powers.
+                is_lost = table in ("bus", "load", "shunt") and column in ("p_mw", "q_mvar")
+                is_void = linear and _has_no_linear_meaning(table, column)
+                skipped = (np.isnan(expected) & (np.isnan(found) | is_lost)) | (np.isnan(found) & is_void)
+                difference = np.where(skipped, 0.0, found - expected)
                 if column.endswith("degree"):
                     difference = (difference + 180) % 360 - 180
                 tolerance = slack * _TOLERANCE[column.rsplit("_", 1)[1]]
                 assert_allclose(difference, 0, atol=tolerance, err_msg=f"res_{table}.{column}, OPF minus power flow")
     return flow
+
+
+def _has_no_linear_meaning(table, column):
+    """rundcpp leaves start values where the DC OPF has a blank."""
+    return column.endswith("_mvar") or "_internal" in column or table in ("svc", "ssc")
 
 
 def _is_comparable(table, column, linear):
