@@ -11,6 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import STATION_COLUMNS, UNLIMITED
+from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.grid.islands import components
 from pp_multiobj.grid.tables import as_numbers
 
@@ -36,15 +37,14 @@ def create_pst(
 ) -> int:
     """Add a phase shifter, a `trafo` with an ideal tap changer, and return its index.
 
-    A positive shift makes `to_bus` lag, and so lowers the flow towards it. The transformer is lossless and has no
-    loading limit unless keywords of `pp.create_transformer_from_parameters` say otherwise. An optimum that loads it
-    above `sn_mva` gets a warning.
+    A positive shift makes `to_bus` lag, and so lowers the flow towards it. The transformer is lossless and may be
+    loaded to 100 %, unless keywords of `pp.create_transformer_from_parameters` say otherwise.
 
     Args:
         net: The net to add it to.
         from_bus: The bus on its hv side, which has the tap changer.
         to_bus: The bus on its lv side.
-        sn_mva: Its rated power.
+        sn_mva: Its rated power, which the OPF keeps as a limit.
         vk_percent: Its short-circuit voltage.
         min_shift_degree: The lowest phase shift.
         max_shift_degree: The highest phase shift.
@@ -80,6 +80,7 @@ def create_pst(
         "tap_max": tap_max,
         "tap_pos": float(np.clip(0, tap_min, tap_max)),
         "tap_step_degree": tap_step_degree,
+        "max_loading_percent": 100.0,
     }
     index = pp.create_transformer_from_parameters(
         net, from_bus, to_bus, sn_mva, vk_percent=vk_percent, name=name, in_service=in_service, **defaults | kwargs
@@ -328,9 +329,9 @@ def _has_dc_slack(net: pandapowerNet, bus_dc: int) -> bool:
 
 def _set_cells(frame: pd.DataFrame, index: Any, **cells: Any) -> int:
     for column, value in cells.items():
-        if isinstance(value, bool):
+        if isinstance(value, bool) and column != "in_service":
             old = as_numbers(frame[column].to_numpy())[0] if column in frame else np.zeros(len(frame))
-            frame[column] = old == 1
+            frame[column] = flag_column(old == 1)
         elif column not in frame:
             frame[column] = pd.Series(index=frame.index, dtype=object if isinstance(value, str) else float)
         elif isinstance(value, float) and frame[column].dtype.kind in "iu":

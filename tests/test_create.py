@@ -24,6 +24,14 @@ def test_pst_is_an_ideal_tap_changer():
     assert net.res_trafo.p_hv_mw[8] == approx(37.5 - np.deg2rad(2.5) * 110**2 / 40)
 
 
+@pytest.mark.parametrize(("keywords", "most_mw"), [({}, 20.0), ({"max_loading_percent": 150.0}, 30.0)])
+def test_pst_keeps_its_rating(keywords, most_mw):
+    net = two_paths()
+    index = mo.create_pst(net, 0, 2, 20.0, 2.0, -20.0, 20.0, **keywords)
+    mo.rundcopp(net)
+    assert net.res_trafo.p_hv_mw[index] == approx(most_mw, abs=1e-4)
+
+
 def test_line_tcsc_marks_only_its_line():
     net = two_paths()
     assert mo.create_line_tcsc(net, 1, -20, 0, name="south") == 1

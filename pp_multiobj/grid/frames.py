@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pp_multiobj.arrays import Floats, Ints
 
@@ -37,6 +37,11 @@ def float_frame(columns: Mapping[str, Floats], index: pd.Index) -> pd.DataFrame:
 @lru_cache(maxsize=256)
 def _header(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
+
+
+def flag_column(flags: ArrayLike) -> pd.arrays.BooleanArray:
+    """Return an extra column of flags. With the dtype bool, pandapower could not add rows or merge nets."""
+    return pd.array(np.asarray(flags, dtype=bool), "boolean")
 
 
 def positions_in(index: pd.Index, labels: NDArray[Any]) -> Ints:

@@ -5,22 +5,25 @@ import pandapower as pp
 import pandas as pd
 
 from pp_multiobj.matpower.case import MatpowerCase
-from pp_multiobj.matpower.matrix import Matrix, row_numbers
+from pp_multiobj.matpower.matrix import NO_LIMIT, Matrix, row_numbers
 
 # An impedance's sn_mva is always a current limit, which the OPF drops from this size on.
 UNLIMITED_MVA = 1e8
-_MATPOWER_UNLIMITED_MVA = 1e10
 _FULL_TURN_DEGREE = 360.0
 _TAP_STEP_PERCENT = 1.0
 _SMALLEST_PER_UNIT = 1e-30
+_ROUNDING_NOISE = 1e-9
 
 
 def add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     branches = _read_branches(case)
     shifts = branches["shift"] != 0
-    is_uniform = (branches.from_kv == branches.to_kv) & (branches.ratio == 1) & ~shifts
-    # A trafo's magnetising branch can only be inductive.
-    fits_trafo = (branches.charging == 0) | ((_t_equivalent(branches)[1].imag < 0) & (branches.z != 0))
+    is_symmetric = (branches.z_asym == 0) & (branches.y_asym == 0)
+    is_uniform = is_symmetric & (branches.from_kv == branches.to_kv) & (branches.ratio == 1) & ~shifts
+    # A trafo's magnetising branch cannot be capacitive.
+    magnetising = _t_equivalent(branches)[1]
+    is_inductive = magnetising.imag <= _ROUNDING_NOISE * np.abs(magnetising)
+    fits_trafo = is_symmetric & ((branches.y == 0) | (is_inductive & (branches.z != 0)))
     is_line = is_uniform & ~(branches.has_tap & fits_trafo)
     is_trafo = ~is_line & fits_trafo
     is_impedance = ~is_line & ~is_trafo
@@ -34,7 +37,7 @@ def add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
 
 
 def _read_branches(case: MatpowerCase) -> pd.DataFrame:
-    branch = case.branch
+    branch, extras = case.branch, case.pi_extras
     start, end, in_service = case.ends(branch)
     z = branch["BR_R"] + 1j * branch["BR_X"]
     ratio = np.where(branch["TAP"] == 0, 1.0, branch["TAP"])
@@ -58,11 +61,13 @@ def _read_branches(case: MatpowerCase) -> pd.DataFrame:
             "to_kv": case.bus_kv[end],
             "in_service": in_service,
             "z": z,
-            "charging": branch["BR_B"],
+            "y": extras["branch_g"] + 1j * branch["BR_B"],
+            "z_asym": extras["branch_r_asym"] + 1j * extras["branch_x_asym"],
+            "y_asym": extras["branch_g_asym"] + 1j * extras["branch_b_asym"],
             "has_tap": branch["TAP"] != 0,
             "ratio": ratio,
             "shift": branch["SHIFT"],
-            "rating": np.where((rating > 0) & (rating < _MATPOWER_UNLIMITED_MVA), rating, np.nan),
+            "rating": np.where((rating > 0) & (rating < UNLIMITED_MVA), rating, np.nan),
             "min_angle": np.where(limits_angle & (min_angle > -_FULL_TURN_DEGREE), min_angle, np.nan),
             "max_angle": np.where(limits_angle & (max_angle < _FULL_TURN_DEGREE), max_angle, np.nan),
         }
@@ -71,7 +76,7 @@ def _read_branches(case: MatpowerCase) -> pd.DataFrame:
 
 def emergency_rating(branch: Matrix, column: str) -> np.ndarray:
     """Many cases leave this column zero. It is then blank, so that the normal rating holds."""
-    return np.where(branch[column] > 0, np.minimum(branch[column], 10 * UNLIMITED_MVA), np.nan)
+    return np.where(branch[column] > 0, np.minimum(branch[column], NO_LIMIT), np.nan)
 
 
 def _joined(*parts: pd.DataFrame) -> pd.DataFrame:
@@ -80,13 +85,13 @@ def _joined(*parts: pd.DataFrame) -> pd.DataFrame:
 
 def _t_equivalent(branches: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the leakage impedance and magnetising admittance that pandapower's T model turns into the file's pi."""
-    z, y = branches.z.to_numpy(), 1j * branches.charging.to_numpy()
+    z, y = branches.z.to_numpy(), branches.y.to_numpy()
     factor = 1 + z * y / 4
     return z / np.where(factor == 0, 1, factor), y * factor
 
 
 def _split_off_shift(net: pp.pandapowerNet, branches: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Split branches with both a shift and charging, which no single element holds, into three in series.
+    """Split branches with a shift and charging or asymmetry, which no single element holds, into three in series.
 
     A trafo and an impedance that cancels its leakage make an ideal phase shifter. The rest of the branch
     follows it and so sees the same power, and the same angle less the shift, as the whole.
@@ -94,9 +99,8 @@ def _split_off_shift(net: pp.pandapowerNet, branches: pd.DataFrame) -> tuple[pd.
     inner = _add_helper_buses(net, branches, "inside")
     outer = _add_helper_buses(net, branches, "behind")
     leakage = 1j * np.where(branches.z == 0, 1.0, np.abs(branches.z.to_numpy()))
-    bare = branches.assign(
-        row=-1, to_kv=branches.from_kv, charging=0.0, ratio=1.0, rating=np.nan, min_angle=np.nan, max_angle=np.nan
-    )
+    bare = branches.assign(row=-1, to_kv=branches.from_kv, y=0j, z_asym=0j, y_asym=0j, ratio=1.0)
+    bare = bare.assign(rating=np.nan, min_angle=np.nan, max_angle=np.nan)
     shifters = bare.assign(to_bus=inner, z=leakage)
     compensators = bare.assign(from_bus=inner, to_bus=outer, z=-leakage, shift=0.0)
     rest = branches.assign(
@@ -129,6 +133,7 @@ def _add_lines(net: pp.pandapowerNet, lines: pd.DataFrame) -> None:
         return
     base_ohm = lines.from_kv.to_numpy() ** 2 / net.sn_mva
     z_ohm = lines.z.to_numpy() * base_ohm
+    y_siemens = lines.y.to_numpy() / base_ohm
     pp.create_lines_from_parameters(
         net,
         lines.from_bus.to_numpy(),
@@ -136,7 +141,8 @@ def _add_lines(net: pp.pandapowerNet, lines: pd.DataFrame) -> None:
         length_km=1.0,
         r_ohm_per_km=z_ohm.real,
         x_ohm_per_km=z_ohm.imag,
-        c_nf_per_km=lines.charging.to_numpy() / base_ohm / (2 * np.pi * net.f_hz) * 1e9,
+        c_nf_per_km=y_siemens.imag / (2 * np.pi * net.f_hz) * 1e9,
+        g_us_per_km=y_siemens.real * 1e6,
         max_i_ka=(lines.rating / lines.from_kv / np.sqrt(3)).to_numpy(),
         in_service=lines.in_service.to_numpy(),
     )
@@ -184,18 +190,24 @@ def _add_impedances(net: pp.pandapowerNet, branches: pd.DataFrame) -> None:
     """Add the pi equivalent of branches with a real ratio."""
     if branches.empty:
         return
-    z, ratio = branches.z.to_numpy(), branches.ratio.to_numpy()
+    ratio = branches.ratio.to_numpy()
+    # One row for each end.
+    z = np.array([branches.z, branches.z + branches.z_asym])
+    y = np.array([branches.y, branches.y + branches.y_asym])
     series = np.divide(1, z, out=np.zeros_like(z), where=np.abs(z) >= _SMALLEST_PER_UNIT)
-    end_admittance = series + 0.5j * branches.charging.to_numpy()
+    end_admittance = series + y / 2
     rebase = UNLIMITED_MVA / net.sn_mva
-    from_shunt = (end_admittance / ratio**2 - series / ratio) / rebase
-    to_shunt = (end_admittance - series / ratio) / rebase
+    from_shunt = (end_admittance[0] / ratio**2 - series[0] / ratio) / rebase
+    to_shunt = (end_admittance[1] - series[1] / ratio) / rebase
+    forward, backward = z * ratio * rebase
     pp.create_impedances(
         net,
         branches.from_bus.to_numpy(),
         branches.to_bus.to_numpy(),
-        rft_pu=z.real * ratio * rebase,
-        xft_pu=z.imag * ratio * rebase,
+        rft_pu=forward.real,
+        xft_pu=forward.imag,
+        rtf_pu=backward.real,
+        xtf_pu=backward.imag,
         gf_pu=from_shunt.real,
         bf_pu=from_shunt.imag,
         gt_pu=to_shunt.real,
@@ -207,7 +219,7 @@ def _add_impedances(net: pp.pandapowerNet, branches: pd.DataFrame) -> None:
 
 
 def _add_limits(table: pd.DataFrame, branches: pd.DataFrame) -> None:
-    table["max_s_mva"] = branches.rating.to_numpy()
+    table["max_s_mva"] = branches.rating.fillna(NO_LIMIT).to_numpy()
     if "emergency" in branches:
         table["max_s_mva_nminus1"] = branches.emergency.where(branches.row >= 0).to_numpy()
     table["min_angle_degree"] = branches.min_angle.to_numpy()

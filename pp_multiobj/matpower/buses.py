@@ -10,7 +10,7 @@ def add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     bus, index, in_service = case.bus, case.bus_index, case.bus_in_service
     pp.create_buses(net, len(bus), case.bus_kv, index=index, name=case.bus_names, in_service=in_service)
     net.bus["zone"] = bus["BUS_AREA"].astype(np.int64).astype(object)
-    net.bus["min_vm_pu"] = bus.limit("VMIN")
+    net.bus["min_vm_pu"] = np.maximum(bus["VMIN"], 0.0)
     net.bus["max_vm_pu"] = bus.limit("VMAX")
 
     loaded = (bus["PD"] != 0) | (bus["QD"] != 0)

@@ -16,8 +16,8 @@ def _points(case: MatpowerCase, rows: np.ndarray) -> tuple[Floats, Floats, Float
     """Return P and the least and the most Q, at the P limits and where the lines meet the Q limits."""
     gen = {name: case.gen[name][rows, None] for name in case.gen.columns}
     span = gen["PC2"] - gen["PC1"]
-    low = np.where(np.isinf(gen["PMIN"]), gen["PC1"] - _FAR * span, gen["PMIN"])
-    high = np.where(np.isinf(gen["PMAX"]), gen["PC2"] + _FAR * span, gen["PMAX"])
+    low = np.where(np.isinf(gen["PMIN"]), gen["PC1"] - _FAR * np.abs(span), gen["PMIN"])
+    high = np.where(np.isinf(gen["PMAX"]), gen["PC2"] + _FAR * np.abs(span), gen["PMAX"])
     with np.errstate(all="ignore"):
         slope = {side: (gen[f"QC2{side}"] - gen[f"QC1{side}"]) / span for side in ("MIN", "MAX")}
         crossings = [gen["PC1"] + (gen[f"Q{side}"] - gen[f"QC1{side}"]) / slope[side] for side in slope]
@@ -32,13 +32,10 @@ def has_binding_curve(case: MatpowerCase) -> Flags:
     given = (gen["PC1"] != 0) | (gen["PC2"] != 0)
     for column in ("QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"):
         gen.refuse(given & ~(np.abs(gen[column]) < 1e30), column, "is no usable number")
-    cuts, rows = np.zeros(len(gen), dtype=bool), np.flatnonzero(given & (gen["PC2"] - gen["PC1"] > 1e-30))
+    cuts, rows = np.zeros(len(gen), dtype=bool), np.flatnonzero(np.abs(gen["PC2"] - gen["PC1"]) > 1e-30)
     _, least, most = _points(case, rows)
     cuts[rows] = (least.max(axis=1, initial=-np.inf) > gen["QMIN"][rows]) | (
         most.min(axis=1, initial=np.inf) < gen["QMAX"][rows]
-    )
-    case.note(
-        gen, case.gen_in_service & (gen["PC1"] > gen["PC2"]), "the PQ capability curve is left out, as PC1 is above PC2"
     )
     return cuts
 

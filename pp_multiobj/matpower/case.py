@@ -1,6 +1,6 @@
-"""A checked case: the matrices that pose the problem, and notes on what is left out."""
+"""A checked case: the matrices that pose the problem, and a record of what is left out."""
 
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.islands import components
-from pp_multiobj.matpower.fields import MODELLED, Field, shorten
+from pp_multiobj.matpower.fields import PI_EXTRAS, Field, is_empty, is_from_pandapower, shorten
 from pp_multiobj.matpower.matrix import Matrix, as_numbers
 
 PQ_BUS, PV_BUS, REFERENCE_BUS, ISOLATED_BUS = 1, 2, 3, 4
@@ -25,6 +25,7 @@ _COST = ("MODEL", "STARTUP", "SHUTDOWN", "NCOST")
 _CURVE_AND_RAMPS = ("PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX", "RAMP_AGC", "RAMP_10", "RAMP_30")
 _UNUSED_COLUMNS = {
     *("VM", "ZONE", "MBASE", "PT", "QF", "QT", "STARTUP", "SHUTDOWN", "grid", "l", "c", "LossCrec"),
+    *("Cdc", "area"),
     *("droop", "Pdcset", "Vdcset", "dVdcset", "RATE_B", "RATE_C", "rateB", "rateC", *_CURVE_AND_RAMPS[2:]),
 }
 _UPPER_LIMITS = {"VMAX", "QMAX", "PMAX", "RATE_A", "ANGMAX", "QMAXF", "QMAXT"}
@@ -37,30 +38,10 @@ _LARGEST_VALUE = 1e30
 _LARGEST_LABEL = 2**31 - 1
 _KV_IF_UNKNOWN = 1.0
 
-_LABELS_AND_RESULTS = {
-    *("version", "name", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"),
-    *("success", "et", "iterations", "order", "f", "x", "mu", "om", "raw", "cost"),
-    *("var", "lin", "nle", "nli", "qdc", "nlc"),
-}
-# Without these the grid itself would be another one, so a warning is not enough.
-_ELEMENTS = {
-    **dict.fromkeys(("bus3p", "gen3p", "load3p", "line3p", "xfmr3p", "shunt3p", "buslink"), "a three-phase grid"),
-    "switch": "switches",
-}
-_EXTENSIONS = {
-    **dict.fromkeys(("A", "l", "u", "user_constraints"), "user constraints"),
-    **dict.fromkeys(("N", "Cw", "H", "fparm"), "user costs"),
-    **dict.fromkeys(("z0", "zl", "zu"), "user variables"),
-    "reserves": "reserves",
-    "if": "interface limits",
-    "softlims": "soft limits",
-    "userfcn": "callbacks",
-}
-
 
 @dataclass
 class MatpowerCase:
-    """The checked matrices of a case, and the warnings about what the net leaves out."""
+    """The checked matrices of a case, and what the net leaves out."""
 
     base_mva: float
     bus: Matrix
@@ -69,8 +50,13 @@ class MatpowerCase:
     dcline: Matrix
     gencost: Matrix
     dclinecost: Matrix
+    pi_extras: dict[str, np.ndarray]
+    """Each branch's conductance and asymmetry, by the names in `PI_EXTRAS`."""
     bus_names: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    """Warnings. The net has the case's optimum in spite of them."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """The parts that could change the optimum and are not in the net, by their names for `ignore`."""
     emergency_rating: str | None = None
     """The column of the branch matrix that holds after an outage, if the user has asked for one."""
 
@@ -112,6 +98,11 @@ class MatpowerCase:
         if affected.any():
             self.notes.append(f"{matrix.place(np.flatnonzero(affected))}: {remark}")
 
+    def leave_out(self, part: str, matrix: Matrix, affected: np.ndarray, remark: str) -> None:
+        """Record a part that the net cannot hold, if the mask `affected` selects any row."""
+        if affected.any():
+            self.unread[part] = f"{matrix.place(np.flatnonzero(affected))}: {remark}"
+
 
 def read_case(fields: Mapping[str, Field]) -> MatpowerCase:
     """Check the fields of a case and name its columns."""
@@ -123,6 +114,8 @@ def read_case(fields: Mapping[str, Field]) -> MatpowerCase:
         return Field(name, []) if given is None or given.value is None else given
 
     gen, branch = _gen_and_branch(fields)
+    if is_from_pandapower(fields):  # a blank max_loading_percent leaves a blank rating
+        branch["RATE_A"][np.isnan(branch["RATE_A"])] = 0
     case = MatpowerCase(
         base_mva=_base_mva(fields["baseMVA"]),
         bus=Matrix(fields["bus"], _BUS),
@@ -131,12 +124,12 @@ def read_case(fields: Mapping[str, Field]) -> MatpowerCase:
         dcline=Matrix(optional("dcline"), _DCLINE),
         gencost=Matrix(optional("gencost"), _COST),
         dclinecost=Matrix(optional("dclinecost"), _COST),
+        pi_extras={name: _per_branch(optional(name), branch) for name in PI_EXTRAS},
     )
     for matrix in (case.bus, case.gen, case.branch, case.dcline, case.gencost, case.dclinecost):
         check_numbers(matrix)
     _check_buses(case)
-    _report_unmodelled(case, fields)
-    if "bus_name" in fields and not _is_empty(fields["bus_name"].value):
+    if "bus_name" in fields and not is_empty(fields["bus_name"].value):
         _name_buses(case, fields["bus_name"])
     return case
 
@@ -146,6 +139,17 @@ def _base_mva(given: Field) -> float:
     if values.size != 1 or not 1 / _LARGEST_VALUE < values.item() < _LARGEST_VALUE:
         raise InvalidNet(f"{given.place}: must be one positive number")
     return values.item()
+
+
+def _per_branch(given: Field, branch: Matrix) -> np.ndarray:
+    values = as_numbers(given).ravel()
+    if not values.size:
+        return np.zeros(len(branch))
+    if len(values) != len(branch) or not (np.abs(values) < _LARGEST_VALUE).all():
+        raise InvalidNet(
+            f"{given.place}: must be one number for each of the {len(branch)} rows of {branch.field.label}"
+        )
+    return values
 
 
 def _gen_and_branch(fields: Mapping[str, Field]) -> tuple[Matrix, Matrix]:
@@ -203,28 +207,9 @@ def _check_buses(case: MatpowerCase) -> None:
         matrix.refuse(case.bus_rows(matrix[column]) < 0, column, f"is no bus in {bus.field.label}")
 
 
-def _report_unmodelled(case: MatpowerCase, fields: Mapping[str, Field]) -> None:
-    extra = {
-        name: given
-        for name, given in fields.items()
-        if name not in MODELLED and name not in _LABELS_AND_RESULTS and not _is_empty(given.value)
-    }
-    if elements := [name for name in extra if name in _ELEMENTS]:
-        found = ", ".join(f"{extra[name].place} holds {_ELEMENTS[name]}" for name in elements)
-        raise InvalidNet(f"{found}, which cannot be converted. Pass ignore={elements} to read the rest")
-    for name, given in extra.items():
-        case.notes.append(f"{given.place} is left out: the net has no place for {_EXTENSIONS.get(name, 'this field')}")
-
-
-def _is_empty(value: object) -> bool:
-    if hasattr(value, "shape"):
-        return 0 in value.shape
-    return value is None or (isinstance(value, Sized) and len(value) == 0)
-
-
 def _name_buses(case: MatpowerCase, given: Field) -> None:
     names = given.value.ravel() if isinstance(given.value, np.ndarray) else given.value
     if isinstance(names, Collection) and not isinstance(names, str) and len(names) == len(case.bus):
-        case.bus_names = ["" if _is_empty(name) else str(name).strip() for name in names]
+        case.bus_names = ["" if is_empty(name) else str(name).strip() for name in names]
     else:
         case.notes.append(f"{given.place} is left out: it is no list of {len(case.bus)} names")

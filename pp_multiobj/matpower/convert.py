@@ -22,6 +22,7 @@ from pp_multiobj.matpower.dc_tables import read_dc_tables
 from pp_multiobj.matpower.dclines import add_dclines
 from pp_multiobj.matpower.fields import Field
 from pp_multiobj.matpower.generators import add_generators, voltage_set_points
+from pp_multiobj.matpower.left_out import find_unread
 from pp_multiobj.matpower.m_file import read_m_file
 from pp_multiobj.matpower.mat_file import read_mat_file
 from pp_multiobj.matpower.storage import add_storage
@@ -46,16 +47,17 @@ def from_mpc(
     Args:
         source: The path of a `.m` or `.mat` file, or a PYPOWER dict.
         f_hz: The net's frequency. It only scales the lines' capacitance, not the results.
-        ignore: Fields to leave out without an error or a warning, such as `["reserves", "dcline"]`.
+        ignore: Fields to leave out, such as `["reserves", "dcline"]`, and other parts by the name that an error gives.
         max_bytes: The size of the largest file that is read. A `.mat` file must also be within it when unpacked.
         emergency_rating: "RATE_B" or "RATE_C", the column that limits a branch after an outage. Default: `RATE_A`.
         ramp_rates: Whether the generators' ramp rates become `max_ramp_mw_per_hour`.
 
     Raises:
-        InvalidNet: The case is damaged, is set by code, or holds elements that cannot be converted.
+        InvalidNet: The case is damaged, is set by code, or has a part outside `ignore` that could change its
+            optimum and that the net cannot hold.
 
     Warns:
-        UserWarning: For each part of the problem that the net leaves out.
+        UserWarning: Where the net departs from the numbers in the file, and keeps the optimum all the same.
 
     Examples:
         One generator serves 50 MW at a price of 20.
@@ -82,19 +84,31 @@ def from_mpc(
     origin = "" if isinstance(source, Mapping) else f"{Path(source).name}: "
     try:
         if isinstance(source, Mapping):
-            name, fields = "", {key: Field(str(key), value) for key, value in source.items()}
+            given = source["mpc"] if isinstance(source.get("mpc"), Mapping) else source  # as to_mpc returns it
+            name, fields = "", {key: Field(str(key), value) for key, value in given.items()}
         else:
             name, fields = Path(source).stem, _read_file(Path(source), ignore, int(max_bytes))
         fields = {key: field for key, field in fields.items() if key not in ignore}
         case = replace(read_case(fields), emergency_rating=emergency_rating)
+        find_unread(case, fields)
         net = _build_net(case, name, f_hz, ramp_rates)
         add_storage(net, case, fields)
         add_dc_grids(net, case, read_dc_tables(fields, case))
+        _refuse_unread(case, ignore)
     except InvalidNet as error:
         raise InvalidNet(f"{origin}{error}") from error.__cause__
     for note in case.notes:
         warnings.warn(f"{origin}{note}", UserWarning, stacklevel=2)
     return net
+
+
+def _refuse_unread(case: MatpowerCase, ignore: Collection[str]) -> None:
+    if parts := [part for part in case.unread if part not in ignore]:
+        found = "; ".join(case.unread[part] for part in parts)
+        raise InvalidNet(
+            f"{found}. The net has no place for that, so its optimum could differ from the case's. "
+            f"Pass ignore={sorted({*ignore, *parts}, key=str)} to read the rest"
+        )
 
 
 def _read_file(path: Path, ignore: Collection[str], max_bytes: int) -> dict[str, Field]:

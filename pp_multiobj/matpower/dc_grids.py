@@ -5,11 +5,12 @@ import pandapower as pp
 import pandas as pd
 
 from pp_multiobj.arrays import Flags, Ints
+from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.grid.islands import components
 from pp_multiobj.matpower.branches import UNLIMITED_MVA, emergency_rating
 from pp_multiobj.matpower.case import MatpowerCase
 from pp_multiobj.matpower.dc_tables import DcTables
-from pp_multiobj.matpower.matrix import row_numbers
+from pp_multiobj.matpower.matrix import NO_LIMIT, row_numbers
 
 _HOLDS_VOLTAGE = 2
 _INNER_RESISTANCE = 1e-3
@@ -45,7 +46,7 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase, dc: DcTables) -> None:
     while (spreads := np.isnan(zone[far]) & ~np.isnan(zone[near])).any():
         zone[far[spreads]] = zone[near[spreads]]
     zone = np.nan_to_num(zone, nan=case.bus["BUS_AREA"][0]).astype(np.int64).astype(object)
-    limits = {"min_vm_pu": bus.limit("Vdcmin"), "max_vm_pu": bus.limit("Vdcmax")}
+    limits = {"min_vm_pu": np.maximum(bus["Vdcmin"], 0.0), "max_vm_pu": bus.limit("Vdcmax")}
     _fill(net, "bus_dc", dc.bus_index, vn_kv=bus["basekVdc"], type="b", zone=zone, in_service=True, **limits)
     if len(loaded := np.flatnonzero(bus["Pdc"])):
         cells = {"bus_dc": dc.bus_index[loaded], "p_dc_mw": bus["Pdc"][loaded], "scaling": 1.0}
@@ -57,13 +58,13 @@ def _add_lines(net: pp.pandapowerNet, case: MatpowerCase, dc: DcTables) -> None:
     if not len(branch := dc.branch):
         return
     start, end = dc.bus_rows(branch["fbusdc"]), dc.bus_rows(branch["tbusdc"])
-    kv, rating = dc.bus["basekVdc"][start], np.where(branch["rateA"] > 0, branch.limit("rateA"), np.nan)
+    kv, rating = dc.bus["basekVdc"][start], np.where(branch["rateA"] > 0, branch.limit("rateA"), NO_LIMIT)
     branch.refuse(kv != dc.bus["basekVdc"][end], "tbusdc", "has another basekVdc than the bus at the other end")
     branch.refuse((branch["status"] > 0) & (branch["r"] <= 0), "r", "is no resistance")
     cells = {"from_bus_dc": dc.bus_index[start], "to_bus_dc": dc.bus_index[end], "in_service": branch["status"] > 0}
     cells |= {
         "r_ohm_per_km": branch["r"] * kv**2 / case.base_mva / dc.poles,
-        "max_i_ka": rating / kv,
+        "max_i_ka": np.where(rating < NO_LIMIT, rating / kv, np.nan),
         "max_p_mw": rating,
     }
     if case.emergency_rating:
@@ -96,10 +97,11 @@ def _add_converters(net: pp.pandapowerNet, case: MatpowerCase, dc: DcTables) -> 
         "loss_a_mw": converter["LossA"],
         "loss_b_mw_per_ka": converter["LossB"] * turns,
         "loss_c_ohm": converter["LossCinv"] * turns**2,
-        "max_i_ka": np.where(raised, rated, converter.limit("Imax")) * base / np.sqrt(3) / kv,
+        "max_i_ka": np.minimum(np.where(raised, rated, converter["Imax"]) * base / np.sqrt(3) / kv, NO_LIMIT),
     }
     for name, source in (("vm_internal_pu", "Vm"), ("p_internal_mw", "Pac"), ("q_internal_mvar", "Qac")):
         cells |= {f"{side}_{name}": converter.limit(source + side) for side in ("min", "max")}
+    cells["min_vm_internal_pu"] = np.maximum(converter["Vmmin"], 0.0)
     rows, modes = np.arange(len(converter)), _control_modes(net, case, dc, buses, in_service)
     _fill(
         net,
@@ -107,7 +109,7 @@ def _add_converters(net: pp.pandapowerNet, case: MatpowerCase, dc: DcTables) -> 
         rows,
         in_service=in_service,
         controllable=True,
-        optimize=True,
+        optimize=flag_column(np.ones(len(rows))),
         mpc_row=row_numbers(rows),
         **modes,
         **cells,

@@ -9,6 +9,7 @@ import pandas as pd
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.matpower.case import MatpowerCase, check_labels, check_numbers
 from pp_multiobj.matpower.fields import DC_TABLES, Field
+from pp_multiobj.matpower.left_out import find_unread_columns
 from pp_multiobj.matpower.matrix import Matrix, as_numbers, named_matrix
 
 # In the order that they have where no comment names them. None marks a column that a file must have.
@@ -56,11 +57,14 @@ class DcTables(NamedTuple):
 
 def read_dc_tables(fields: Mapping[str, Field], case: MatpowerCase) -> DcTables:
     matrices = []
-    for names, columns in zip(DC_TABLES, (_BUS, _CONVERTER, _BRANCH), strict=True):
-        if len(given := [fields[name] for name in names if name in fields]) > 1:
-            raise InvalidNet(f"{given[0].place} and {given[1].place} are two names for one table")
-        matrices.append(named_matrix(given[0] if given else Field(names[0], []), columns))
-        check_numbers(matrices[-1])
+    for names, columns, optional in zip(DC_TABLES, (_BUS, _CONVERTER, _BRANCH), (("Cdc", "area"), (), ()), strict=True):
+        name, *others = [name for name in names if name in fields] or names[:1]
+        if others:
+            raise InvalidNet(f"{fields[name].place} and {fields[others[0]].place} are two names for one table")
+        matrix = named_matrix(fields.get(name, Field(name, [])), columns, optional)
+        check_numbers(matrix)
+        find_unread_columns(case, name, matrix)
+        matrices.append(matrix)
     poles = as_numbers(fields["dcpol"]) if "dcpol" in fields else np.array(2.0)
     if poles.size != 1 or poles.item() not in (1, 2):
         raise InvalidNet(f"{fields['dcpol'].place}: must be 1 or 2")

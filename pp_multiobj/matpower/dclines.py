@@ -9,12 +9,10 @@ import pandapower as pp
 
 from pp_multiobj.matpower.case import MatpowerCase
 from pp_multiobj.matpower.generators import CreatedElements
-from pp_multiobj.matpower.matrix import row_numbers
+from pp_multiobj.matpower.matrix import NO_LIMIT, row_numbers
 
 # Carries the direction of a lossy line that sends nothing.
 _TRACE_MW = 1e-9
-# A missing min_p_mw means 0, so "no limit" needs a number.
-_UNLIMITED_MW = 1e9
 
 
 def add_dclines(net: pp.pandapowerNet, case: MatpowerCase, set_points: np.ndarray) -> CreatedElements:
@@ -31,7 +29,7 @@ def add_dclines(net: pp.pandapowerNet, case: MatpowerCase, set_points: np.ndarra
 
     sent_mw = np.where(backward | (loss_mw != 0), np.maximum(sent(flow), _TRACE_MW), flow)
     p_mw = np.where(backward, -sent_mw, sent_mw)
-    min_p_mw = np.maximum(sent(np.where(backward, highest, lowest)), -_UNLIMITED_MW)
+    min_p_mw = np.maximum(sent(np.where(backward, highest, lowest)), -NO_LIMIT)
     max_p_mw = sent(np.where(backward, lowest, highest))
     for row in range(len(dcline)):
         pp.create_dcline(
@@ -47,7 +45,7 @@ def add_dclines(net: pp.pandapowerNet, case: MatpowerCase, set_points: np.ndarra
         )
     if len(dcline):
         net.dcline["min_p_mw"] = min_p_mw
-        net.dcline["max_p_mw"] = np.where(np.isinf(max_p_mw), np.nan, max_p_mw)
+        net.dcline["max_p_mw"] = np.minimum(max_p_mw, NO_LIMIT)
         net.dcline["min_q_from_mvar"] = dcline.limit("QMINF")
         net.dcline["max_q_from_mvar"] = dcline.limit("QMAXF")
         net.dcline["min_q_to_mvar"] = dcline.limit("QMINT")
@@ -66,10 +64,11 @@ def _direction_and_range(
     is_two_way = (lowest < 0) & (highest > 0)
     backward = np.where(is_lossy & ~is_two_way, lowest < 0, flow < 0)
     opposes_range = is_lossy & np.where(backward, flow > 0, flow < 0)
-    case.note(
+    case.leave_out(
+        "dcline.reverse",
         dcline,
         in_service & is_lossy & is_two_way,
-        "a DC line with losses runs one way only, so PMIN to PMAX is cut at 0 and keeps the direction of PF",
+        "PMIN to PMAX spans both directions, but a dcline with losses runs only in that of PF",
     )
     case.note(dcline, in_service & opposes_range, "PF runs against the range PMIN to PMAX and is set to 0")
     return (

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_multiobj.errors import InvalidNet
+from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.matpower.capability import add_capability_curves, has_binding_curve
 from pp_multiobj.matpower.case import PQ_BUS, REFERENCE_BUS, MatpowerCase
 from pp_multiobj.matpower.matrix import row_numbers
@@ -53,7 +54,9 @@ def add_generators(
     table = np.where(is_load, "load", np.where(holds_voltage[bus], "gen", "sgen")).astype(object)
     element = np.zeros(len(gen), dtype=np.int64)
     has_curve = has_binding_curve(case)
-    case.note(gen, has_curve & is_load & in_service, "the PQ capability curve of this dispatchable load is left out")
+    case.leave_out(
+        "gen.load_curve", gen, has_curve & is_load & in_service, "a dispatchable load has a PQ capability curve"
+    )
     # An ext_grid cannot have a capability curve, so a slack with one stays a gen.
     stays_gen = np.append(has_curve, False)[slack_rows]
     slack_gens, slack_buses, slack_rows = slack_rows[stays_gen], slack_buses[~stays_gen], slack_rows[~stays_gen]
@@ -63,6 +66,7 @@ def add_generators(
     element[slack_rows[is_unit]] = np.flatnonzero(is_unit)
     if len(slack_buses):
         _add_ext_grids(net, case, slack_buses, slack_rows, set_points)
+    _hold_reference_angles(net, case, slack_buses)
 
     for name, create, setting in (
         ("gen", pp.create_gens, set_points[bus]),
@@ -127,15 +131,23 @@ def _choose_slacks(
     if not is_slack.any():
         raise InvalidNet(f"{case.gen.field.place}: no generator is in service, and there is no reference bus")
 
-    further_references = has_unit & is_reference & ~is_slack
-    case.note(
-        case.bus,
-        further_references,
-        "a further reference bus in one island; a power flow holds its angle, but the OPF leaves it free "
-        "unless ext_grid.fixed_angle is set to True",
-    )
-    slack_buses = np.flatnonzero(is_slack | further_references)
+    slack_buses = np.flatnonzero(is_slack | (has_unit & is_reference))
     return slack_buses, first_unit[slack_buses]
+
+
+def _hold_reference_angles(net: pp.pandapowerNet, case: MatpowerCase, ext_grid_buses: np.ndarray) -> None:
+    """MATPOWER's OPF holds the angle of every reference bus, which matters where an island has several."""
+    is_reference = case.bus["BUS_TYPE"] == REFERENCE_BUS
+    is_one_of_several = is_reference & (np.bincount(case.islands, is_reference)[case.islands] > 1)
+    if (is_held := is_one_of_several[ext_grid_buses]).any():
+        net.ext_grid["fixed_angle"] = pd.arrays.BooleanArray(is_held, mask=~is_held)
+    case.leave_out(
+        "bus.reference_angle",
+        case.bus,
+        is_one_of_several & ~np.isin(np.arange(len(case.bus)), ext_grid_buses),
+        "one of several reference buses in an island can hold its angle only with a generator that is in service "
+        "and has no capability curve",
+    )
 
 
 def _add_ext_grids(
@@ -181,6 +193,6 @@ def _add_dispatchable_loads(net: pp.pandapowerNet, case: MatpowerCase, is_load: 
     )
     for column, source in zip(_LIMITS, ("PMAX", "PMIN", "QMAX", "QMIN"), strict=True):
         net.load[column] = pd.Series(0 - gen.limit(source)[rows], index=index)
-    net.load["constant_power_factor"] = net.load.index.isin(index)
+    net.load["constant_power_factor"] = flag_column(net.load.index.isin(index))
     net.load["mpc_row"] = row_numbers(np.concatenate([np.full(fixed_loads, -1), rows]))
     return index

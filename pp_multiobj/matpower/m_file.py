@@ -21,6 +21,7 @@ _MAX_STATEMENTS = 100_000
 _FUNCTION = re.compile(r"function\b(?:([^=]*+)=)?")
 _ASSIGNMENT = re.compile(r"([A-Za-z]\w*+)(?:\.([A-Za-z]\w*+))?+([.({][^=]*+)?+\s*+=(?!=)\s*+")
 _EMPTY_STRUCT = re.compile(r"struct(?:\s*+\(\s*+\))?|\[\s*+\]")
+_EMPTY_VALUE = re.compile(r"\[\s*+\]|\{\s*+\}")
 _WITHOUT_EFFECT = re.compile(r"clc|end|endif|endfunction|(?:disp|fprintf|warning)\s*+\(.*\)", re.DOTALL)
 _INDEX_NAMES = re.compile(r"\[([\w\s,~]*+)\]\s*+=\s*+(idx_\w++)(?:\(\))?")
 _KEYWORD = re.compile(r"[a-z_]++\b")
@@ -60,8 +61,9 @@ def read_m_file(data: bytes, ignore: Collection[str]) -> dict[str, Field]:
             continue
         literal = statement.text[assignment.end() :]
         if name not in MODELLED:
-            words = None if part else read_text(literal)
-            fields[name] = Field(label, literal if words is None else words, statement.line)
+            words = None if part else [] if _EMPTY_VALUE.fullmatch(literal) else read_text(literal)
+            header = headers.get(statement.line, ())
+            fields[name] = Field(label, literal if words is None else words, statement.line, column_names=header)
             continue
         try:
             if part:

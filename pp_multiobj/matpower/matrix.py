@@ -8,6 +8,8 @@ import pandas as pd
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.matpower.fields import Field
 
+NO_LIMIT = 1e9
+"""JSON turns an infinite limit into a blank, and the OPF may put a default in the place of a blank."""
 _ROWS_IN_MESSAGE = 5
 
 
@@ -34,8 +36,8 @@ class Matrix:
         return self.values[:, self.columns.index(column)]
 
     def limit(self, column: str) -> np.ndarray:
-        """Return a column of limits with pandapower's NaN for "none"."""
-        return np.where(np.isinf(self[column]), np.nan, self[column])
+        """Return a column of limits with `NO_LIMIT` for "none"."""
+        return np.clip(self[column], -NO_LIMIT, NO_LIMIT)
 
     def place(self, rows: np.ndarray | Sequence[int]) -> str:
         """Name rows, given by position, as a reader of the file counts them."""
@@ -52,11 +54,14 @@ class Matrix:
             raise InvalidNet(f"{self.place(rows)}, column {number} ({column}): {self[column][rows[0]]:.12g} {problem}")
 
 
-def named_matrix(field: Field, defaults: Mapping[str, float | None]) -> Matrix:
-    """Read a table by the names in its comment, or else in the order of `defaults`. None marks a needed column."""
+def named_matrix(field: Field, defaults: Mapping[str, float | None], optional: Sequence[str] = ()) -> Matrix:
+    """Read a table by the names in its comment, or else in the order of `defaults`. None marks a needed column.
+
+    The `optional` columns are known, and never read.
+    """
     if not field.column_names or not (values := as_numbers(field)).size:
-        return Matrix(field if field.value is not None else Field(field.label, []), list(defaults))
-    spelling = {name.lower(): name for name in defaults}
+        return Matrix(field if field.value is not None else Field(field.label, []), list(defaults), optional)
+    spelling = {name.lower(): name for name in (*defaults, *optional)}
     given = [spelling.get(name.lower(), f"unused {name}") for name in field.column_names]
     if len(given) != values.shape[1] or len(set(given)) < len(given):
         raise InvalidNet(

@@ -7,6 +7,7 @@ import pandapower as pp
 
 from pp_multiobj.matpower.case import MatpowerCase, check_numbers
 from pp_multiobj.matpower.fields import Field
+from pp_multiobj.matpower.left_out import find_unread_columns
 from pp_multiobj.matpower.matrix import named_matrix, row_numbers
 
 _LOSSES = ("r", "x", "p_loss", "q_loss")
@@ -24,13 +25,16 @@ def add_storage(net: pp.pandapowerNet, case: MatpowerCase, fields: Mapping[str, 
     if not len(storage := named_matrix(fields.get("storage", Field("storage", [])), _COLUMNS)):
         return
     check_numbers(storage)
+    find_unread_columns(case, "storage", storage)
     at, capacity = case.bus_rows(storage["storage_bus"]), storage["energy_rating"]
     storage.refuse(at < 0, "storage_bus", f"is no bus in {case.bus.field.label}")
     for column in ("charge_efficiency", "discharge_efficiency"):
         storage.refuse((storage[column] <= 0) | (storage[column] > 1), column, "is no share above 0 and up to 1")
     in_service = (storage["status"] > 0) & case.bus_in_service[at]
     lossy = in_service & np.any([storage[column] != 0 for column in _LOSSES], axis=0)
-    case.note(storage, lossy, "the inverter's impedance and standby losses (r, x, p_loss, q_loss) are left out")
+    case.leave_out(
+        "storage.losses", storage, lossy, "the inverter has an impedance or standby losses (r, x, p_loss, q_loss)"
+    )
     soc = 100 * np.divide(storage["energy"], capacity, out=np.zeros(len(at)), where=capacity > 1e-30)
     pp.create_storages(
         net,

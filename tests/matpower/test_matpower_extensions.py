@@ -37,7 +37,7 @@ mpc.gen = [1 0 0 99 -99 1 100 1 200 0];
 mpc.branch = [];
 mpc.gencost = [2 0 0 2 10 0];
 mpc.dcpol = 2;
-%column_names% basekVdc busdc_i Vdcmin Vdcmax Pdc colour
+%column_names% basekVdc busdc_i Vdcmin Vdcmax Pdc area
 mpc.dcbus = {
   300 1 1 1 0 5
   300 2 0.9 1.1 10 5
@@ -116,6 +116,7 @@ def test_both_sets_of_table_names_are_one(read):
     ("old", "new", "words"),
     [
         ("3.0 0;", "3.0 1;", r"dcconv row 1 \(line 16\), column 16 \(islcc\).*line-commutated"),
+        ("Pdc area", "Pdc Pdcmax", r"dcbus rows 1 .* column Pdcmax holds unknown data.*ignore=\['dcbus.Pdcmax'\]"),
         (" LossB", " LossX", "lacks LossB"),
         (" islcc", "", "has 16 columns, but"),
         ("  2 2 0.001", "  2 3 0.001", r"\(busdc_i\): 3 is no bus"),
@@ -159,9 +160,10 @@ def two_units():
     }
 
 
-def test_a_capability_curve_holds_for_the_slack_too():
+@pytest.mark.parametrize("curve", [[0, 100, -60, 60, -10, 10], [100, 0, -10, 10, -60, 60]])
+def test_a_capability_curve_holds_for_the_slack_too(curve):
     case = two_units()
-    case["gen"][0, 10:16] = [0, 100, -60, 60, -10, 10]  # Q <= 60 - P / 2, so 30 Mvar leave 60 MW
+    case["gen"][0, 10:16] = curve  # Q <= 60 - P / 2, so 30 Mvar leave 60 MW
     net = pp.from_json_string(pp.to_json(mo.from_mpc(case)))
     assert mo.runopp(net).cost == approx(60 * 10 + 20 * 50, abs=0.05)
     assert_replays(net)
@@ -191,8 +193,32 @@ def test_storage_has_its_energy_and_efficiencies():
     assert net.storage.loc[0, ["min_p_mw", "max_p_mw", "max_s_mva"]].tolist() == [-30, 5, 25]
     lossy = copy.deepcopy(case)
     lossy["storage"][0][12] = 0.1
-    with pytest.warns(UserWarning, match="storage row 1: the inverter's impedance"):
+    with pytest.raises(mo.InvalidNet, match=r"storage row 1: the inverter has .*ignore=\['storage.losses'\]"):
         mo.from_mpc(lossy)
+    assert mo.from_mpc(lossy, ignore=["storage.losses"]).storage.equals(mo.from_mpc(case).storage)
+
+
+def test_what_a_case_leaves_unlimited_stays_so_through_json_and_after_an_outage():
+    case = two_units()
+    case["bus"][1, 2] = 150
+    case["branch"][:, [5, 8]] = [0, 1]  # transformers without a rating
+    case["gen"][:, 8:10] = [[np.inf, 0], [100, -np.inf]]
+    case["gencost"] = [[2, 0, 0, 3, 0.1, 10, 0], [2, 0, 0, 3, 0, 50, 0]]
+    net = pp.from_json_string(pp.to_json(mo.from_mpc(case)))
+    mo.rundcopp(net, contingencies="n-1")
+    assert net.res_sgen.p_mw[0] == approx(150 - (50 - 10) / 0.2, abs=1e-3)
+
+
+def test_both_reference_buses_of_an_island_hold_their_angles():
+    case = two_units()
+    case["bus"][1, [1, 8]] = [3, -2]
+    case["branch"][:, 3] = 0.2
+    net = mo.from_mpc(case)
+    mo.rundcopp(net)
+    assert net.res_ext_grid.p_mw[0] == approx(100 * np.deg2rad(2) / 0.1)
+    case["gen"][1, 7] = 0
+    with pytest.raises(mo.InvalidNet, match=r"bus row 2: one of several reference buses.*'bus.reference_angle'"):
+        mo.from_mpc(case)
 
 
 def test_a_repeated_cost_point_changes_nothing():

@@ -78,7 +78,7 @@ def test_names_areas_and_infinite_limits(market):
     assert market.name == "market"
     assert market.bus.name.tolist() == NAMES
     assert market.bus.zone.tolist() == [1, 1, 2]
-    assert market.ext_grid[["min_q_mvar", "max_q_mvar"]].isna().all(axis=None)
+    assert market.ext_grid.loc[0, ["min_q_mvar", "max_q_mvar"]].tolist() == [-1e9, 1e9]
 
 
 def test_dict_reads_the_same_and_is_left_alone(market):
@@ -170,10 +170,29 @@ def test_bad_dict_is_refused(bus):
 
 
 @pytest.mark.parametrize("field", ["A", "N", "reserves.req", "if.map", "softlims.RATE_A.hl_mod", "novelty"])
-def test_unmodelled_data_warns_by_name_and_line(read, field):
-    with pytest.warns(UserWarning, match=rf"mpc.{field.split('.')[0]} \(line {NEXT_LINE}\) is left out") as caught:
-        read(f"{MARKET}mpc.{field} = [1 2];")
+def test_unmodelled_data_is_refused_by_name_and_line_unless_ignored(read, market, field):
+    name, text = field.split(".")[0], f"{MARKET}mpc.{field} = [1 2];"
+    with pytest.raises(InvalidNet, match=rf"mpc.{name} \(line {NEXT_LINE}\) holds .*ignore=\['{name}'\]"):
+        read(text)
+    assert_same_net(read(text, ignore=[name]), market)
+
+
+def test_one_error_names_every_unread_part(market):
+    case = raw_case(DATA / "market.m") | {"bus_name": NAMES, "reserves": {"req": 5}, "N": [1]}
+    case["branch"] = np.pad(case["branch"], ((0, 0), (0, 24 - case["branch"].shape[1])))
+    case["branch"][1, 23] = 0.5
+    with pytest.raises(InvalidNet, match=r"branch row 2: column 24 .*ignore=\['N', 'branch.24', 'reserves'\]"):
+        from_mpc(case, ignore="N")
+    assert_same_net(from_mpc(case, ignore=["N", "branch.24", "reserves"]), market)
+
+
+def test_annotations_of_power_models_only_warn_unless_they_are_limits(read):
+    text = MARKET + "%column_names% length\nmpc.branch_data = [1; 2];"
+    with pytest.warns(UserWarning, match=r"mpc.branch_data \(line \d+\) is left out") as caught:
+        read(text)
     assert [Path(warning.filename).name for warning in caught] == [Path(__file__).name]
+    with pytest.raises(InvalidNet, match="holds current limits"):
+        read(text.replace("% length", "% c_rating_a"))
 
 
 def test_ignored_fields_are_left_out_quietly(read):

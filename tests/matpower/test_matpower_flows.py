@@ -118,7 +118,7 @@ def test_limits_leave_the_same_room_as_in_the_file(case_and_net):
         found = np.column_stack([angle - branches.min_angle_degree, branches.max_angle_degree - angle])
         turned = end != case["branch"][rows, 1] - 1
         np.testing.assert_allclose(np.where(turned[:, None], found[:, ::-1], found), room[rows], atol=1e-9)
-        np.testing.assert_array_equal(branches.max_s_mva.fillna(0), case["branch"][rows, 5])
+        np.testing.assert_array_equal(branches.max_s_mva.replace(1e9, 0), case["branch"][rows, 5])
         assert "max_loading_percent" not in branches or branches.max_loading_percent.isna().all()
 
 

@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 from matpower_cases import DATA, raw_case
 
+from pp_multiobj.errors import InvalidNet
 from pp_multiobj.matpower import from_mpc
 
 P_AND_Q_LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
@@ -78,6 +79,13 @@ def test_dispatchable_load_takes_its_power_factor_from_its_limits(case):
         assert from_mpc(case).load.q_mvar[2] == 2.5
 
 
+def test_capability_curve_of_a_dispatchable_load_is_refused(case):
+    case["gen"] = np.pad(case["gen"][:, :10], ((0, 0), (0, 11)))
+    case["gen"][2, 10:16] = [-40, 0, -5, 0, -10, 0]
+    with pytest.raises(InvalidNet, match=r"gen row 3: a dispatchable load has .*'gen.load_curve'"):
+        from_mpc(case)
+
+
 def test_consumer_with_q_on_both_sides_stays_a_generator(case):
     case["gen"][2, 3] = 10
     net = from_mpc(case, ignore=["dcline", "dclinecost"])
@@ -97,12 +105,6 @@ def test_every_fed_island_has_a_slack(case):
     assert net.ext_grid.bus.tolist() == [0, 1, 2]
     assert net.ext_grid.loc[2, P_AND_Q_LIMITS].tolist() == [0, 0, 0, 0]
     assert net.poly_cost.element[net.poly_cost.et == "ext_grid"].tolist() == [0, 1]
-
-
-def test_second_reference_bus_warns(case):
-    case["bus"][1, 1] = 3
-    with pytest.warns(UserWarning, match="bus row 2: a further reference bus"):
-        assert from_mpc(case).ext_grid.bus.tolist() == [0, 1]
 
 
 def test_buses_counted_from_zero_keep_their_numbers(case):
@@ -156,5 +158,6 @@ def test_dcline_delivers_what_matpower_does(case, flow, limits, loss_mw, loss_sh
 
 def test_lossy_dcline_cannot_run_both_ways(case):
     case["dcline"][0, 9] = -30
-    with pytest.warns(UserWarning, match="dcline row 1: a DC line with losses runs one way only"):
-        assert from_mpc(case).dcline.loc[0, ["min_p_mw", "max_p_mw"]].tolist() == [0, 30]
+    with pytest.raises(InvalidNet, match=r"dcline row 1: PMIN to PMAX spans both .*ignore=\['dcline.reverse'\]"):
+        from_mpc(case)
+    assert from_mpc(case, ignore=["dcline.reverse"]).dcline.loc[0, ["min_p_mw", "max_p_mw"]].tolist() == [0, 30]
