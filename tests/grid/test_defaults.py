@@ -84,7 +84,7 @@ def test_an_empty_battery_does_not_discharge_nor_a_full_one_charge(run, price, s
 def test_an_empty_battery_that_must_discharge_is_refused():
     net = nets.feeder()
     nets.unit(net, "storage", 1, -0.5, min_p_mw=-1.0, max_e_mwh=10.0, soc_percent=0.0)
-    with pytest.raises(mo.InvalidNet, match="storage 0, soc_percent: .*empty"):
+    with pytest.raises(mo.InvalidNet, match=r"storage 0, soc_percent: .*empty"):
         mo.rundcopp(net)
 
 
@@ -103,14 +103,6 @@ def test_one_voltage_limit_anywhere_lifts_that_band():
     net.ext_grid["controllable"], net.bus["min_vm_pu"], net.bus["max_vm_pu"] = True, np.nan, [np.nan, 1.2]
     mo.runopp(net)
     assert net.res_bus.vm_pu[1] == approx(1.2, abs=1e-5)
-
-
-def test_a_dc_grid_without_voltage_limits_has_that_band_too():
-    net = nets.feeder(r=8.0)
-    mo.create_hvdc_link(net, 0, 1, sn_mva=10.0, vn_kv=30.0, length_km=20.0)
-    net.bus_dc["min_vm_pu"], net.bus_dc["max_vm_pu"] = np.nan, 2.0
-    mo.runopp(net)
-    assert net.res_bus_dc.vm_pu.max() == approx(1.1, abs=1e-3)
 
 
 def substation(**second):

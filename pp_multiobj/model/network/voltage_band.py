@@ -19,24 +19,24 @@ def rows_with_voltage_limits(grid: Grid, table: str, chooses: bool = True) -> li
     """
     buses, gens = grid.live(table), grid.live("gen")
     nodes = grid.nodes[table].of_bus[buses.positions]
-    if chooses and not has_voltage_limits(grid, table):
-        band = {name: np.full(len(buses.labels), value) for name, value in DEFAULT_BAND.items()}
-        chosen = np.isin(buses.positions, _buses_with_chosen_voltage(grid, table))
-        return [(replace(buses, columns=buses.columns | band).where(chosen), nodes[chosen])]
-    return [(buses, nodes), (gens, grid.node(gens))] if table == "bus" else [(buses, nodes)]
-
-
-def has_voltage_limits(grid: Grid, table: str) -> bool:
-    """Tell whether the AC or the DC network has any. pandapower writes 0 and 2 for none."""
-    limited = [grid.live(table), grid.live("gen")] if table == "bus" else [grid.live(table)]
-    return any((rows["min_vm_pu"] > 0).any() or (rows["max_vm_pu"] < 2).any() for rows in limited)
-
-
-def _buses_with_chosen_voltage(grid: Grid, table: str) -> Ints:
-    converters, dclines = grid.live("vsc"), grid.live("dcline")
     if table == "bus_dc":
-        sources = grid.live("source_dc")
-        return np.append(converters["bus_dc"][converters["optimize"]], sources["bus_dc"][sources["controllable"]])
+        return [(buses, nodes)]
+    if chooses and not has_voltage_limits(grid):
+        band = {name: np.full(len(buses.labels), value) for name, value in DEFAULT_BAND.items()}
+        chosen = np.isin(buses.positions, _buses_with_chosen_voltage(grid))
+        return [(replace(buses, columns=buses.columns | band).where(chosen), nodes[chosen])]
+    return [(buses, nodes), (gens, grid.node(gens))]
+
+
+def has_voltage_limits(grid: Grid) -> bool:
+    """Tell whether the AC network has any. pandapower writes 0 and 2 for none."""
+    return any(
+        (rows["min_vm_pu"] > 0).any() or (rows["max_vm_pu"] < 2).any() for rows in map(grid.live, ("bus", "gen"))
+    )
+
+
+def _buses_with_chosen_voltage(grid: Grid) -> Ints:
+    converters, dclines = grid.live("vsc"), grid.live("dcline")
     regulates = (converters["control_mode_ac"] != "q_mvar") | grid.nodes["bus"].is_reference(converters)
     chosen = [rows["bus"][rows["controllable"]] for rows in map(grid.live, ("ext_grid", "gen"))]
     chosen += [
