@@ -9,7 +9,7 @@ from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.grid.conversion import result_columns
-from pp_multiobj.grid.frames import column_of, columns_of, float_frame
+from pp_multiobj.grid.frames import column_of, columns_of, flag_column, float_frame
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.stamp import STAMP_KEYS, hide_stamp, write_stamp
 from pp_multiobj.grid.tables import require_net
@@ -111,6 +111,9 @@ def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bo
         # pandapower can neither pickle nor merge a table whose index is text.
         values = results["res_objective"]
         net["res_objective"] = pd.DataFrame({"term": values.index.to_numpy(dtype=object)} | columns_of(values))
+    for name, table in results.items():
+        if isinstance(table, pd.DataFrame) and "causes_overloading" in table:
+            net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
     write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
     if not extra_results:
         drop_extra_results(net)

@@ -9,18 +9,19 @@ from zlib import crc32
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.checksums import Checksums, input_checksums, result_checksums
+from pp_multiobj.errors import Fault
+from pp_multiobj.grid.checksums import Checksums, changes, checksums_like, input_checksums, result_checksums
 from pp_multiobj.grid.columns import TABLES
 
 STAMP_KEYS = _SAVED, _HIDDEN = "OPF_checksums", "_OPF_checksums"
-_FORMAT = 1
-"""To be raised whenever the checksums of an unchanged net come out differently."""
+"""To be renamed if ever the checksum of an unchanged column comes out differently."""
 
 
 class Stamp(NamedTuple):
     """What a result belongs to, and whether its `lam_p` is money."""
 
     version: int
+    """Stands for the set of columns that the OPF read when the stamp was made."""
     money: bool
     inputs: Checksums
     results: Checksums
@@ -33,12 +34,20 @@ def write_stamp(net: pandapowerNet, money: bool, results: Checksums | None = Non
 
 
 def read_stamp(net: pandapowerNet) -> Stamp | None:
-    """Return the net's stamp, unless it has none that covers the columns which are read today."""
     try:
-        stamp = Stamp(**json.loads(net.get(_SAVED) or net.get(_HIDDEN)))
+        return Stamp(**json.loads(net.get(_SAVED) or net.get(_HIDDEN)))
     except (TypeError, ValueError):
         return None
-    return stamp if stamp.version == _version() else None
+
+
+def changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
+    """Return where the net differs from the one that the stamp was made for."""
+    now = checksums_like(net, stamp.inputs)
+    if stamp.version != _version():
+        # A column without a checksum need not have been blank: that release may not have read it.
+        for table in now.keys() & stamp.inputs:
+            now[table] = {column: sums for column, sums in now[table].items() if column in stamp.inputs[table]}
+    return list(changes(net, stamp.inputs, now))
 
 
 def hide_stamp(net: pandapowerNet) -> None:
@@ -48,4 +57,4 @@ def hide_stamp(net: pandapowerNet) -> None:
 
 
 def _version() -> int:
-    return crc32(" ".join(map(" ".join, TABLES.values())).encode(), _FORMAT)
+    return crc32(" ".join(map(" ".join, TABLES.values())).encode())

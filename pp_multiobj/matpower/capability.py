@@ -53,3 +53,6 @@ def add_capability_curves(net: pp.pandapowerNet, case: MatpowerCase, chosen: Fla
         units["id_q_capability_characteristic"] = units.mpc_row.where(has_curve)
         units["curve_style"] = pd.Series("straightLineYValues", units.index).where(has_curve, None)
     create_q_capability_characteristics_object(net)
+    # Unless the ids count from 0, pandapower adds rows without a curve, which from_excel cannot read.
+    objects = net.q_capability_characteristic.dropna(subset="q_max_characteristic")
+    net.q_capability_characteristic = objects.assign(id_q_capability_curve=objects.index)

@@ -13,6 +13,7 @@ from typing import Any
 import pandapower as pp
 
 from pp_multiobj.errors import InvalidNet
+from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.matpower.branches import add_branches
 from pp_multiobj.matpower.buses import add_buses
 from pp_multiobj.matpower.case import MatpowerCase, read_case
@@ -97,6 +98,7 @@ def from_mpc(
         _refuse_unread(case, ignore)
     except InvalidNet as error:
         raise InvalidNet(f"{origin}{error}") from error.__cause__
+    _make_portable(net)
     for note in case.notes:
         warnings.warn(f"{origin}{note}", UserWarning, stacklevel=2)
     return net
@@ -109,6 +111,14 @@ def _refuse_unread(case: MatpowerCase, ignore: Collection[str]) -> None:
             f"{found}. The net has no place for that, so its optimum could differ from the case's. "
             f"Pass ignore={sorted({*ignore, *parts}, key=str)} to read the rest"
         )
+
+
+def _make_portable(net: pp.pandapowerNet) -> None:
+    """Mend what pandapower's create functions leave behind, and its own SQLite reader and `merge_nets` fail on."""
+    net.bus["geo"] = None
+    for units in (net.load, net.storage):
+        if "controllable" in units:
+            units["controllable"] = flag_column(units["controllable"])
 
 
 def _read_file(path: Path, ignore: Collection[str], max_bytes: int) -> dict[str, Field]:

@@ -9,11 +9,11 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.errors import Fault
-from pp_multiobj.grid.checksums import changes, checksums_like, result_checksums
+from pp_multiobj.grid.checksums import changes, result_checksums
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.results import drop_extra_results, extra_tables, term_values
-from pp_multiobj.grid.stamp import Stamp, read_stamp
+from pp_multiobj.grid.stamp import Stamp, changed_inputs, read_stamp
 from pp_multiobj.grid.tables import require_net
 from pp_multiobj.opf.consistency import contradictions, unmet_demand
 from pp_multiobj.opf.report import Report
@@ -115,7 +115,7 @@ def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
 
 
 def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
-    found = list(changes(net, stamp.inputs, checksums_like(net, stamp.inputs)))
+    found = changed_inputs(net, stamp)
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
     return [] if scaled and any(each.table == "load" for each in found) and not unmet_demand(net) else found

@@ -24,11 +24,7 @@ stored = built_once(lambda: pp.from_json(FIXTURE))
 
 def save(net, kind, folder):
     path = str(folder / f"net{FORMATS[kind]}")
-    if kind == "pickle" and "res_objective" in net:
-        with open(path, "wb") as file:
-            pp.to_pickle(net, file)
-    else:
-        getattr(pp, f"to_{kind}")(net, path)
+    getattr(pp, f"to_{kind}")(net, path)
     return path
 
 
@@ -91,14 +87,6 @@ for kind, path in {paths!r}.items():
     expected = [net.res_cost, net.res_price.price[4], net.res_margin.margin[0], len(net.res_caused_flow)]
     expected.append(net.res_bid_price.bid.sum())
     assert np.array(done.stdout.split(), dtype=float) == approx(expected * 3)
-
-
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="from_pickle casts every table's index to integers")
-def test_from_pickle_opens_res_objective_that_was_saved_by_path(tmp_path):
-    net = nets.feeder()
-    mo.rundcopp(net)
-    pp.to_pickle(net, path := str(tmp_path / "net.p"))
-    assert pp.from_pickle(path).res_objective.at["cost", "value"] == approx(250)
 
 
 def test_a_secured_net_of_version_0_2_keeps_its_columns_and_its_optimum():
