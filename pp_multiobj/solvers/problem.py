@@ -140,6 +140,14 @@ class Prohibitive:
 
 
 @dataclass(eq=False)
+class OneSided:
+    """Equations whose left side the objective mostly presses down, so that a solver may first let it rise by `room`."""
+
+    block: Block
+    room: Floats
+
+
+@dataclass(eq=False)
 class SameSign:
     """A disjunction on two constraint blocks: first * second >= 0, entry by entry."""
 
@@ -224,6 +232,7 @@ class Problem:
     same_signs: list[SameSign] = field(default_factory=list)
     exclusive: list[Exclusive] = field(default_factory=list)
     prohibitive: list[Prohibitive] = field(default_factory=list)
+    one_sided: list[OneSided] = field(default_factory=list)
     gathers: list[Gather] = field(default_factory=list)
     """The gathers in the expressions. Listing them makes the derivatives faster, and changes no value."""
     elementwise: list[Elementwise] = field(default_factory=list)

@@ -18,8 +18,9 @@ from pp_multiobj.solvers.far_bounds import solve_near_first
 from pp_multiobj.solvers.functions import Functions
 from pp_multiobj.solvers.interrupts import interruptible
 from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
+from pp_multiobj.solvers.one_sided import OneSidedRows
 from pp_multiobj.solvers.problem import Block, Bounds, Parameter, Problem, Variable
-from pp_multiobj.solvers.products import stable_order
+from pp_multiobj.solvers.products import join, stable_order
 from pp_multiobj.solvers.prohibitive import ProhibitiveSolve
 from pp_multiobj.solvers.solution import Solution, Status
 
@@ -165,7 +166,7 @@ class Program:
             names.append(name)
             return outcome
 
-        solve = partial(solve_near_first, solve_as_given, evaluators)
+        solve = partial(self.one_sided_rows().solve, partial(solve_near_first, solve_as_given, evaluators))
         if not (prohibitive := self.problem.prohibitive):
             outcome, level = solve(numbers, persist), 1.0
         else:
@@ -174,6 +175,13 @@ class Program:
             at_upper = np.concatenate([np.full(len(each.rows), each.at_upper) for each in prohibitive])
             outcome, level = ProhibitiveSolve(solve, evaluators, numbers, entries, at_upper, _SLOPE).run(persist)
         return names[-1], outcome, level
+
+    def one_sided_rows(self) -> OneSidedRows:
+        """Return where the problem's `OneSided` equations are in g."""
+        equations = self.problem.one_sided
+        first = self.first_entries() if equations else {}
+        rows = join([first[each.block] + np.arange(each.block.size) for each in equations])
+        return OneSidedRows(self.evaluators, rows, _join([each.room for each in equations]))
 
     def first_entries(self) -> dict[Block, int]:
         """Return where each variable begins in x, and each constraint in g."""

@@ -3,12 +3,12 @@
 import casadi as ca
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Flags, Floats, pick
+from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.elements.voltage_source import Source
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import LimitKind
+from pp_multiobj.solvers.problem import LimitKind, OneSided
 
 LOSS_COLUMNS = ("loss_a_mw", "loss_b_mw_per_ka", "loss_c_ohm")
 _IDLE_CURRENT = 1e-4
@@ -24,12 +24,33 @@ def _base_ka(grid: Grid, rows: Rows) -> Floats:
 
 
 def station_loss(point: Point, rows: Rows, source: Source) -> Expr:
-    """Return a + b I + c I², with I = sqrt(|S|² / v² + ε²). Without ε, an idle converter would have no derivative."""
+    """Return a + b I + c I², with I² = |S|² / v²."""
     a, b, c = (np.nan_to_num(rows[column]) / point.base for column in LOSS_COLUMNS)
     base_ka = _base_ka(point.grid, rows)
+    loss = source.squared_current * (c * base_ka**2) + a
+    if len(at := np.flatnonzero(b)):
+        current = _current(point, rows.where(at), pick(source.squared_current, at))
+        loss += add_up(current * (b * base_ka)[at], at, len(rows))
+    return loss
+
+
+def _current(point: Point, rows: Rows, squared_current: Expr) -> Expr:
+    """Return I = sqrt(q), with q = |S|² / v² + ε². Without ε, an idle converter would have no derivative.
+
+    Newton's steps overshoot the tip of that root, so the OPF has a variable with I - q / I = 0. As I - q / I >= 0 it
+    is a convex cone, whose tip the barrier rounds. A linked point keeps the root, which its power flow needs.
+    """
+    base_ka = _base_ka(point.grid, rows)
     rated = np.fmin(np.fmin(rows["sn_mva"] / point.base, rows["max_i_ka"] / base_ka), 1.0)
-    current = ca.sqrt(source.squared_current + (_IDLE_CURRENT * rated) ** 2)
-    return current * (b * base_ka) + source.squared_current * (c * base_ka**2) + a
+    least = _IDLE_CURRENT * rated
+    square = squared_current + least**2
+    if not point.keeps_limits:
+        return ca.sqrt(square)
+    current = point.variable(rows, "current", np.fmax(point.guess(rows, "i_ka", rated / 2, base_ka), least))
+    current.lower[:] = least / 2
+    cone = point.problem.equate("vsc.current", current.expr - square / current.expr)
+    point.problem.one_sided.append(OneSided(cone, rated))
+    return current.expr
 
 
 def limit_station(point: Point, rows: Rows, source: Source) -> None:
