@@ -1,5 +1,7 @@
 """The columns that count only after a contingency: emergency limits, corrective ranges and slack weights."""
 
+import difflib
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +20,8 @@ _PANDAPOWERS_NAMES = {
     "max_vm_pu": "max_vm_nminus1_pu",
     "min_vm_pu": "min_vm_nminus1_pu",
 }
+_ANY_SUFFIX = re.compile(r"(?<![a-z0-9])n[-_ ]?(minus|min)?[-_ ]?1(?![a-z0-9])|nminus", re.IGNORECASE)
+_ANY_RANGE = re.compile(r"cor+ec.*ran|ran.*cor+ec", re.IGNORECASE)
 _AMOUNT = Column("number", 0.0, "not negative")
 UNITS_THAT_MOVE = ("sgen", "load", "storage", "load_dc")
 """A corrective range makes one of these a control after a contingency, even if it is none in the intact grid."""
@@ -67,8 +71,9 @@ def read_emergency(grid: Grid, distributed_slack: bool) -> Emergency:
 
 def _limits(grid: Grid, table: str) -> dict[str, tuple[Floats, NDArray[Any]]]:
     """Return the limit columns that differ after a contingency, each with the column that its cells come from."""
-    tables, rows, found, read = grid.tables, grid.tables[table], {}, set()
-    present = [name for name in tables.net[table].columns if isinstance(name, str) and "nminus1" in name.lower()]
+    tables, rows, found = grid.tables, grid.tables[table], {}
+    present = [name for name in tables.net[table].columns if isinstance(name, str) and _ANY_SUFFIX.search(name)]
+    _refuse_unread_limits(tables, rows, present)
     for name, column in TABLES[table].items():
         names = [each for each in (_PANDAPOWERS_NAMES.get(name), name + SUFFIX) if each in present]
         lapses = name.endswith("_angle_degree")
@@ -81,10 +86,6 @@ def _limits(grid: Grid, table: str) -> dict[str, tuple[Floats, NDArray[Any]]]:
                 rows.refuse(differs, each, f"differs from {names[0]}, which means the same")
                 values, source = np.where(given, cells, values), np.where(given, each, source)
             found[name] = values, source
-            read.update(names)
-    for name in (name for name in present if name not in read):
-        text = f"the OPF does not read {name!r}. An emergency limit is named after a limit column, plus {SUFFIX!r}"
-        grid.options.log.warn(rows.where(np.isfinite(tables.numbers(rows, name))), text)
     if "max_i_ka" in found:
         # Loadings stay in percent of the normal rating.
         (rating, source), name = found.pop("max_i_ka"), "max_loading_percent"
@@ -101,6 +102,25 @@ def _limits(grid: Grid, table: str) -> dict[str, tuple[Floats, NDArray[Any]]]:
             crossed = rows["in_service"] & (low > high) & ~(rows[lower] > rows[upper])
             rows.refuse(crossed, lower + SUFFIX, f"after a contingency, {lower} would be above {upper}")
     return found
+
+
+def _refuse_unread_limits(tables: Tables, rows: Rows, names: list[str]) -> None:
+    """Refuse what is named like an emergency limit and is none, where the column that it resembles is blank."""
+    limits = [name for name, column in TABLES[rows.table].items() if column.kind == "limit"]
+    spellings = {name: [name + SUFFIX, _PANDAPOWERS_NAMES.get(name, name + SUFFIX)] for name in limits}
+    for name in (name for name in names if not any(name in each for each in spellings.values())):
+        bare = _ANY_SUFFIX.sub("", name).lower()
+        if meant := difflib.get_close_matches(bare, limits, 1):
+            _refuse_in_place_of(tables, rows, name, spellings[meant[0]])
+        elif bare.lstrip("_ ").startswith(("min", "max")):
+            problem = f"is not read. An emergency limit is named after a limit column of its table, plus {SUFFIX!r}"
+            rows.refuse(rows.columns.get("in_service", True) & np.isfinite(tables.numbers(rows, name)), name, problem)
+
+
+def _refuse_in_place_of(tables: Tables, rows: Rows, name: str, meant: list[str]) -> None:
+    is_blank = np.isnan([tables.numbers(rows, each) for each in meant]).all(axis=0)
+    given = rows.columns.get("in_service", True) & np.isfinite(tables.numbers(rows, name))
+    rows.refuse(given & is_blank, name, f"is not read. Rename it to {meant[0]!r} if that is meant, or else blank it")
 
 
 def _limits_around_set_points(
@@ -122,9 +142,8 @@ def _limits_around_set_points(
 def _ranges(grid: Grid, table: str) -> Floats:
     rows = grid.tables[table]
     for name in grid.tables.net[table].columns:
-        if isinstance(name, str) and name != RANGE and "correct" in name.lower() and "range" in name.lower():
-            text = f"the OPF does not read {name!r}. Did you mean {RANGE!r}?"
-            grid.options.log.warn(rows.where(np.isfinite(grid.tables.numbers(rows, name))), text)
+        if isinstance(name, str) and name != RANGE and _ANY_RANGE.search(name):
+            _refuse_in_place_of(grid.tables, rows, name, [RANGE])
     if RANGE not in grid.tables.net[table]:
         return np.zeros(len(rows))
     # No range is wider than the control's own limits, so a vast one is as good as an infinite one.
@@ -132,8 +151,10 @@ def _ranges(grid: Grid, table: str) -> Floats:
     ranges = np.where(unlimited, 1e6, grid.tables.read_column(table, RANGE, replace(_AMOUNT, kind="limit")))
     is_control = rows["optimize"] if "optimize" in rows.columns else np.full(len(rows), table in _ALWAYS_CONTROLS)
     idle = (ranges > 0) & ~is_control
-    cure = "set optimize=True" if "optimize" in rows.columns else "such an element has no control"
-    grid.options.log.warn(rows.where(idle), f"{RANGE} has no effect; {cure}")
+    # One value for a whole table is meant for the controls in it.
+    if not (is_control.any() and (ranges == ranges[0]).all()):
+        cure = "set optimize=True, or blank it" if "optimize" in rows.columns else "such an element has no control"
+        rows.refuse(idle & rows.columns.get("in_service", True), RANGE, f"has no effect; {cure}")
     return np.where(idle, 0.0, ranges)
 
 

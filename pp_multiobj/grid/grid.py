@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE
 
 from pp_multiobj.arrays import Complexes, Floats, Ints
-from pp_multiobj.errors import Fault, InvalidNet
+from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.branches import Branches, TwoPorts, read_branches, two_ports
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.conversion import Conversion, ConversionCache
 from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.islands import Nodes, ac_feeders, components, find_live_nodes
+from pp_multiobj.grid.islands import NO_SLACK, Nodes, ac_feeders, components, find_live_nodes
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.per_unit import choose_base_mva, fixed_powers_mva
 from pp_multiobj.grid.tables import Rows, Tables
@@ -85,12 +85,17 @@ class Grid:
 
 
 def make_grid(
-    tables: Tables, options: Options, base_mva: float | None = None, cache: ConversionCache | None = None
+    tables: Tables,
+    options: Options,
+    base_mva: float | None = None,
+    cache: ConversionCache | None = None,
+    *,
+    intact: Nodes | None = None,
 ) -> Grid:
-    """Convert tables that have passed their checks."""
+    """Convert tables that have passed their checks. After an outage, `intact` has the AC nodes from before it."""
     fed_buses = np.concatenate([rows["bus"] for rows in ac_feeders(tables)])
     if not len(fed_buses):
-        raise InvalidNet([Fault("ext_grid", None, "bus", "there is no slack at a bus that is in service")])
+        raise InvalidNet([NO_SLACK])
     base_mva = base_mva or choose_base_mva(tables)
     conversion = (cache or ConversionCache()).convert(tables, options, base_mva, fed_buses)
     buses = conversion.ppc["bus"]
@@ -98,7 +103,7 @@ def make_grid(
     energised = buses[:, BUS_TYPE] != NONE
     closed &= energised[branches.from_node] & energised[branches.to_node]
     islands = components(len(buses), branches.from_node[closed], branches.to_node[closed])
-    ac, dc, node_of = find_live_nodes(tables, conversion.ppc_bus, islands)
+    ac, dc, node_of = find_live_nodes(tables, conversion.ppc_bus, islands, intact)
     live = node_of >= 0
     admittance = (buses[live, GS] + 1j * buses[live, BS]) / base_mva
     grid = Grid(

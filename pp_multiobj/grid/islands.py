@@ -6,7 +6,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pp_multiobj.arrays import Flags, Ints, square_matrix
+from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.tables import Rows, Tables
+
+NO_SLACK = Fault("ext_grid", None, "bus", "there is no slack at a bus that is in service")
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ def find_live_nodes(
 ) -> tuple[Nodes, Nodes, Ints]:
     """Return the AC nodes, the DC nodes, and the AC node of each ppc bus.
 
-    After an outage, an optimised converter forms an AC island only if it did so among the `intact` AC nodes.
+    After an outage, an optimised converter forms an AC island only if it did so among the `intact` AC nodes. A DC grid
+    whose voltage nothing holds any more is then dead, and so are its converters.
     """
     lines, dc_buses = connected_rows(tables, "line_dc"), tables["bus_dc"]
     ac = _SuppliedIslands("bus", ppc_bus, ppc_island)
@@ -118,10 +122,18 @@ def find_live_nodes(
         added = [dc.add(rows.where(ac.reaches(rows))) for rows in dc_formers]
         spreading = any(added + [ac.add(rows.where(dc.reaches(rows))) for rows in ac_formers])
 
+    if intact is None:
+        _refuse_unheld_dc_grids(tables, ac, dc)
+    ac_nodes, node_of_ppc_bus = ac.nodes()
+    if intact and not len(ac_nodes):
+        raise InvalidNet([NO_SLACK])
+    return ac_nodes, dc.nodes()[0], node_of_ppc_bus
+
+
+def _refuse_unheld_dc_grids(tables: Tables, ac: _SuppliedIslands, dc: _SuppliedIslands) -> None:
     problem = "nothing holds the voltage of its DC grid; that takes a source_dc, or a vsc in mode 'vm_pu' or optimised"
+    converters = connected_rows(tables, "vsc")
     converters.refuse(ac.reaches(converters) & ~dc.reaches(converters), "control_mode_dc", problem)
     loads = connected_rows(tables, "load_dc")
     ever_fed = np.concatenate([dc.islands(tables["vsc"]), dc.islands(tables["source_dc"])])
     loads.refuse(~np.isin(dc.islands(loads), ever_fed), "bus_dc", problem)
-    ac_nodes, node_of_ppc_bus = ac.nodes()
-    return ac_nodes, dc.nodes()[0], node_of_ppc_bus

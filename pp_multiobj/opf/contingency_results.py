@@ -9,6 +9,7 @@ from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.grid.emergency import RANGE, Emergency
 from pp_multiobj.grid.ends import RATED
+from pp_multiobj.opf.lost_power import lost_power
 from pp_multiobj.opf.net_after import StatesAfter
 from pp_multiobj.opf.prices import PARTS, nodal_prices
 from pp_multiobj.opf.report import Report
@@ -49,12 +50,15 @@ def add_contingencies(
     violations = pd.concat(filled, ignore_index=True) if filled else parts[0]
     binding = by_contingency(report.binding, emergency)
     _add_prices(security, solution.priced, results, price_weight)
-    _add_worst_values(security, findings, results, violations)
+    unenforced = security.assess_unenforced(solution)
+    findings.merge(unenforced)
+    unheld = by_contingency(_violations(security, unenforced), emergency)
+    _add_worst_values(security, findings, results, [violations, unheld])
     return replace(
         report,
         binding=binding,
         violations=violations,
-        contingencies=_summary(security, findings, binding, violations),
+        contingencies=_summary(security, findings, results, binding, [violations, unheld]),
         _net_after=StatesAfter.of(security, solution, findings.moves).net_after,
     )
 
@@ -87,17 +91,25 @@ def _violations(security: Security, findings: Findings) -> pd.DataFrame:
     return frame.sort_values("excess", ascending=False, kind="stable", ignore_index=True)
 
 
-def _summary(security: Security, findings: Findings, binding: pd.DataFrame, violations: pd.DataFrame) -> pd.DataFrame:
-    labels = pd.Index([each.label for each in security.cases], dtype=object, name="contingency")
-    tests = [
-        [each.skipped for each in security.cases],
-        *(labels.isin(each["contingency"]) for each in (violations, binding)),
-    ]
-    status = np.select([np.array(each, dtype=bool) for each in tests], ["skipped", "violated", "binding"], "secure")
+def _summary(
+    security: Security, findings: Findings, results: dict[str, Any], binding: pd.DataFrame, broken: list[pd.DataFrame]
+) -> pd.DataFrame:
+    cases = security.cases
+    labels = pd.Index([each.label for each in cases], dtype=object, name="contingency")
+    is_violated = np.any([labels.isin(each["contingency"]) for each in broken], axis=0)
+    tests = {
+        "skipped": [each.skipped for each in cases],
+        "islanding": [bool(each.cut_off) for each in cases],
+        "violated": is_violated,
+        "binding": labels.isin(binding["contingency"]),
+    }
+    status = np.select([np.array(each, dtype=bool) for each in tests.values()], list(tests), "secure")
+    secured = ~is_violated & ~np.array([each.is_blackout for each in cases], dtype=bool)
     moving = [number for number, moves in findings.moves.items() if any(each.any() for each in moves)]
     worst = dict(zip(("max_loading_percent", "min_vm_pu", "max_vm_pu"), findings.worst.T, strict=True))
     corrected = np.isin(np.arange(len(labels)), moving)
-    return pd.DataFrame({"status": status.astype(object)} | worst | {"corrected": corrected}, index=labels)
+    columns = {"status": status.astype(object)} | worst | {"corrected": corrected, "secured": secured}
+    return pd.DataFrame(columns | lost_power(security.intact.point.grid, cases, results), index=labels)
 
 
 def _add_prices(security: Security, solution: Solution, results: dict[str, Any], weight: float) -> None:
@@ -111,11 +123,14 @@ def _add_prices(security: Security, solution: Solution, results: dict[str, Any],
     prices["security"] += prices["price"].to_numpy() - prices[list(PARTS)].to_numpy().sum(axis=1)
 
 
-def _add_worst_values(security: Security, findings: Findings, results: dict[str, Any], broken: pd.DataFrame) -> None:
+def _add_worst_values(
+    security: Security, findings: Findings, results: dict[str, Any], broken: list[pd.DataFrame]
+) -> None:
     """Write the columns of `pandapower.contingency.run_contingency`."""
     causes = [*(each.outages[0] for each in security.cases), (None, -1)]
     tables, indices = (np.array(each, dtype=object) for each in zip(*causes, strict=True))
-    overloading = set(broken.loc[broken["limit"].astype(str).str.startswith("max_loading"), "contingency"])
+    overloads = [each[each["limit"].astype(str).str.startswith("max_loading")] for each in broken]
+    overloading = {label for each in overloads for label in each["contingency"]}
     culprits = [outage for each in security.cases if each.label in overloading for outage in each.outages]
     first = 0
     for table in (*RATED, "bus"):

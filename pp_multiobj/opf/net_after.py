@@ -5,10 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.contingencies import Contingency, as_outages
+from pp_multiobj.grid.capability_curves import FLAG, has_curve, read_curves
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.grid.contingencies import Contingency
+from pp_multiobj.grid.contingency_list import as_outages
 from pp_multiobj.grid.copies import in_plain_types, snapshot
 from pp_multiobj.grid.emergency import Emergency
 from pp_multiobj.grid.grid import Grid
@@ -21,6 +26,7 @@ from pp_multiobj.security.security import Security
 from pp_multiobj.solvers.solution import Solution
 
 _VOLTAGE_SET_POINTS = {"gen": ["vm_pu"], "ext_grid": ["vm_pu"], "dcline": ["vm_from_pu", "vm_to_pu"]}
+_ON_CURVE_MVAR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,13 +48,14 @@ class StatesAfter:
         return cls(IntactRecipe.of(security.intact, net), security.cases, values, moves)
 
     def _number(self, contingency: Any) -> int:
+        """A pair finds a row however many of its circuits fail. If that leaves a choice, it means the most."""
         wanted = contingency if isinstance(contingency, str) else set(as_outages(contingency))
-        for number, case in enumerate(self.cases):
-            if wanted in (case.label, set(case.outages)):
-                return number
-        raise ValueError(
-            f"{contingency!r} is not among the contingencies of this run, which report.contingencies lists"
-        )
+        found = [number for number, case in enumerate(self.cases) if wanted in (case.label, set(case.outages))]
+        if not found:
+            raise ValueError(
+                f"{contingency!r} is not among the contingencies of this run, which report.contingencies lists"
+            )
+        return max(found, key=lambda number: len(self.cases[number].outages))
 
     def net_after(self, contingency: Any) -> pandapowerNet:
         number, net = self._number(contingency), copy.deepcopy(in_plain_types(self.recipe.net))
@@ -60,11 +67,39 @@ class StatesAfter:
         solution = state.power_flow.solution(values, rows)
         net.update(pandapower_tables(intact.point, solution, None)[0])
         write_setpoints(net)
-        for table, index in case.outages:
-            net[table].at[index, "in_service"] = False
+        _write_outages(net, intact.emergency.grid, state.point.grid)
         net.update(pandapower_tables(state.point, solution, None)[0], converged=True)
         _write_moves(net, state.point.grid, intact.emergency)
+        if not state.point.linear:
+            _allow_q_of_sgens(net, state.point.grid)
         return net
+
+
+def _write_outages(net: pandapowerNet, before: Grid, after: Grid) -> None:
+    """Take out what has failed, and the converters that have lost one of their sides."""
+    for table in TABLES:
+        old, new = before.tables[table], after.tables[table]
+        for column in new.columns.keys() & ("in_service", "parallel"):
+            if len(rows := new.where(new[column] != old[column])):
+                net[table].loc[rows.index, column] = pd.Series(rows[column], rows.index).astype(
+                    net[table][column].dtype
+                )
+    if len(blocked := np.setdiff1d(before.live("vsc").index, after.live("vsc").index)):
+        net.vsc.loc[blocked, "in_service"] = False
+
+
+def _allow_q_of_sgens(net: pandapowerNet, grid: Grid) -> None:
+    """Widen the Q limits that an sgen's set point overrides, because `enforce_q_lims` would clip it to them."""
+    sgens, q_mvar = grid.live("sgen"), net.sgen["q_mvar"]
+    on_curve = sgens.where(has_curve(sgens))
+    for column, sign in (("min_q_mvar", -1), ("max_q_mvar", 1)):
+        if column in net.sgen:
+            limits = net.sgen[column].astype(float)
+            net.sgen[column] = limits.mask(sign * q_mvar > sign * limits, q_mvar)
+        if len(on_curve):
+            p, q = net.sgen.loc[on_curve.index, ["p_mw", "q_mvar"]].to_numpy(dtype=float).T
+            beyond = sign * q > read_curves(grid.tables, on_curve, sign).at(p) + _ON_CURVE_MVAR
+            net.sgen.loc[on_curve.index[beyond], FLAG] = False
 
 
 def _write_moves(net: pandapowerNet, grid: Grid, emergency: Emergency) -> None:

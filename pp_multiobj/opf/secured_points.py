@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.contingencies import read_contingencies
+from pp_multiobj.grid.contingency_list import read_contingencies
 from pp_multiobj.grid.emergency import read_emergency
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.coupling.contingency import Intact

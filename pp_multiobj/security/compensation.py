@@ -1,7 +1,8 @@
 """Power flows after the outage of branches, all on one factorisation of the intact grid's Jacobian.
 
 Let r(x) = 0 be the intact grid's equations, f(x) the flows into the lost branches, and E the matrix that puts them at
-their nodes. Then the outage has r(x) - E f(x) = 0. With M = dr/dx, a Newton step for the residual b solves
+their nodes, each times the share of it that is lost. Then the outage has r(x) - E f(x) = 0. With M = dr/dx, a Newton
+step for the residual b solves
 
     M dx = b + E u + D s,    u = (df/dx) dx,
 
@@ -19,6 +20,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.grid.contingencies import Contingency
 from pp_multiobj.model.coupling.contingency import ContingencyState
 from pp_multiobj.model.coupling.power_flow import Values
 
@@ -88,14 +90,15 @@ class CompensatedFlow:
             self._by_set_point |= zip(new, self._base.responses(self._dv[new]).T, strict=True)
         return np.array([self._by_set_point[each] for each in at.tolist()]).reshape(len(at), len(self._base.active))
 
-    def solve(self, lost: tuple[int, ...]) -> Floats | None:
+    def solve(self, case: Contingency) -> Floats | None:
         """Return the rows of the intact grid's state after the outage, or None if the method does not converge."""
-        base, q, dv = self._base, self._q, self._dv
-        flows, balances = base.flows[list(lost)][:, self._sides].ravel(), base.balances[list(lost)].ravel()
-        signs, slopes = np.tile(self._signs, len(lost)), np.zeros((len(flows), len(base.active)))
-        for slope, row, sign in zip(slopes, flows, signs, strict=True):
+        base, q, dv, lost = self._base, self._q, self._dv, list(case.branches)
+        flows, balances = base.flows[lost][:, self._sides].ravel(), base.balances[lost].ravel()
+        shares = (np.repeat(case.shares, len(self._signs) // 2, axis=1) * self._signs).ravel()
+        slopes = np.zeros((len(flows), len(base.active)))
+        for slope, row, share in zip(slopes, flows, shares, strict=True):
             own = slice(*base.jacobian.indptr[row : row + 2])
-            slope[base.jacobian.indices[own]] = sign * base.jacobian.data[own]
+            slope[base.jacobian.indices[own]] = share * base.jacobian.data[own]
         used = np.flatnonzero(slopes.any(axis=0))
         injected, slopes = base.responses(balances).T, slopes[:, used]
         rows, size, count = base.rows, len(base.active), len(flows)
@@ -111,7 +114,7 @@ class CompensatedFlow:
             least = np.inf
             for _ in range(_MOST_ITERATIONS):
                 residual, short = base.target - rows.take(base.active), limits - rows[own_q]
-                np.add.at(residual, balances, signs * rows[flows])
+                np.add.at(residual, balances, shares * rows[flows])
                 residual[own_dv] = 0.0
                 error = max(np.abs(residual).max(), np.abs(short).max(initial=0.0))
                 if error < _TOLERANCE or (error < _ENOUGH_TO_SWITCH and self._limits.beyond(rows[q], saturated).any()):

@@ -62,34 +62,38 @@ class DistributionFactors:
                 lost = np.array([self._cases[number].branches for number in part])
                 ends, columns = base.balances[lost.ravel()], np.arange(lost.size)
                 units = np.zeros((len(base.active), lost.size), order="F")
-                units[ends[:, 0], columns] += 1.0
-                units[ends[:, 1], columns] -= 1.0
+                shares = np.array([self._cases[number].shares for number in part]).reshape(-1, 2)
+                units[ends[:, 0], columns] += shares[:, 0]
+                units[ends[:, 1], columns] -= shares[:, 1]
                 responses = np.ascontiguousarray(base.lu.solve(units))
                 among = (self._of_flows[lost.ravel()] @ responses).reshape(len(part), size, len(part), size)
                 inverse = np.linalg.inv(np.eye(size) - among[np.arange(len(part)), :, np.arange(len(part))])
                 yield part, lost, np.einsum("nci,cij->ncj", responses.reshape(-1, len(part), size), inverse)
 
-    def _changes(self, rows: Floats, numbers: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Yield some contingencies, their branches, and the change of x that each causes."""
+    def _changes(self, rows: Floats, numbers: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Yield some contingencies, and the change of x that each causes."""
         for part, lost, effect in self._batches(numbers):
-            yield part, lost, np.einsum("ncj,cj->nc", effect, rows[self._base.flows[lost, 0]])
+            yield part, np.einsum("ncj,cj->nc", effect, rows[self._base.flows[lost, 0]])
 
     def states(self, values: Values, numbers: Ints) -> Iterator[tuple[int, Floats]]:
         """Yield each contingency with all rows of its state."""
         rows = self._intact_rows(values)
-        for part, _, change in self._changes(rows, numbers):
+        for part, change in self._changes(rows, numbers):
             yield from zip(part.tolist(), (self._base.jacobian @ change).T + rows, strict=True)
 
     def violations(self, values: Values, numbers: Ints) -> tuple[Ints, Ints, Floats]:
         """Return the contingency, the row of the `LimitRows` and the excess of each violation."""
         rows, limits = self._intact_rows(values), self._limits
         cases, broken, excess = [], [], [np.zeros(0)]
-        for part, lost, change in self._changes(rows, numbers):
+        for part, change in self._changes(rows, numbers):
             after = self._of_watched @ change + rows[self._watched, None]
             for side, beyond in enumerate((after < -self._edges[0, :, None], after > self._edges[1, :, None])):
                 row, case = np.nonzero(beyond)
                 limit = self._tightest[side, row]
-                stays = (limits.branch[limit, None] != lost[case]).all(axis=1)
+                stays = np.ones(len(case), dtype=bool)
+                for each in np.unique(case):
+                    own = case == each
+                    stays[own] = ~limits.places.lost_in(self._cases[part[each]])[limit[own]]
                 cases.append(part[case[stays]])
                 broken.append(limit[stays])
                 excess.append(((after[row, case] - limits.edge[limit]) * limits.slope[limit])[stays])

@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Flags, Floats, Ints, filled
+from pp_multiobj.grid.contingencies import Contingency
 from pp_multiobj.grid.ends import SIDES
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.coupling.contingency import ContingencyState
 from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
 from pp_multiobj.solvers.problem import Limit
@@ -36,6 +39,36 @@ class Broken(NamedTuple):
         return cls(*(np.array([each], dtype=object if isinstance(each, str) else None) for each in cells))
 
 
+class Places:
+    """Where some rows of several tables are in the AC grid: each one's branch and node, or -1."""
+
+    def __init__(self, grid: Grid, tables: list[Rows]) -> None:
+        self._size, branches, nodes = len(grid.nodes["bus"]), [], []
+        for rows in tables:
+            branch = node = np.full(len(rows), -1)
+            if rows.table in SIDES:
+                branch = np.max([grid.branches.of(rows, winding) for winding in range(3)], axis=0)
+                node = np.append(grid.branches.from_node, -1)[branch]
+            elif rows.table == "bus":
+                node = grid.nodes["bus"].of_bus[rows.positions]
+            elif "bus" in rows.columns:
+                node = grid.node(rows)
+            branches.append(branch)
+            nodes.append(node)
+        self._branch, self._node = join(branches), join(nodes)
+
+    def lost_in(self, case: Contingency) -> Flags:
+        """Tell which of them an outage of branches takes out or cuts off."""
+        lost = np.zeros(len(self._branch), dtype=bool)
+        if len(case.dead_nodes):
+            is_dead = np.zeros(self._size + 1, dtype=bool)
+            is_dead[case.dead_nodes] = True
+            lost = is_dead[self._node]
+        for branch in case.opened:
+            lost |= self._branch == branch
+        return lost
+
+
 class LimitRows:
     """A row for each row of each limit. Balances and set points are left out, as a power flow meets them."""
 
@@ -55,17 +88,17 @@ class LimitRows:
         rows = [grid.tables[each.table].where(grid.tables.locate(each.table, each.elements)) for each in limits]
         codes = [crc32(f"{each.table}.{each.column}".encode()) << 31 for each in limits]
         self.cell = join([code + each.positions for code, each in zip(codes, rows, strict=True)])
-        self.branch = join([grid.branches.of(each) if each.table in SIDES else np.full(len(each), -1) for each in rows])
+        self.places = Places(grid, rows)
 
-    def excess(self, rows: Floats, lost: tuple[int, ...] = ()) -> Floats:
-        """Return how far each row is beyond its limit, in its `excess_unit`. The `lost` branches have no limits."""
-        excess = (rows.take(self.at) - self.edge) * self.slope
-        for branch in lost:
-            excess[self.branch == branch] = -np.inf
-        return excess
+    def excess(self, rows: Floats) -> Floats:
+        """Return how far each row is beyond its limit, in its `excess_unit`."""
+        return (rows.take(self.at) - self.edge) * self.slope
 
-    def broken(self, rows: Floats, lost: tuple[int, ...] = ()) -> Broken | None:
-        excess = self.excess(rows, lost)
+    def broken(self, rows: Floats, case: Contingency | None = None) -> Broken | None:
+        """`case` is needed if the rows are those of the intact grid's equations. What it takes away has no limits."""
+        excess = self.excess(rows)
+        if case:
+            excess[self.places.lost_in(case)] = -np.inf
         if not len(beyond := np.flatnonzero(excess > VIOLATION_TOLERANCE)):
             return None
         beyond = beyond[np.argsort(-excess[beyond], kind="stable")]

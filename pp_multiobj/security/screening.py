@@ -22,7 +22,7 @@ from pp_multiobj.parallel import make_workers
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.findings import Findings
-from pp_multiobj.security.limit_rows import Broken, LimitRows
+from pp_multiobj.security.limit_rows import Broken, LimitRows, Places
 from pp_multiobj.solvers.interrupts import raise_if_interrupted
 from pp_multiobj.solvers.problem import Problem
 
@@ -74,13 +74,9 @@ class Screen:
         return bool(self.is_plain.any()) and is_linear(self._template, self.intact)
 
     @cached_property
-    def _reading_of_branch(self) -> Ints:
+    def _places_of_readings(self) -> Places:
         grid = self.intact.point.grid
-        places, first = np.full(len(grid.branches), -1), 0
-        for table in RATED:
-            own = grid.branches.table == table
-            places[own], first = first + grid.branches.position[own], first + len(grid.tables[table])
-        return places
+        return Places(grid, [grid.tables[table] for table in (*RATED, "bus")])
 
     def factors(self, values: Values) -> DistributionFactors | None:
         """Return the distribution factors, if the equations are linear."""
@@ -121,12 +117,12 @@ class Screen:
         given = self._template.given(values) if left else np.zeros(0)
         for number, rows in self._plain_states(values, numbers) if left else ():
             raise_if_interrupted()
-            lost = self.cases[number].branches
-            if broken := self.limits.broken(rows, lost):
+            case = self.cases[number]
+            if broken := self.limits.broken(rows, case):
                 findings.broken[number] = broken
             if not (broken and self.intact.emergency.ranges):
-                readings, places = self._template.readings(rows, given), self._reading_of_branch[list(lost)]
-                readings[places[places >= 0]] = np.nan
+                readings = self._template.readings(rows, given)
+                readings[self._places_of_readings.lost_in(case)] = np.nan
                 findings.note(number, readings)
             left.remove(number)
             tick(1)
@@ -138,7 +134,7 @@ class Screen:
         elif base := self._linearise(values):
             flow = CompensatedFlow(base)
             for number in numbers.tolist():
-                if (rows := flow.solve(self.cases[number].branches)) is not None:
+                if (rows := flow.solve(self.cases[number])) is not None:
                     yield number, rows
 
     def note(

@@ -54,7 +54,7 @@ class Security:
     ) -> None:
         self.intact, self.cases, self._screen = intact, cases, Screen(intact, cases)
         self._solver, self._soft, self._executor, self._progress = solver, soft, executor, progress
-        self._all = np.flatnonzero([not (each.skipped or each.label in given_up) for each in cases])
+        self._all = np.flatnonzero([each.is_enforced and each.label not in given_up for each in cases])
         self.problem = Problem()
         self.problem.add_lazy("limits after contingencies", self._review, _MOST_ROUNDS)
         self.secured: dict[int, SecuredState] = {}
@@ -172,7 +172,7 @@ class Security:
         return number not in findings.broken
 
     def assess(self, solution: Solution) -> Findings:
-        """Return the state after every contingency, with the least corrective action that it needs."""
+        """Return the state after every enforced contingency, with the least corrective action that it needs."""
         values = self._values(solution)
         secured = {number: each for number, each in self.secured.items() if each.is_in(solution)}
         if (
@@ -185,9 +185,7 @@ class Security:
         else:
             # The executor may have been shut down since the solve.
             findings = self._run(values, np.setdiff1d(self._all, list(secured)), None)
-        for number in self._worst_first(findings) if self.intact.emergency.ranges else ():
-            if number not in findings.moves:
-                self._correct(number, values, findings)
+        self._correct_the_rest(values, findings)
         for number, each in secured.items():
             _, moves, flow = each.power_flow(solution)
             rows = flow.rows
@@ -199,6 +197,19 @@ class Security:
             findings.moves[number] = moves
             self._screen.note(findings, number, each.state, rows, values, final=True)
         return findings
+
+    def assess_unenforced(self, solution: Solution) -> Findings:
+        """Return the same for the contingencies that have had no say in the solution."""
+        values = self._values(solution)
+        numbers = np.flatnonzero([not (each.is_enforced or each.skipped or each.is_blackout) for each in self.cases])
+        findings = self._run(values, numbers, None)
+        self._correct_the_rest(values, findings)
+        return findings
+
+    def _correct_the_rest(self, values: Values, findings: Findings) -> None:
+        for number in self._worst_first(findings) if self.intact.emergency.ranges else ():
+            if number not in findings.moves:
+                self._correct(number, values, findings)
 
     def corrective_effort(self, solution: Solution) -> Quantity | None:
         """Return the size of all moves that the solution needs, and give the OPF their states, if those are few."""

@@ -69,7 +69,7 @@ def test_a_margin_converts_the_net_once(conversions):
     assert len(conversions) == 2
 
 
-def test_the_last_slack_and_a_bus_cannot_be_lost():
+def test_the_last_slack_and_a_bus_cannot_be_masked():
     grid = read_grid(net := ring(), read_options(net, False, {}))
     with pytest.raises(mo.InvalidNet, match="no slack"):
         with_outage(grid, [grid.tables["ext_grid"]])

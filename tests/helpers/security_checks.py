@@ -11,7 +11,7 @@ from margin_checks import ring
 from numpy.testing import assert_allclose
 
 import pp_multiobj as mo
-from pp_multiobj.grid.contingencies import read_contingencies
+from pp_multiobj.grid.contingency_list import read_contingencies
 from pp_multiobj.grid.emergency import read_emergency
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.coupling.contingency import ContingencyState, Intact
@@ -19,6 +19,7 @@ from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
 from pp_multiobj.solvers.program import Program
 
+RATED = ("line", "trafo", "trafo3w")
 BRANCHES = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw", "impedance": "p_from_mw"}
 
 
@@ -72,11 +73,14 @@ def power_flow(net, dc, **options):
 
 
 def flow_after(net, outages, **options):
-    """Return pandapower's own state after some outages, at the optimum's set points."""
+    """Return pandapower's own state after some outages, at the optimum's set points. Each is of one circuit."""
     flow, dc = light_copy(net), is_dc(net)
     mo.apply_setpoints(flow)
     for table, index in outages:
-        flow[table].at[index, "in_service"] = False
+        if "parallel" in flow[table] and flow[table].at[index, "parallel"] > 1:
+            flow[table].at[index, "parallel"] -= 1
+        else:
+            flow[table].at[index, "in_service"] = False
     return power_flow(flow, dc, **options)
 
 
@@ -121,7 +125,26 @@ def assert_secure(net, report, labels=None, **options):
         else:
             flow = flow_after(net, outages_of(label), **options)
         assert_same_state(after, flow, dc)
-        assert table.status[label] == "violated" or excess(net, flow, dc) < 2e-5, label
+        assert not table.secured[label] or excess(net, flow, dc) < 2e-5, label
+
+
+def assert_rows_match_flows(net, report, **options):
+    """Check the table of a preventive dispatch against a power flow for each contingency, and return those."""
+    flows = {label: flow_after(net, outages_of(label), **options) for label in report.contingencies.index}
+    for label, row in report.contingencies.iterrows():
+        flow = flows[label]
+        loading = np.nanmax([0.0, *(x for table in RATED for x in flow[f"res_{table}"].loading_percent)])
+        assert_allclose(np.nan_to_num(row.max_loading_percent), loading, atol=2e-3, err_msg=label)
+        if not is_dc(net):
+            assert_allclose([row.min_vm_pu, row.max_vm_pu], flow.res_bus.vm_pu.agg(["min", "max"]), atol=2e-6)
+        dead = flow.res_bus.va_degree.isna()
+        for column, tables in (("lost_load_mw", ["load"]), ("lost_generation_mw", ["gen", "sgen"])):
+            lost = [
+                net[f"res_{table}"].p_mw[dead[net[table].bus].to_numpy() | ~flow[table].in_service].sum()
+                for table in tables
+            ]
+            assert_allclose(row[column], sum(lost), atol=1e-6, err_msg=label)
+    return flows
 
 
 def cost_with_all_states(net, dc, contingencies, distributed_slack=False):
@@ -130,7 +153,7 @@ def cost_with_all_states(net, dc, contingencies, distributed_slack=False):
     intact = Intact.of(study.point, read_emergency(study.grid, distributed_slack))
     cost = study.quantity(mo.Cost())
     states = [
-        ContingencyState(intact, each) for each in read_contingencies(study.grid, contingencies) if not each.skipped
+        ContingencyState(intact, each) for each in read_contingencies(study.grid, contingencies) if each.is_enforced
     ]
     parts = [part for state in states for part in (state.problem, state.link.ranges)]
     solution = minimise(Program(study.problem.including(*cost.support, *parts), cost.expr, study.solver), cost.scale)

@@ -1,7 +1,5 @@
 """Bad lists of contingencies, and bad emergency columns."""
 
-import logging
-
 import pytest
 from checks import assert_inputs_unchanged, input_tables
 from security_checks import corridor
@@ -15,7 +13,7 @@ import pp_multiobj as mo
         ([("line", 7)], "line 7: is a contingency, but not in net.line"),
         ({"trafo": {"index": [0]}}, "trafo 0: is a contingency, but not in net.trafo"),
         ([[("line", 0), ("gen", 4)]], "gen 4"),
-        ([("bus", 1)], "bus 1: cannot be a contingency"),
+        ([("bus", 0)], "after the outage of bus 0, there is no slack"),
         ([("lines", 1)], "lines 1: cannot be a contingency"),
         ([("ext_grid", 0)], "after the outage of ext_grid 0, there is no slack"),
     ],
@@ -58,13 +56,37 @@ def test_two_names_of_one_limit_must_agree():
         mo.rundcopp(net, contingencies="n-1")
 
 
-@pytest.mark.parametrize("name", ["max_p_nminus1_mw", "corrective_range_mw"])
-def test_a_misspelt_emergency_column_gets_a_warning(name, caplog):
+@pytest.mark.parametrize(
+    ("table", "name", "meant"),
+    [
+        ("line", "max_p_nminus1_mw", "max_p_mw_nminus1"),
+        ("line", "max_p_mw_N-1", "max_p_mw_nminus1"),
+        ("line", "max_loading_n_minus_1_percent", "max_loading_percent_nminus1"),
+        ("gen", "corrective_range_mw", "corrective_range"),
+    ],
+)
+def test_a_misspelt_emergency_column_is_refused_unless_the_right_one_is_filled(table, name, meant):
     net = corridor()
-    net.line[name] = 120.0
-    with caplog.at_level(logging.WARNING):
+    net[table][name] = 120.0
+    with pytest.raises(mo.InvalidNet, match=f"{table} 0, {name}: is not read. Rename it to {meant!r}"):
         mo.rundcopp(net, contingencies="n-1")
-    assert f"does not read {name!r}" in caplog.text
+    net[table][meant] = 120.0
+    mo.rundcopp(net, contingencies="n-1")
+
+
+def test_a_column_of_the_users_own_may_mention_n_minus_1():
+    net = corridor()
+    net.line["nminus1_case"] = 1
+    assert mo.rundcopp(net, contingencies="n-1").cost == pytest.approx(6800.0)
+
+
+def test_a_range_on_a_device_that_is_not_optimised_is_refused_unless_the_whole_table_has_it():
+    net = corridor()
+    net.line["corrective_range"] = 10.0
+    with pytest.raises(mo.InvalidNet, match="line 0, corrective_range: has no effect; set optimize=True, or blank"):
+        mo.rundcopp(net, contingencies="n-1")
+    mo.create_line_tcsc(net, 1, -20.0, 20.0)
+    assert mo.rundcopp(net, contingencies="n-1").cost == pytest.approx(6800.0)
 
 
 def test_an_emergency_current_rating_is_read():
@@ -101,7 +123,7 @@ def test_an_emergency_current_rating_holds_without_a_loading_limit():
     net.line[["max_p_mw", "max_loading_percent", "max_i_ka", "max_i_ka_nminus1"]] = None, None, 0.5, 0.6
     mo.rundcopp(net, contingencies="n-1")
     assert net.res_ext_grid.p_mw[0] == pytest.approx(0.6 * 110 * 3**0.5)
-    net.line["max_loading_percent_nminus1"] = float("inf")
+    net.line["max_loading_percent_nminus1"] = 1e9
     mo.rundcopp(net, contingencies="n-1")
     assert net.res_ext_grid.p_mw[0] == pytest.approx(180.0)
 

@@ -1,7 +1,5 @@
 """Controls that move after an outage, within their `corrective_range`."""
 
-import logging
-
 import margin_devices as devices
 import nets
 import pandapower as pp
@@ -153,14 +151,6 @@ def test_the_range_of_a_slack_bounds_what_it_takes_up():
     net.ext_grid[["corrective_range", "min_p_mw"]] = 25.0, 0.0
     mo.rundcopp(net, contingencies=[("gen", 0)])
     assert net.res_gen.p_mw[0] == pytest.approx(25.0, abs=1e-5)
-
-
-def test_a_range_on_a_device_that_is_not_optimised_gets_a_warning(caplog):
-    net = corridor()
-    net.line["corrective_range"] = 10.0
-    with caplog.at_level(logging.WARNING):
-        mo.rundcopp(net, contingencies="n-1")
-    assert "corrective_range has no effect; set optimize=True" in caplog.text
 
 
 @both_forms

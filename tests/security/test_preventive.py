@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import logging
 
 import nets
 import numpy as np
@@ -63,7 +62,7 @@ def test_dc_optima_of_an_independent_script(name, factor, outages, plain, secure
     assert mo.rundcopp(net).cost == pytest.approx(plain, rel=2e-8)
     report = mo.rundcopp(net, contingencies=contingencies)
     assert report.cost == pytest.approx(secured, rel=2e-8)
-    assert (report.contingencies.status != "skipped").sum() == outages
+    assert (report.contingencies.status != "islanding").sum() == outages
 
 
 def test_no_dispatch_on_a_fine_grid_is_secure_and_cheaper_in_dc():
@@ -150,24 +149,6 @@ def test_a_distributed_slack_is_that_of_runpp():
 
 
 @both_forms
-def test_an_outage_that_cuts_off_a_bus_is_skipped_unless_it_is_named(run, caplog):
-    net = corridor()
-    spur = pp.create_bus(net, 110.0)
-    nets.line(net, 1, spur)
-    nets.unit(net, "sgen", spur, 150.0, price=1.0)
-    net.ext_grid["max_p_mw"] = 100.0
-    with caplog.at_level(logging.WARNING):
-        report = run(net, contingencies="n-1")
-    assert report.contingencies.status.tolist() == ["secure", "secure", "skipped"]
-    assert caplog.text.count("skipped") == 1
-    assert net.res_gen.p_mw[0] == pytest.approx(0.0, abs=1e-4)
-    report = run(net, contingencies=["n-1", ("line", 2)])
-    assert net.res_gen.p_mw[0] == pytest.approx(80.0, abs=1e-4)
-    assert np.isnan(report.net_after(("line", 2)).res_bus.va_degree[spur])
-    assert_secure(net, report)
-
-
-@both_forms
 @pytest.mark.slow
 def test_the_zoo_survives_the_loss_of_each_element(run):
     net = nets.zoo(asymmetric=False)
@@ -202,7 +183,7 @@ def test_a_dispatch_after_which_no_power_flow_exists_is_not_secure():
 
 def assert_run_contingency_agrees(net, report):
     cases = {}
-    for label in report.contingencies.index[report.contingencies.status != "skipped"]:
+    for label in report.contingencies.index:
         table, index = label.split()
         cases.setdefault(table, {"index": []})["index"].append(int(index))
     flow = light_copy(net)
@@ -211,6 +192,7 @@ def assert_run_contingency_agrees(net, report):
     found = run_contingency(flow, cases, options, options, write_to_net=False, raise_errors=True)
     for table, column in (("line", "max_loading_percent"), ("bus", "min_vm_pu"), ("bus", "max_vm_pu")):
         assert_allclose(net[f"res_{table}"][column], found[table][column], atol=1e-3 if table == "line" else 1e-6)
+    assert report.contingencies.secured.all()
     worst = light_copy(net)
     for table in ("line", "trafo"):
         worst[f"res_{table}"]["loading_percent"] = found[table]["max_loading_percent"]
@@ -226,7 +208,8 @@ def test_run_contingency_finds_no_violation_on_case118():
     net.line["max_i_ka"] = 190 / np.sqrt(3) / net.bus.vn_kv[net.line.from_bus].to_numpy()
     net.line["max_loading_percent"] = np.where(net.bus.vn_kv[net.line.from_bus] > 200, 250.0, 100.0)
     net.bus["min_vm_nminus1_pu"], net.bus["max_vm_nminus1_pu"] = 0.92, 1.08
-    assert_run_contingency_agrees(net, mo.runopp(net, contingencies="n-1"))
+    checked = mo.runopp(net, contingencies="n-1").contingencies
+    assert_run_contingency_agrees(net, mo.runopp(net, contingencies=checked.index[checked.secured]))
 
 
 @both_forms
@@ -249,7 +232,7 @@ def test_a_part_that_an_outage_splits_off_lives_only_with_a_slack_of_its_own(run
     if feeder == "converter":
         mo.create_hvdc_link(net, 0, 1, 300.0, 200.0, 50.0)
     report = run(net, contingencies="n-1")
-    assert report.contingencies.status["line 0"] == ("skipped" if feeder == "converter" else "secure")
+    assert report.contingencies.status["line 0"] == ("islanding" if feeder == "converter" else "secure")
     after = run(net, contingencies=[("line", 0)]).net_after(("line", 0))
     assert np.isnan(after.res_bus.va_degree[1]) == (feeder == "converter")
     if feeder != "converter":

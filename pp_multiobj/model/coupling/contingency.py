@@ -1,7 +1,7 @@
 """The state after a contingency: what the power flow gives at the intact grid's set points, after corrective moves."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from pp_multiobj.arrays import Floats, Ints, pick, stack
 from pp_multiobj.grid.contingencies import Contingency
 from pp_multiobj.grid.emergency import Emergency
 from pp_multiobj.grid.ends import RATED
+from pp_multiobj.grid.outages import LIMITS_OF_ALL_CIRCUITS
 from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model import build_point, couple_elements
@@ -66,6 +67,7 @@ class ContingencyState:
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()
         self._limit_loads_at_nominal_voltage()
+        self._measure_for_all_circuits()
         for limit in self.problem.limits if contingency else ():
             limit.points = np.full(len(limit.rows), contingency and contingency.label, dtype=object)
         flows = point.flows
@@ -161,6 +163,16 @@ class ContingencyState:
                     point.remove_limits(rows, f"{side}_{column}")
                 point.limit_range(rows, column, block, "p" if kind == "p" else "q", point.base)
 
+    def _measure_for_all_circuits(self) -> None:
+        """A row that has lost a circuit reports its limits as the net has them, and its flow scaled up to match."""
+        before, after = self._emergency.grid.tables, self.point.grid.tables
+        for limit in self.problem.limits:
+            if limit.column in LIMITS_OF_ALL_CIRCUITS and "parallel" in after[limit.table].columns:
+                positions = after.locate(limit.table, limit.elements)
+                factor = before[limit.table]["parallel"][positions] / after[limit.table]["parallel"][positions]
+                limit.bound = before[limit.table][limit.column][positions]
+                limit.measure = partial(_scaled, limit.measure, factor)
+
     def solve(self, values: Values, moves: Moves | None = None, start: Floats | None = None) -> FlowResult:
         """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state."""
         flow = self.power_flow
@@ -211,3 +223,7 @@ class ContingencyState:
         live[-1] &= not self.point.linear
         blank = np.where(np.concatenate(live), 0.0, np.nan)
         return lambda rows, given: evaluate(rows[: equations.size], given) + blank
+
+
+def _scaled(measure: Callable[[Floats], Floats], factor: Floats, values: Floats) -> Floats:
+    return measure(values) * factor
