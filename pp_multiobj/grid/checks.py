@@ -8,6 +8,7 @@ from pp_multiobj.grid.characteristics import check_characteristics
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
 from pp_multiobj.grid.costs import check_costs
 from pp_multiobj.grid.ends import ENDS
+from pp_multiobj.grid.merged_nets import check_merged_curves, check_merged_dc_grids
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Tables, as_numbers
 
@@ -23,6 +24,8 @@ def check_net(tables: Tables, options: Options) -> None:
     check_characteristics(tables)
     check_capability_curves(tables)
     check_costs(tables)
+    check_merged_dc_grids(tables)
+    check_merged_curves(tables)
 
 
 def _check_settings(tables: Tables) -> None:

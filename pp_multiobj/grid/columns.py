@@ -265,6 +265,8 @@ OVER_TIME: dict[str, dict[str, Column]] = dict.fromkeys(
 ) | {
     "storage": _RAMP
     | {"max_e_mwh": Column("number", np.nan, "not negative"), "min_e_mwh": ZERO, "soc_percent": OPTIONAL}
+    | {"efficiency_percent": Column("number", 100.0, "positive")}  # this and the next are SimBench's
+    | {"self-discharge_percent_per_day": Column("number", 0.0, "not negative")}
     | {
         "charge_efficiency_percent": Column(
             "number", 100.0, "positive", meaning="the share of its intake that it stores"
