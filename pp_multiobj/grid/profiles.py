@@ -1,29 +1,33 @@
 """Profiles: the values that some cells of a net take in each time step."""
 
 import difflib
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
-from pandapower.control import ConstControl
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.checksums import CHOSEN, READ_BY_PANDAPOWER, READS_ITS_POWERS
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, NUMBER, OVER_TIME, TABLES, UNLIMITED, Column
-from pp_multiobj.grid.controllers import active_controllers, only_sets_values
+from pp_multiobj.grid.controller_profiles import controls_with_data, frame_of, latest_first
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.emergency import RANGE
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Tables, as_numbers
+from pp_multiobj.grid.time_steps import given_hours, read_timeline, without_repeated_hour
 from pp_multiobj.grid.warning_log import WarningLog
 
 Key: TypeAlias = tuple[str, str]
-_READ_ONCE = ("soc_percent", "min_final_soc_percent")
+MOST_STEPS = 2_000_000
+_READ_ONCE = ("soc_percent", "min_final_soc_percent", "initial_p_mw")
+_SLACK_WEIGHT = {"slack_weight": replace(NUMBER, sign="not negative")}
+_ALSO_READ = READ_BY_PANDAPOWER | {"ext_grid": _SLACK_WEIGHT, "gen": _SLACK_WEIGHT}
 
 
 @dataclass(frozen=True)
@@ -32,15 +36,17 @@ class Profiles:
 
     steps: pd.Index
     hours: Floats
-    cells: dict[Key, tuple[Ints, Floats]]
+    cells: dict[Key, tuple[Ints, NDArray[Any]]]
     """By table and column: the positions of some rows, and their values as an array of steps by rows."""
+    unknown_hours: Fault | None = None
+    """Set if `hours` is only a stand-in. A study in which the lengths matter has to raise it."""
 
     def __len__(self) -> int:
         return len(self.steps)
 
     def take(self, first: int, last: int) -> "Profiles":
         cells = {key: (positions, values[first:last]) for key, (positions, values) in self.cells.items()}
-        return Profiles(self.steps[first:last], self.hours[first:last], cells)
+        return replace(self, steps=self.steps[first:last], hours=self.hours[first:last], cells=cells)
 
     def changes(self, net: pandapowerNet, number: int) -> dict[Key, NDArray[Any]]:
         """Return the whole columns that differ from the net's in one step."""
@@ -48,9 +54,8 @@ class Profiles:
         for (table, name), (positions, values) in self.cells.items():
             given = net[table][name].to_numpy() if name in net[table] else np.full(len(net[table]), np.nan)
             is_flag = _column(table, name).kind == "flag"
-            column = given.astype(
-                bool if is_flag and given.dtype == bool else float if given.dtype.kind in "fiu" else object
-            )
+            is_numeric = given.dtype.kind in "fiu" and values.dtype != object
+            column = given.astype(bool if is_flag and given.dtype == bool else float if is_numeric else object)
             column[positions] = values[number] == 1 if is_flag else values[number]
             changed[table, name] = column
         return changed
@@ -62,42 +67,78 @@ class Profiles:
             changed[table][name] = values
         return changed
 
-    def over_time(self, tables: Tables, table: str, name: str) -> Floats:
-        """Return a column of `OVER_TIME`, checked, as an array of steps by rows."""
-        column = OVER_TIME[table][name]
-        values = np.tile(tables.read_column(table, name, column), (len(self), 1))
-        if (table, name) in self.cells:
-            positions, given = self.cells[table, name]
-            values[:, positions] = np.where((given >= UNLIMITED) & (column.kind == "limit"), np.nan, given)
+    def column(self, tables: Tables, table: str, name: str) -> Floats:
+        """Return a column, checked, as an array of steps by rows. A flag is 1 or 0, and NaN is no limit."""
+        column, rows = _column(table, name), tables[table]
+        own = rows[name] if name in rows.columns else tables.read_column(table, name, column)
+        values = self.filled_in(own, (table, name))
+        return np.where(np.abs(values) >= UNLIMITED, np.nan, values) if column.kind == "limit" else values
+
+    def filled_in(self, own: NDArray[Any], key: Key) -> Floats:
+        """Return an array of steps by rows, with the values `own` for the rows that have no profile."""
+        values = np.tile(own.astype(float), (len(self), 1))
+        if key in self.cells:
+            positions, given = self.cells[key]
+            values[:, positions] = given
         return values
 
 
+class _Source(NamedTuple):
+    """One DataFrame of values, from the call or from the controller with this index."""
+
+    key: Key
+    frame: pd.DataFrame
+    controller: Any = None
+
+
 def read_profiles(net: pandapowerNet, given: Any, hours: Any, options: Options) -> Profiles:
-    """Read and check the arguments of `run_multiperiod`. Without profiles, the net's `ConstControl`s supply them.
+    """Read and check the arguments of `run_multiperiod`. The net's `ConstControl`s supply the cells that they lack.
 
     Raises:
         InvalidNet: A profile has a bad key, step, column or cell.
     """
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f'profiles must be a dict such as {{("load", "p_mw"): frame}}, not {type(given).__name__}')
-    pairs = list(_of_controllers(net, options.log) if given is None else given.items())
-    frames = [(_as_key(key), _as_frame(key, frame)) for key, frame in pairs]
+    passed = [_Source(_as_key(key), _as_frame(key, frame)) for key, frame in (given or {}).items()]
     # SimBench has a frame without columns for each table that is empty.
-    used = [(key, frame) for key, frame in frames if len(frame.columns)]
-    steps = _steps(used or [each for each in frames if len(each[1])], hours)
-    tables, faults, cells = Tables(net), list[Fault](), dict[Key, tuple[Ints, Floats]]()
-    for key, frame in used:
-        found = _faults_of_key(net, *key) or _faults_of_steps(key, frame.index, used[0][0], steps)
+    sources = [each for each in passed if len(each.frame.columns)]
+    leading = sources or [each for each in passed if len(each.frame)]
+    controlled = _of_controllers(net, options, sources, leading[0].frame.index if leading else None)
+    first = leading[0] if leading else min(controlled, key=lambda each: each.controller, default=None)
+    (table, name), labels = _labels(first, hours)
+    timeline = read_timeline(labels)
+    steps = labels if (np.diff(timeline.order) > 0).all() else labels[timeline.order]
+    lengths = timeline.hours if hours is None else given_hours(hours, labels)
+    unknown = None
+    if timeline.doubt and hours is None:
+        cure = "Pass hours to say how long each step is, or give the profiles an even time index"
+        unknown = Fault(table, None, name, f"has a profile, but {timeline.doubt}. {cure}")
+    cells = _read_sources(net, [*sources, *controlled], steps, (table, name))
+    return Profiles(steps, lengths[timeline.order], cells, unknown)
+
+
+def _read_sources(
+    net: pandapowerNet, sources: list[_Source], steps: pd.Index, first: Key
+) -> dict[Key, tuple[Ints, NDArray[Any]]]:
+    tables, faults, parts = Tables(net), list[Fault](), defaultdict(list)
+    for source in sources:
+        found = _faults_of_key(net, *source.key) or _faults_of_steps(source, first, steps)
         if not found:
-            positions, values = _read_cells(tables, key, frame.loc[steps], found)
-            before = cells.get(key, (positions[:0], values[:, :0]))
-            cells[key] = np.append(before[0], positions), np.hstack([before[1], values])
-            twice = net[key[0]].index[cells[key][0][pd.Index(cells[key][0]).duplicated() & (cells[key][0] >= 0)]]
-            found += [Fault(key[0], row, key[1], "has two profiles") for row in twice]
+            frame = source.frame if source.frame.index.equals(steps) else source.frame.loc[steps]
+            parts[source.key].append(_read_cells(tables, source.key, frame, found))
+        if source.controller is not None:
+            origin = f"It comes from controller {source.controller}; run_control=False leaves all controllers out"
+            found = [each._replace(problem=f"{each.problem}. {origin}") for each in found]
         faults += found
+    cells = {}
+    for (table, name), own in parts.items():
+        positions = np.concatenate([each for each, _ in own])
+        cells[table, name] = positions, np.hstack([values for _, values in own])
+        twice = positions[pd.Index(positions).duplicated() & (positions >= 0)]
+        faults += [Fault(table, row, name, "has two profiles") for row in net[table].index[twice]]
     if faults:
         raise InvalidNet(faults)
-    return Profiles(steps, _hours(hours, steps), cells)
+    return cells
 
 
 def _as_key(key: Any) -> Key:
@@ -111,65 +152,41 @@ def _as_frame(key: Any, frame: Any) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
         raise InvalidNet(f"The profile {key!r} must be a DataFrame of steps by element index, not a {kind}")
-    return frame
+    if len(frame) > MOST_STEPS:
+        raise ValueError(f"A profile may have at most {MOST_STEPS:,} steps, but {key!r} has {len(frame):,}")
+    return frame if frame.index.is_unique else frame.set_axis(without_repeated_hour(frame.index))
 
 
-def controls_with_data(net: pandapowerNet, options: Options) -> dict[Any, ConstControl]:
-    """Return the `ConstControl`s that give some element a profile, by their index."""
-    controls = active_controllers(net, options)["object"]
-    return {
-        index: each
-        for index, each in controls.items()
-        if only_sets_values(each) and each.data_source is not None and np.size(each.element_index)
-    }
+def _of_controllers(net: pandapowerNet, options: Options, passed: list[_Source], steps: Any) -> list[_Source]:
+    """Return the controllers' values for the cells that neither the call nor a later controller sets."""
+    taken, found = defaultdict[Key, set[Any]](set), []
+    for source in passed:
+        taken[source.key].update(as_numbers(source.frame.columns.to_numpy())[0])
+    for index, control in latest_first(net, controls_with_data(net, options)):
+        key, elements = (control.element, control.variable), np.atleast_1d(control.element_index).tolist()
+        if any(counts := [each not in taken[key] for each in elements]):
+            found.append(_Source(key, _as_frame(key, frame_of(index, control, steps).loc[:, counts]), index))
+            taken[key].update(elements)
+    return found
 
 
-def _of_controllers(net: pandapowerNet, log: WarningLog) -> Iterator[tuple[Key, pd.DataFrame]]:
-    controllers = net["controller"]
-    for index, control in controllers.loc[controllers["in_service"].astype(bool), "object"].items():
-        if not isinstance(control, ConstControl):
-            cure = "The OPF sets a device itself if its column optimize is True"
-            log.warn_of_call(f"controller {index}: a {type(control).__name__} is not run over several periods. {cure}")
-        elif control.data_source is not None:
-            source, names = getattr(control.data_source, "df", None), np.atleast_1d(control.profile_name).tolist()
-            elements = np.atleast_1d(control.element_index)
-            if source is None or not set(names) <= set(source.columns) or len(names) not in (1, len(elements)):
-                problem = "needs a DFData with a column for each profile_name, and one such name or one per element"
-                raise InvalidNet([Fault("controller", index, "object", problem)])
-            frame = source[names * (len(elements) // len(names))].set_axis(elements, axis=1)
-            is_scaled = all(dtype.kind in "fiu" for dtype in frame.dtypes)
-            yield (control.element, control.variable), frame * control.scale_factor if is_scaled else frame
-
-
-def _steps(frames: list[tuple[Key, pd.DataFrame]], hours: Any) -> pd.Index:
-    if not frames:
+def _labels(first: _Source | None, hours: Any) -> tuple[Key, pd.Index]:
+    if first is None:
         if not np.ndim(hours):
             raise InvalidNet("There are no steps. Pass profiles, give the net ConstControls, or pass a list of hours.")
-        frames = [(("hours", ""), pd.DataFrame(index=pd.Series(hours).index))]
-    (table, name), steps = frames[0][0], frames[0][1].index
+        first = _Source(("hours", ""), _as_frame("hours", pd.DataFrame(index=pd.Series(hours).index)))
+    (table, name), steps = first.key, first.frame.index
     if not len(steps):
         raise InvalidNet([Fault(table, None, name, "the profile has no steps")])
     if len(bad := steps[steps.duplicated() | pd.isna(steps.to_numpy())]):
         raise InvalidNet([Fault(table, None, name, f"the profile's step {bad[0]} is blank, or occurs twice")])
-    if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) and not steps.is_monotonic_increasing:
-        raise InvalidNet([Fault(table, None, name, "the profile's steps are not in the order of time")])
-    return steps
-
-
-def _hours(hours: Any, steps: pd.Index) -> Floats:
-    if isinstance(hours, pd.Series) and hours.index.is_unique and steps.isin(hours.index).all():
-        hours = hours.loc[steps]
-    values = np.asarray(1.0 if hours is None else hours)
-    if values.dtype.kind not in "fiu" or values.shape not in ((), (len(steps),)):
-        raise ValueError(f"hours must be one number, or one for each of the {len(steps)} steps, not {hours!r}")
-    if not ((values > 0) & (values < np.inf)).all():
-        raise ValueError("hours must be positive and finite")
-    return np.full(len(steps), values, dtype=float)
+    return first.key, steps
 
 
 def _known(table: str) -> dict[str, Column]:
-    own = TABLES[table] | OVER_TIME.get(table, {}) | READ_BY_PANDAPOWER.get(table, {})
-    return {name: each for name, each in own.items() if each.kind in ("number", "limit", "flag") and name != "element"}
+    own = TABLES[table] | OVER_TIME.get(table, {}) | _ALSO_READ.get(table, {})
+    is_value = {name: each.kind in ("number", "limit", "flag") and name != "element" for name, each in own.items()}
+    return {name: each for name, each in own.items() if is_value[name] or name == "points"}
 
 
 def _column(table: str, name: str) -> Column:
@@ -189,18 +206,23 @@ def _faults_of_key(net: pandapowerNet, table: str, name: str) -> list[Fault]:
     return [Fault(table, None, name, f"has a profile, but is no number or flag that the OPF reads{hint}")]
 
 
-def _faults_of_steps(key: Key, own: pd.Index, first: Key, steps: pd.Index) -> list[Fault]:
+def _faults_of_steps(source: _Source, first: Key, steps: pd.Index) -> list[Fault]:
+    key, own = source.key, source.frame.index
+    if own.equals(steps):
+        return []
+    # As in `run_timeseries`, a controller may have more steps than are run.
+    further = own[~own.isin(steps)] if source.controller is None else own[:0]
     for bad, problem in (
         (own[own.duplicated()], "has the step {} twice"),
         (steps[~steps.isin(own)], f"lacks the step {{}}, which that of {'.'.join(first)} has"),
-        (own[~own.isin(steps)], f"has the step {{}}, which that of {'.'.join(first)} lacks"),
+        (further, f"has the step {{}}, which that of {'.'.join(first)} lacks"),
     ):
         if len(bad):
             return [Fault(key[0], None, key[1], f"the profile {problem.format(bad[0])}")]
     return []
 
 
-def _read_cells(tables: Tables, key: Key, frame: pd.DataFrame, faults: list[Fault]) -> tuple[Ints, Floats]:
+def _read_cells(tables: Tables, key: Key, frame: pd.DataFrame, faults: list[Fault]) -> tuple[Ints, NDArray[Any]]:
     """Return the rows' positions and values, and add the first bad cell of each row to `faults`."""
     (table, name), column, labels = key, _column(*key), frame.columns.to_numpy()
     positions = tables.locate(table, labels)
@@ -208,6 +230,8 @@ def _read_cells(tables: Tables, key: Key, frame: pd.DataFrame, faults: list[Faul
         positions = np.where(positions < 0, tables.locate(table, as_numbers(labels)[0]), positions)
     faults += [Fault(table, row, name, f"has a profile, but is not in net.{table}") for row in labels[positions < 0]]
     raw = frame.to_numpy()
+    if column.kind == "object":  # the points of a cost are checked with the net of each step
+        return positions, raw.astype(object)
     numbers, not_numbers = as_numbers(raw.ravel())
     values, unreadable = numbers.reshape(raw.shape), not_numbers.reshape(raw.shape)
     wrong_sign = {"any": False, "positive": values <= 0, "not negative": values < 0}[column.sign]
@@ -237,8 +261,6 @@ def warn_of_idle_profiles(profiles: Profiles, tables: Tables, log: WarningLog, a
             continue
         if name in set_points:
             tied = np.any([np.zeros(len(rows)), *(rows[each] for each in READS_ITS_POWERS if each in rows.columns)], 0)
-            limit = f"max_{name}" if f"max_{name}" in rows.columns else "max_p_mw" if name == "scaling" else ""
-            cure = f"Give it as {limit}, or set" if limit else "Set"
-            log.warn(rows.where(rows[flag] & ~tied), f"{start}, as the OPF chooses that value. {cure} {flag} to False")
+            log.warn(rows.where(rows[flag] & ~tied), f"{start}, as the OPF chooses that value while {flag} is True")
         elif table in FIXED_UNLESS_CONTROLLABLE and _column(table, name).bounds:
-            log.warn(rows.where(~rows[flag]), f"{start} on a fixed unit. Set controllable to True, or give it as p_mw")
+            log.warn(rows.where(~rows[flag]), f"{start} on a unit that is not controllable")

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.profiles import Profiles
 from pp_multiobj.grid.tables import Tables
-from pp_multiobj.grid.warning_log import WarningLog
 
-_OF_SIMBENCH = {
-    "efficiency_percent": "charge_efficiency_percent and discharge_efficiency_percent",
-    "self-discharge_percent_per_day": "self_discharge_percent_per_hour",
-}
+_ROUNDING = 1e-4
+_SIMBENCH_EFFICIENCY, _SIMBENCH_DAILY_LOSS = "efficiency_percent", "self-discharge_percent_per_day"
 
 
 @dataclass(frozen=True)
@@ -32,33 +30,100 @@ class StorageData:
     @classmethod
     def of(cls, tables: Tables, profiles: Profiles) -> "StorageData":
         def read(name: str) -> Floats:
-            return profiles.over_time(tables, "storage", name)
+            return profiles.column(tables, "storage", name)
 
+        def read_or(name: str, otherwise: Floats) -> Floats:
+            is_blank = np.isnan(profiles.filled_in(tables.numbers(tables["storage"], name), ("storage", name)))
+            return np.where(is_blank, otherwise, read(name))
+
+        round_trip, daily_loss = _losses_of_simbench(tables, profiles)
+        charging, discharging = (
+            _as_share(read_or(f"{way}_efficiency_percent", np.sqrt(round_trip))) for way in ("charge", "discharge")
+        )
+        hourly_loss = read_or("self_discharge_percent_per_hour", 100 * (1 - (1 - daily_loss) ** (1 / 24)))
         hours = profiles.hours[:, None]
-        charging, discharging = (read(f"{way}_efficiency_percent") / 100 for way in ("charge", "discharge"))
-        retained = (1 - read("self_discharge_percent_per_hour").clip(max=100) / 100) ** hours
+        retained = (1 - hourly_loss.clip(max=100) / 100) ** hours
         return cls(hours, read("min_e_mwh"), read("max_e_mwh"), charging, discharging, retained)
+
+    def gain(self, p_mw: Floats) -> Floats:
+        """Return the MWh that these powers add in each step."""
+        return self.hours * np.where(p_mw > 0, p_mw * self.charging, p_mw / self.discharging)
 
     def energy(self, start: Floats, p_mw: Floats) -> Floats:
         """Return the MWh at the end of each step."""
-        energy = self.hours * np.where(p_mw > 0, p_mw * self.charging, p_mw / self.discharging)
+        energy = self.gain(p_mw)
         for step, retained in enumerate(self.retained):
             energy[step] += retained * (energy[step - 1] if step else start)
         return energy
 
+    def is_beyond(self, energy: Floats) -> Flags:
+        """Tell which energies lie outside their range by more than rounding."""
+        excess = np.abs(energy - np.clip(energy, self.lowest, self.highest))
+        return excess > _ROUNDING * np.fmin(self.highest, 1.0 + np.abs(energy).max(axis=0))
+
+    def needed(self, final: Floats, most_mw: Floats) -> Floats:
+        """Return the least MWh at the end of each step from which charging can keep `lowest`, and reach `final`."""
+        needed, gain = self.lowest.copy(), self.gain(most_mw)
+        needed[-1] = np.fmax(needed[-1], final)
+        for step in range(len(needed) - 1, 0, -1):
+            needed[step - 1] = np.fmax(needed[step - 1], (needed[step] - gain[step]) / self.retained[step])
+        return needed
+
+
+def _as_share(efficiency: Floats) -> Floats:
+    """No storage unit has an efficiency of 1 % or less, so such a number is a share already."""
+    return np.where(efficiency <= 1, efficiency, efficiency / 100)
+
+
+def _losses_of_simbench(tables: Tables, profiles: Profiles) -> tuple[Floats, Floats]:
+    """Return the shares that a unit keeps of a round trip, and loses in a day."""
+    efficiency = profiles.column(tables, "storage", _SIMBENCH_EFFICIENCY)
+    daily_loss = profiles.column(tables, "storage", _SIMBENCH_DAILY_LOSS)
+    rows = tables["storage"]
+    rows.refuse(rows["in_service"] & (efficiency > 100).any(axis=0), _SIMBENCH_EFFICIENCY, "is above 100")
+    rows.refuse(rows["in_service"] & (daily_loss >= 100).any(axis=0), _SIMBENCH_DAILY_LOSS, "must be below 100")
+    return _as_share(efficiency).clip(max=1), np.where(daily_loss < 100, daily_loss / 100, 0.0)
+
 
 def scheduled_units(tables: Tables, profiles: Profiles) -> Flags:
     """Tell which storage units the OPF dispatches in some step."""
-    rows, flags = tables["storage"], []
-    for name in ("in_service", "controllable"):
-        flags.append(rows[name].copy())
-        if ("storage", name) in profiles.cells:
-            positions, values = profiles.cells["storage", name]
-            flags[-1][positions] = values.any(axis=0)
-    return flags[0] & flags[1]
+    in_service, controllable = (profiles.column(tables, "storage", name) for name in ("in_service", "controllable"))
+    return np.asarray((in_service * controllable).any(axis=0))
 
 
-def first_and_final_energy(tables: Tables, profiles: Profiles, cyclic: bool, log: WarningLog) -> tuple[Floats, Floats]:
+def highest_power(tables: Tables, profiles: Profiles) -> Floats:
+    """Return the most that each unit can take in each step. For a fixed unit, that is its given power."""
+
+    def read(name: str) -> Floats:
+        return profiles.column(tables, "storage", name)
+
+    limit = np.fmin(np.fmin(read("max_p_mw"), read("max_s_mva")), UNLIMITED)
+    is_connected = read("in_service") * profiles.column(tables, "bus", "in_service")[:, tables["storage"]["bus"]]
+    return np.where(read("controllable"), limit, read("p_mw") * read("scaling")) * is_connected
+
+
+def refuse_overrun_storage(tables: Tables, profiles: Profiles, start: Floats) -> None:
+    """Raise `InvalidNet` for each fixed unit whose given powers need more energy, or more room, than it has."""
+    is_followed = ~scheduled_units(tables, profiles) & ~np.isnan(start)
+    if not is_followed.any():
+        return
+    data, p_mw = StorageData.of(tables, profiles), highest_power(tables, profiles)
+    energy = data.energy(start, p_mw)
+    is_beyond = data.is_beyond(energy)
+    runs_empty, runs_over = (p_mw < 0) & (energy < data.lowest), (p_mw > 0) & (energy > data.highest)
+    overruns = is_followed & is_beyond & (runs_empty | runs_over)
+    for unit in np.flatnonzero(overruns.any(axis=0)):
+        step = overruns[:, unit].argmax()
+        problem = (
+            f"from this charge, its given powers {'empty' if runs_empty[step, unit] else 'overfill'} it at step "
+            f"{profiles.steps[step]}. Set controllable to True to let the OPF keep its range, or blank soc_percent "
+            "to take the powers as they are"
+        )
+        tables["storage"].where(np.array([unit])).refuse(True, "soc_percent", problem)
+    tables.raise_faults()
+
+
+def first_and_final_energy(tables: Tables, profiles: Profiles, cyclic: bool) -> tuple[Floats, Floats]:
     """Check the storage data. Return each unit's MWh at the start, and the least at the end, or NaN if `cyclic`.
 
     Raises:
@@ -66,7 +131,7 @@ def first_and_final_energy(tables: Tables, profiles: Profiles, cyclic: bool, log
     """
     rows, used, data = tables["storage"], scheduled_units(tables, profiles), StorageData.of(tables, profiles)
     first, final = (
-        profiles.take(0, 1).over_time(tables, "storage", name)[0] for name in ("soc_percent", "min_final_soc_percent")
+        profiles.take(0, 1).column(tables, "storage", name)[0] for name in ("soc_percent", "min_final_soc_percent")
     )
     start = first / 100 * data.highest[0]
     checks = [
@@ -82,14 +147,6 @@ def first_and_final_energy(tables: Tables, profiles: Profiles, cyclic: bool, log
     for column, bad, problem in checks:
         rows.refuse(used & bad, column, problem)
     tables.raise_faults()
-    for way, shares in (("charge", data.charging), ("discharge", data.discharging)):
-        log.warn(
-            rows.where(used & (shares <= 0.01).any(axis=0)), f"{way}_efficiency_percent is 1 % or less, not a share"
-        )
-    for theirs, ours in _OF_SIMBENCH.items():
-        if not any(name in tables.net.storage for name in ours.split(" and ")):
-            text = f"the OPF does not read {theirs!r}, and takes no such losses into account. Set {ours}"
-            log.warn(rows.where(used & (tables.numbers(rows, theirs) > 0)), text)
     least = np.where(
         np.isnan(final), np.nan if cyclic else np.fmin(start, data.highest[-1]), final / 100 * data.highest[-1]
     )

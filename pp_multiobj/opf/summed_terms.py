@@ -7,7 +7,7 @@ import numpy as np
 from pp_multiobj.arrays import Floats, stack, times, total
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.opf.operating_points import PointGroup
-from pp_multiobj.terms.algebra import Expression, Side, WeightedSum
+from pp_multiobj.terms.algebra import Expression, Side, Term, WeightedSum
 from pp_multiobj.terms.formulation import Formulation
 
 
@@ -20,11 +20,25 @@ class SummedTerms:
     def sides(self, expression: Expression) -> set[Side]:
         return set.intersection(*(group.terms.sides(expression) for group in self._groups))
 
+    def by_step(self, expression: Expression, push: Side) -> Quantity:
+        """Return the expression with an entry for each point, and without weights."""
+        parts = [group.terms.quantity(expression, push) for group in self._groups]
+        return Quantity(
+            stack([each.expr for each in parts]),
+            max(each.scale for each in parts),
+            lambda solution: np.concatenate([each.values(solution) for each in parts]),
+            tuple(problem for each in parts for problem in each.support),
+        )
+
     def quantity(self, expression: Expression, push: Side = "down", totals: Formulation | None = None) -> Quantity:
-        """`totals` formulates the terms that are sums themselves."""
-        rates = tuple(part for part in expression.parts if part[0].is_rate and not (totals and part[0].spans_steps))
-        spanning = tuple(part for part in expression.parts if totals and part[0].spans_steps)
-        counts = tuple(part for part in expression.parts if not (part[0].is_rate or (totals and part[0].spans_steps)))
+        """`totals` formulates the terms that have one value for all steps."""
+
+        def is_whole(term: Term) -> bool:
+            return totals is not None and (term.spans_steps or term.takes_worst_step)
+
+        spanning = tuple((term, weight) for term, weight in expression.parts if is_whole(term))
+        rates = tuple((term, weight) for term, weight in expression.parts if term.is_rate and not is_whole(term))
+        counts = tuple((term, weight) for term, weight in expression.parts if not (term.is_rate or is_whole(term)))
         parts: list[tuple[Quantity, Floats]] = []
         for group in self._groups:
             if rates or not (counts or spanning) or expression.constant:

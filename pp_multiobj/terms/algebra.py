@@ -165,6 +165,8 @@ class Term(Expression):
     """Whether `formulate` gives an entry for each operating point of a stacked grid. If not, points are built apart."""
     is_rate = True
     """Whether it is an amount per hour, which a sum over time steps multiplies by their hours."""
+    worst: Literal["highest", "lowest"] | None = None
+    """Set if a sum over time steps would mean nothing. Its value for all steps is then that of the worst one."""
     adds_up = True
     """Whether its values on the areas of a grid add up to its value on the whole grid."""
     reads: tuple[tuple[str, str], ...] = ()
@@ -185,6 +187,14 @@ class Term(Expression):
         """Whether it has one value for all time steps together."""
         return False
 
+    @property
+    def takes_worst_step(self) -> bool:
+        """Whether it has a `worst` value, or is a goal on such terms only."""
+        inner = getattr(self, "term", None)
+        if isinstance(inner, Expression) and inner.parts and not self.spans_steps:
+            return all(each.takes_worst_step for each, _ in inner.parts)
+        return self.worst is not None
+
     @abstractmethod
     def formulate(self, model: Any) -> Formula:
         """Express the term in `model.point`, adding to `model.problem` whatever else it needs. See `Formulation`."""
@@ -199,6 +209,8 @@ class Constraint:
     right: Expression
     low: float | None = None
     """Set by `between`: a lower bound on the left side as well."""
+    elsewhere: float = 0.0
+    """What the steps outside a window add to the left side of a budget."""
 
     def one_sided(self) -> list["Constraint"]:
         """Return the same as plain comparisons."""

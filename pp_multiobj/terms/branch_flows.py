@@ -23,7 +23,7 @@ _FIRST_END = dict.fromkeys(("line", "impedance", "tcsc", "dcline", "line_dc"), "
 
 
 class MaxLoading(Term):
-    """The highest `loading_percent` of any line, transformer or DC line.
+    """The highest `loading_percent` of any line, transformer or DC line. Over several steps, it is their highest.
 
     Args:
         area: Count only the branches with an end at a bus of this `zone`.
@@ -38,6 +38,7 @@ class MaxLoading(Term):
 
     stacks = True
     adds_up = False
+    worst = "highest"
 
     def __init__(self, area: Any = None, *, name: str | None = None) -> None:
         super().__init__(name, area)

@@ -57,7 +57,7 @@ class Formulation:
     horizon: Horizon | None = None
     """The time steps, if the point is among several."""
     summed: Any = None
-    """Set where the terms are sums over all points. It has `sides` and `quantity` for the terms that are summed."""
+    """Set where the terms are sums over all points. It formulates what is summed, as `SummedTerms` does."""
     _rows: list[_Row] = field(default_factory=list)
 
     @property
@@ -67,7 +67,7 @@ class Formulation:
 
     def formula(self, term: Term) -> Formula:
         if term.name not in self.terms:
-            if self.horizon and term.spans_steps != bool(self.summed):
+            if self.horizon and term.spans_steps != bool(self.summed) and not term.takes_worst_step:
                 raise TypeError(
                     f"{term.name} is used beside a term of the other kind: a Total has one value for all steps, and "
                     "any other term one for each. Put Total round all terms of a budget, or round none."
@@ -75,13 +75,27 @@ class Formulation:
             if len(self.labels) > 1 and not term.stacks:
                 raise TypeError(f"{term.name} is written for one operating point, so the points must be built apart")
             view = replace(self, problem=Problem())
-            formula = term.formulate(view)
+            formula = view._worst_step(term) if self.summed and term.worst else term.formulate(view)
             quantity = replace(formula.quantity, support=(*formula.quantity.support, view.problem))
             self.terms.setdefault(term.name, (term, replace(formula, quantity=quantity)))
             self.constrain(formula.implies)
         known, formula = self.terms[term.name]
         require_same(known, term)
         return formula
+
+    def _worst_step(self, term: Term) -> Formula:
+        """Add a variable that is at least as bad as the term in every step, those of earlier windows included."""
+        sign, side = (1.0, "down") if term.worst == "highest" else (-1.0, "up")
+        steps: Quantity = self.summed.by_step(term, side)
+        before = sign * self.horizon.timing.extremes.get(term.name, -sign * np.inf) if self.horizon else -np.inf
+        worst = self.problem.variable("worst step", max(sign, before / steps.scale), before / steps.scale).expr
+        self.problem.constrain("worst step", steps.expr * (sign / steps.scale) - worst, upper=0.0)
+
+        def exact(solution: Solution) -> float:
+            return sign * max(before, (sign * steps.values(solution)).max())
+
+        quantity = Quantity(worst * (sign * steps.scale), steps.scale, exact, steps.support)
+        return Formula(quantity, "down" if sign > 0 else "up", f"it is the {term.worst} of several values")
 
     def sides(self, expression: Expression) -> set[Side]:
         """Return the directions in which an optimiser may push an expression."""
@@ -147,18 +161,19 @@ class Formulation:
             problem.absorb(*quantity.support)
             block = problem.constrain("constraint", quantity.expr / quantity.scale)
             self._rows.append(_Row(constraint, quantity, block))
-            rows, measure = np.flatnonzero(entries.is_live), partial(np.multiply, quantity.scale)
+            rows, measure = np.flatnonzero(entries.is_live), partial(_measure, quantity.scale, constraint.elsewhere)
             names = "total" if self.summed else "constraint", repr(constraint), entries.elements[rows]
             points = None if labels[0] is None else labels[entries.points[rows]]
             for upper, value in bounds.items() if len(rows) else ():
                 bound = np.full(len(rows), value)
-                shared = (*names, bound, block, rows, bound / quantity.scale, upper, measure)
+                shared = (*names, bound, block, rows, (bound - constraint.elsewhere) / quantity.scale, upper, measure)
                 problem.limits.append(Limit(*shared, "constraint", points=points, is_rate=not self.summed))
 
     def confirm(self, solution: Solution) -> None:
         """Check the constraints on the terms' true values, of which the solver may only have seen a model."""
         for constraint, quantity, block in self._rows:
-            values, claimed = quantity.values(solution), solution.values[block] * quantity.scale
+            values = quantity.values(solution) + constraint.elsewhere
+            claimed = _measure(quantity.scale, constraint.elsewhere, solution.values[block])
             for upper, bound in _bounds(constraint).items():
                 sign = 1 if upper else -1
                 if (
@@ -212,6 +227,10 @@ class Formulation:
             for number in range(len(self.labels))
         ]
         return [pd.DataFrame(each or {"value": []}, index=list(values), dtype=float) for each in rows]
+
+
+def _measure(scale: float, offset: float, values: Floats) -> Floats:
+    return values * scale + offset
 
 
 def _bounds(constraint: Constraint) -> dict[bool, float]:

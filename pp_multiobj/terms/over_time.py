@@ -57,9 +57,17 @@ class Total(Term):
 
 def without_totals(expression: Expression) -> Expression:
     """Return the same objective with each `Total` replaced by its term, as an objective is a sum anyway."""
-    parts = [(term.term if isinstance(term, Total) else term) * weight for term, weight in expression.parts]
-    has_total = any(isinstance(term, Total) for term, _ in expression.parts)
-    return sum(parts, WeightedSum((), expression.constant)) if has_total else expression
+    if not any(isinstance(term, Total) for term, _ in expression.parts):
+        return expression
+    parts: list[Expression] = []
+    for term, weight in expression.parts:
+        if isinstance(term, Total):
+            # Outside a Total, these would count in their worst step only.
+            parts += [(Total(each) if each.takes_worst_step else each) * own * weight for each, own in term.term.parts]
+            parts.append(WeightedSum((), term.term.constant * weight))
+        else:
+            parts.append(term * weight)
+    return sum(parts, WeightedSum((), expression.constant))
 
 
 class TapMoves(Term):

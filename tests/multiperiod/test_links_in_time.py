@@ -1,7 +1,6 @@
 """Ramps, tap moves and budgets."""
 
 import itertools
-import logging
 
 import nets
 import numpy as np
@@ -55,12 +54,31 @@ def test_an_infeasible_day_names_the_step_and_soft_limits_list_it(dc):
     assert broken[["limit", "step", "value"]].to_numpy().tolist() == [["max_ramp_mw_per_hour", 2, approx(5, abs=1e-2)]]
 
 
-def test_a_ramp_on_a_fixed_unit_gets_a_warning(caplog):
+@both_forms
+def test_the_given_powers_of_a_fixed_unit_have_to_keep_its_ramp_limit(dc):
     net = nets.feeder()
     net.load["max_ramp_mw_per_hour"] = 1.0
-    with caplog.at_level(logging.WARNING):
-        mo.run_multiperiod(net, loads([1.0, 9.0]), dc=True)
-    assert "load 0: max_ramp_mw_per_hour has no effect" in caplog.text
+    assert mo.run_multiperiod(net, loads([1.0, 2.0]), dc=dc).binding.empty
+    with pytest.raises(mo.Infeasible, match="at step 2, load 0: max_ramp_mw_per_hour is 1, but the value is 7"):
+        mo.run_multiperiod(net, loads([1.0, 2.0, 9.0]), dc=dc)
+    broken = mo.run_multiperiod(net, loads([1.0, 2.0, 9.0]), dc=dc, soft_limits=True, window=2).violations
+    assert broken[["step", "value"]].to_numpy().tolist() == [[2, approx(7)]]
+
+
+@pytest.mark.parametrize(("dc", "window"), [(False, None), (True, None), (True, 1), (True, 2)])
+def test_a_unit_ramps_from_its_initial_power_and_down_to_a_step_in_which_it_is_fixed(dc, window):
+    net = slow_unit()
+    net.sgen[["initial_p_mw", "p_mw"]] = 3.0, 0.0
+    free = {("sgen", "controllable"): frame([True, True, True, True, False, True])}
+    schedule = mo.run_multiperiod(net, loads([20.0] * 6) | free, dc=dc, window=window)
+    assert_series(schedule["res_sgen.p_mw"], [5, 6, 4, 2, 0, 2])
+
+
+@pytest.mark.parametrize("window", [None, 1])
+def test_a_unit_that_comes_back_into_service_starts_at_any_power(window):
+    away = {("sgen", "in_service"): frame([True, False, True])}
+    schedule = mo.run_multiperiod(slow_unit(), loads([9.0] * 3) | away, dc=True, window=window)
+    assert_series(schedule["res_sgen.p_mw"], [9, 0, 9])
 
 
 def dirty():

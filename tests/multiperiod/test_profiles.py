@@ -4,14 +4,16 @@ import logging
 
 import nets
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
 from all_devices import everything
 from checks import assert_replays
 from pandapower.control import ConstControl, DiscreteTapControl
-from pandapower.timeseries import DFData
-from period_checks import assert_series, battery, both_forms, frame, prices, slow_unit, tapped
+from pandapower.timeseries import DFData, run_timeseries
+from pandapower.timeseries.data_source import DataSource
+from period_checks import assert_series, battery, both_forms, frame, prices, tapped
 from pytest import approx
 
 import pp_multiobj as mo
@@ -61,20 +63,84 @@ def test_a_switch_may_open():
     assert_replays(schedule.net_at(1))
 
 
-def test_the_nets_controllers_supply_the_profiles(caplog):
+def test_the_nets_controllers_supply_the_profiles():
     net = tapped()
     nets.unit(net, "load", 1, 1.0, controllable=False)
     source = DFData(pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 5.0]}, index=[7, 8]))
     ConstControl(net, "load", "p_mw", [1, 0], ["a", "b"], source, scale_factor=2.0)
     ConstControl(net, "load", "q_mvar", 0, "a", source)
     DiscreteTapControl(net, 0, 0.99, 1.01)
-    with caplog.at_level(logging.WARNING):
-        schedule = mo.run_multiperiod(net)
+    schedule = mo.run_multiperiod(net)
     assert schedule["res_load.p_mw"].to_dict("index") == {7: approx({0: 6, 1: 2}), 8: approx({0: 10, 1: 4})}
-    assert "DiscreteTapControl is not run" in caplog.text
     assert schedule.net_at(8).controller.empty
     with pytest.raises(KeyError, match="no step 0"):
         schedule.net_at(0)
+    net.trafo["optimize"] = False
+    with pytest.raises(mo.InvalidNet, match=r"controller 2, object: .* DiscreteTapControl"):
+        mo.run_multiperiod(net)
+
+
+class Squares(DataSource):
+    def get_time_step_value(self, time_step, profile_name, scale_factor=1.0):
+        return time_step**2 * scale_factor
+
+
+@pytest.mark.parametrize("dtype", [float, object])
+def test_controllers_set_what_they_set_in_pandapowers_time_series(dtype):
+    net = nets.feeder()
+    pp.create_loads(net, [1] * 4, 1.0)
+    source = DFData(pd.DataFrame({"a": [1.0, 2.0, 3.0], "b": [4.0, 5.0, 6.0]}, dtype=dtype))
+    ConstControl(net, "load", "p_mw", [0, 1], "a", source, scale_factor=0.5, level=1)
+    ConstControl(net, "load", "p_mw", [1, 2, 3], ["b", "b", "a"], source, scale_factor=1.5, order=5)
+    ConstControl(net, "load", "p_mw", 2, "a", source, order=1)
+    ConstControl(net, "load", "p_mw", 3, "b", source, order=9, in_service=False)
+    ConstControl(net, "load", "p_mw", 4, "any", Squares(), scale_factor=2.0)
+    ConstControl(net, "sgen", "p_mw", [], [], source)
+    schedule = mo.run_multiperiod(net, prices([10.0, 20.0], [1, 2]), dc=True)
+    seen = []
+    run_timeseries(net, [1, 2], run=lambda net, **_: seen.append(net.load.p_mw.tolist()) or mo.rundcopp(net))
+    assert_series(schedule["res_load.p_mw"], [*seen[0], *seen[-1]])
+
+
+def test_a_profile_replaces_a_controller_and_run_control_leaves_all_out():
+    net = nets.feeder(5.0)
+    ConstControl(net, "load", "p_mw", 0, 0, DFData(frame([1.0])))
+    assert mo.run_multiperiod(net, {("load", "p_mw"): frame([2.0, 3.0], element="0")}, dc=True).cost == approx(250)
+    with pytest.raises(mo.InvalidNet, match=r"load, p_mw: the profile lacks the step 1.* controller 0"):
+        mo.run_multiperiod(net, prices([1.0, 2.0]), dc=True)
+    assert mo.run_multiperiod(net, prices([1.0, 2.0]), dc=True, run_control=False).cost == approx(15)
+
+
+@both_forms
+def test_the_power_of_a_controllable_sgen_is_what_is_available(dc):
+    net = nets.feeder(9.0)
+    nets.unit(net, "sgen", 1, 4.0, min_p_mw=0.5, scaling=0.5)
+    sun = {("sgen", "p_mw"): frame([0.0, 3.0, 12.0, 6.0])}
+    schedule = mo.run_multiperiod(net, sun | prices([50.0, 50.0, 50.0, -5.0]), dc=dc)
+    assert_series(schedule["res_sgen.p_mw"], [0, 1.5, 4, 0.5])
+    assert net.sgen.max_p_mw[0] == 4
+
+
+@pytest.mark.parametrize("form", [list, np.array, str])
+@pytest.mark.parametrize("ramp", [np.nan, 9.0])
+def test_the_points_of_a_stepped_cost_have_a_profile(form, ramp):
+    net = nets.feeder(9.0)
+    pp.create_sgen(net, 1, 0.0, controllable=True, max_p_mw=8.0, max_ramp_mw_per_hour=ramp)
+    pp.create_pwl_cost(net, 0, "sgen", [[0, 8, 1]])
+    bids = [form([[0, 1, 20], [1, 8, 70]]), form([[0, 2, 5], [2, 6, 30], [6, 8, 60]])]
+    schedule = mo.run_multiperiod(net, {("pwl_cost", "points"): pd.DataFrame({0: bids})}, dc=True)
+    assert_series(schedule["res_cost"], [20 + 8 * 50, 10 + 120 + 3 * 50], 1e-3)
+    with pytest.raises(mo.InvalidNet, match=r"pwl_cost 0, points: must be a list .* at step 1"):
+        mo.run_multiperiod(net, {("pwl_cost", "points"): pd.DataFrame({0: [bids[0], None]})}, dc=True)
+
+
+def test_slack_weights_have_a_profile():
+    net = nets.feeder(9.0)
+    pp.create_gen(net, 1, 2.0, controllable=False, slack_weight=0.0)
+    pp.create_sgen(net, 1, 4.0)
+    weights = {("gen", "slack_weight"): frame([1.0, 3.0])}
+    schedule = mo.run_multiperiod(net, weights, dc=True, contingencies=[("sgen", 0)], distributed_slack=True)
+    assert_series([schedule.net_after(step, ("sgen", 0)).res_gen.p_mw for step in (0, 1)], [2 + 2, 2 + 3])
 
 
 @pytest.mark.parametrize(
@@ -128,15 +194,25 @@ def test_a_word_does_not_count_as_true(name):
         mo.run_multiperiod(battery(), prices([1.0, 2.0]), **{name: "no"})
 
 
-@pytest.mark.parametrize(
-    ("key", "cure"),
-    [(("sgen", "p_mw"), "Give it as max_p_mw"), (("load", "max_p_mw"), "Set controllable to True")],
-)
-def test_a_profile_without_effect_gets_a_warning_with_the_cure(key, cure, caplog):
+@pytest.mark.parametrize(("name", "controllable"), [("p_mw", True), ("max_p_mw", False)])
+def test_a_profile_with_two_readings_is_refused_with_both(name, controllable):
+    net = nets.feeder()
+    nets.unit(net, "load", 1, 3.0, controllable=controllable)
+    profiles = {("load", name): frame([1.0, 2.0], element=1), ("gen", "p_mw"): pd.DataFrame()}
+    with pytest.raises(mo.InvalidNet, match=f"load 1, {name}: .* Set controllable to {not controllable}.* give"):
+        mo.run_multiperiod(net, profiles, dc=True)
+
+
+def test_the_profile_of_a_set_point_that_the_opf_chooses_gets_a_warning(caplog):
     with caplog.at_level(logging.WARNING):
-        mo.run_multiperiod(slow_unit(), {key: frame([1.0, 2.0]), ("gen", "p_mw"): pd.DataFrame()}, dc=True)
-    assert f"{key[0]} 0: the profile of {key[1]} has no effect" in caplog.text
-    assert cure in caplog.text
+        mo.run_multiperiod(battery(), {("storage", "p_mw"): frame([1.0, 2.0])}, dc=True)
+    assert "storage 0: the profile of p_mw has no effect" in caplog.text
+
+
+@pytest.mark.parametrize(("count", "message"), [(10**6, "At most 110,000 steps"), (10**7, "at most 2,000,000 steps")])
+def test_too_many_steps_are_refused(count, message):
+    with pytest.raises(ValueError, match=message):
+        mo.run_multiperiod(battery(), prices(np.ones(count)), dc=True)
 
 
 def test_column_labels_from_a_csv_file_are_read():

@@ -17,7 +17,7 @@ from security_checks import assert_same_state, corridor, power_flow
 
 import pp_multiobj as mo
 from pp_multiobj.solvers.backends.selection import Backends
-from pp_multiobj.studies.multiperiod import run
+from pp_multiobj.studies.multiperiod import rolling
 
 DAYS = [10.0, 20.0, 80.0, 70.0] * 5
 
@@ -62,14 +62,14 @@ def test_the_finished_windows_can_be_had_from_an_error_or_ctrl_c(monkeypatch):
     with pytest.raises(mo.Infeasible, match="at step 4, line 0") as error:
         mo.run_multiperiod(net, loads, dc=True, window=2)
     assert error.value.schedule.cost == approx(4 * 5 * 50)
-    solve = run.solve_window
+    solve = rolling.solve_window
 
     def interrupted(periods, *others):
         if periods.timing.profiles.steps[0] == 2:
             raise KeyboardInterrupt
         return solve(periods, *others)
 
-    monkeypatch.setattr(run, "solve_window", interrupted)
+    monkeypatch.setattr(rolling, "solve_window", interrupted)
     with pytest.raises(KeyboardInterrupt) as stop:
         mo.run_multiperiod(net, loads, dc=True, window=2)
     assert stop.value.schedule.steps.tolist() == [0, 1]

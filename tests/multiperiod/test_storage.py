@@ -1,7 +1,6 @@
 """Storage units over several periods."""
 
 import itertools
-import logging
 
 import nets
 import numpy as np
@@ -111,12 +110,32 @@ def test_an_energy_limit_may_have_a_profile():
     assert_series(schedule["res_storage.e_mwh"], [2, 2.5, 0.5])
 
 
-def test_a_fixed_unit_is_followed_and_warned_of(caplog):
+def test_a_fixed_unit_is_followed_and_refused_if_it_lacks_the_room_or_the_energy():
     net = battery(controllable=False)
-    with caplog.at_level(logging.WARNING):
-        schedule = mo.run_multiperiod(net, {("storage", "p_mw"): frame([2.0, 2.0, -1.0])}, dc=True)
-    assert_series(schedule["res_storage.e_mwh"], [2, 4, 3])
-    assert "storage 0: its given powers take its energy out of range" in caplog.text
+    schedule = mo.run_multiperiod(net, {("storage", "p_mw"): frame([2.0, 1.0, -1.0])}, dc=True)
+    assert_series(schedule["res_storage.e_mwh"], [2, 3, 2])
+    for powers, fate in (([2.0, 2.0], "overfill"), ([1.0, -2.0], "empty")):
+        with pytest.raises(mo.InvalidNet, match=f"storage 0, soc_percent: .* {fate} it at step 1. Set controllable"):
+            mo.run_multiperiod(net, {("storage", "p_mw"): frame(powers)}, dc=True)
+    net.storage["soc_percent"] = np.nan
+    assert mo.run_multiperiod(net, {("storage", "p_mw"): frame([1.0, -2.0])}, dc=True).cost == approx(9 * 50)
+
+
+@pytest.mark.parametrize(
+    ("columns", "stored", "sold"),
+    [
+        ({"charge_efficiency_percent": 0.9, "discharge_efficiency_percent": 1.0}, 1.8, 1.8),
+        ({"efficiency_percent": 0.81}, 1.8, 1.62),
+        ({"efficiency_percent": 81.0, "charge_efficiency_percent": 100.0}, 2.0, 1.8),
+        ({"self-discharge_percent_per_day": 19.0}, 2.0, 1.8),
+    ],
+)
+def test_shares_and_the_losses_of_simbench_count(columns, stored, sold):
+    net = battery()
+    net.storage = net.storage.assign(**columns)
+    schedule = mo.run_multiperiod(net, prices([10.0, 100.0]), hours=[1.0, 12.0], dc=True)
+    assert_series(schedule["res_storage.e_mwh"], [stored, 0])
+    assert_series(schedule["res_storage.p_mw"], [2, -sold / 12])
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ class Timing:
     """The storage units whose energy is part of the problem."""
     before: dict[Key, Floats] = field(default_factory=dict)
     """Result columns of the step before the first."""
+    extremes: dict[str, float] = field(default_factory=dict)
+    """By the name of a term whose worst step counts, its worst value in the steps before."""
     tight_ramps: dict[str, Flags] = field(default_factory=dict)
     """By table, the entries whose ramp limits were needed. A solve adds to them, and the next one starts with them."""
 
@@ -51,6 +53,11 @@ class Horizon:
         if (table, name) not in self._columns:
             self._columns[table, name] = stack([each.outputs.column(table, name) for each in self.points])
         return self._columns[table, name]
+
+    def is_live(self, table: str) -> Flags:
+        """Tell which entries are in service and supplied."""
+        grids = [each.grid for each in self.points]
+        return np.concatenate([np.isin(each.tables[table].positions, each.live(table).positions) for each in grids])
 
     def has(self, table: str, variable: str) -> Flags:
         """Tell which entries have a variable of this name."""

@@ -33,18 +33,15 @@ class _TableRamps:
         self._horizon, self.table, (column, variable) = horizon, table, RAMPED[table]
         self._key, self._limits, self.size = (table, column), limits.ravel(), limits.shape[1]
         self._variable = variable
-        moves = horizon.has(table, variable)
-        linked, self._earlier = horizon.with_earlier(table, column, moves, horizon.timing.before.get(self._key))
+        live, moves = horizon.is_live(table), horizon.has(table, variable)
+        linked, self._earlier = horizon.with_earlier(table, column, live, horizon.timing.before.get(self._key))
         self.applies = linked & ~np.isnan(self._limits)
+        self.can_bind = self.applies & (moves | np.append(np.zeros(self.size, dtype=bool), moves[: -self.size]))
+        """Between two fixed powers a limit can only be broken, and it enters the problem only if it is."""
         self._hours = np.repeat(horizon.timing.profiles.hours, self.size)
         self.allowed = self._limits * self._hours
         self.included = np.zeros(len(moves), dtype=bool)
         self.changes = change(horizon, self._key, self._earlier, np.arange(len(moves)))
-        rows, idle = horizon.tables[table], ~moves.reshape(limits.shape).any(axis=0) & ~np.isnan(limits).all(axis=0)
-        if len(horizon.labels) > 1:
-            horizon.points[0].grid.options.log.warn(
-                rows.where(idle & rows["in_service"]), f"{RAMP} has no effect on a unit that is not controllable"
-            )
 
     def shares(self, changes: Floats) -> Floats:
         """Return each change as a share of its limit, beyond the solver's tolerance."""
@@ -60,7 +57,7 @@ class _TableRamps:
         return np.concatenate(found)
 
     def include(self, problem: Problem, chosen: Flags) -> None:
-        entries: Ints = np.flatnonzero(chosen & self.applies & ~self.included)
+        entries: Ints = np.flatnonzero(chosen & ~self.included)
         if not len(entries):
             return
         self.included[entries], horizon = True, self._horizon
@@ -89,14 +86,14 @@ class Ramps:
     def __init__(self, horizon: Horizon) -> None:
         self._horizon, self._tables = horizon, list[_TableRamps]()
         for table in (table for table in RAMPED if len(horizon.tables[table])):
-            limits = horizon.timing.profiles.over_time(horizon.tables, table, RAMP)
+            limits = horizon.timing.profiles.column(horizon.tables, table, RAMP)
             if not np.isnan(limits).all():
                 self._tables.append(_TableRamps(horizon, table, limits))
-        few = sum(each.applies.sum() for each in self._tables) <= _FEW_PER_STEP * len(horizon.labels)
+        few = sum(each.can_bind.sum() for each in self._tables) <= _FEW_PER_STEP * len(horizon.labels)
         for each in self._tables:
             known = horizon.timing.tight_ramps.get(each.table, np.zeros(0, dtype=bool))
-            each.include(horizon.problem, few | np.resize(known, len(each.applies)))
-        if not few:
+            each.include(horizon.problem, each.can_bind & (few | np.resize(known, len(each.applies))))
+        if any((each.applies & ~each.included).any() for each in self._tables):
             horizon.problem.add_lazy("ramp limits", self._review)
 
     def _review(self, solution: Solution) -> Problem | None:
@@ -106,7 +103,7 @@ class Ramps:
             return None
         added = Problem()
         for each, own, likely in zip(self._tables, shares, self._next_in_merit_order(solution, changes), strict=True):
-            each.include(added, (own > _NEAR) | likely)
+            each.include(added, (own > 1) | (each.can_bind & ((own > _NEAR) | likely)))
         return added
 
     def _next_in_merit_order(self, solution: Solution, changes: list[Floats]) -> list[Flags]:
@@ -119,7 +116,7 @@ class Ramps:
         def joined(parts: list[Floats]) -> Floats:
             return np.hstack([each.reshape(steps, -1) for each in parts])
 
-        allowed = joined([np.where(each.applies, each.allowed, 0.0) for each in self._tables])
+        allowed = joined([np.where(each.can_bind, each.allowed, 0.0) for each in self._tables])
         excess = np.where(allowed > 0, np.abs(joined(changes)) - allowed, 0.0).clip(0).sum(axis=1)
         costs = joined([each.reduced_costs(solution) for each in self._tables])
         # A ramp that is too slow has to begin earlier, or end later.

@@ -14,17 +14,15 @@ from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.stored_energy import StorageData
 from pp_multiobj.grid.tables import Tables
-from pp_multiobj.grid.warning_log import WarningLog
+from pp_multiobj.opf.contingency_summary import summary_lines
 from pp_multiobj.opf.display import Readable
-from pp_multiobj.opf.report import Report, limit_tables
+from pp_multiobj.opf.report import Report, limit_tables, overstep_lines
 from pp_multiobj.opf.secured_points import AfterOutage
 from pp_multiobj.opf.study import Results, Study
-from pp_multiobj.studies.multiperiod.windows import PackedTable, Periods, Window, cells_of
+from pp_multiobj.studies.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_ROUNDING = 1e-4
 
 
 class Schedule(Readable):
@@ -37,9 +35,12 @@ class Schedule(Readable):
         steps: The labels of the steps.
         hours: The length of each step.
         cost: The money for all steps.
-        objective: Each term's sum over the steps.
+        objective: Each term's sum over the steps. For `MaxLoading` it is their highest value.
         binding: The binding limits, each with its `step`. That of a budget is blank.
-        violations: The limits that are broken, with their steps. Empty unless `soft_limits` is set.
+        violations: The limits that are broken, with their steps. It lists those that a set point overrides, and
+            others only if `soft_limits` is set.
+        unserved_mw: By step, the load that is cut off from every slack.
+        overloads: By step, how many branches without a flow limit run above their rating.
         contingencies: By step and contingency, what `Report.contingencies` has.
         levels: What `Report.levels` has, for each window.
         mismatch_mva: The largest power mismatch at a bus in any step.
@@ -59,9 +60,7 @@ class Schedule(Readable):
         5216
     """
 
-    def __init__(
-        self, periods: Periods, windows: Sequence[Window], seconds: float, extra_results: bool, log: WarningLog
-    ) -> None:
+    def __init__(self, periods: Periods, windows: Sequence[Window], seconds: float, extra_results: bool) -> None:
         self._results = [step for window in windows for step in window.results]
         self._net, self._profiles = periods.net, periods.timing.profiles.take(0, len(self._results))
         self._extra_results, self._start_mwh = extra_results, windows[0].start_mwh
@@ -74,9 +73,12 @@ class Schedule(Readable):
         )
         self.cost = float(self["res_cost"] @ self.hours)
         self.objective = dict(reports[0].objective) if len(windows) == 1 else {}
-        for name, is_rate in windows[0].is_rate.items():
-            values = self["res_objective.value"][name]
-            self.objective[name] = float(values @ self.hours if is_rate else values.sum())
+        for name, summing in windows[0].summing.items():
+            values = np.concatenate([window.term(name) for window in windows])
+            self.objective[name] = over_steps(values, self._profiles.hours, summing)
+        self.objective |= {name: reports[-1].objective[name] for name in windows[-1].worst_goals}
+        self.unserved_mw = pd.Series([each for window in windows for each in window.unserved_mw], self.steps)
+        self.overloads = pd.Series([each for window in windows for each in window.overloads], self.steps)
         self.binding, self.violations = (
             _joined([getattr(each, name) for each in reports]).reset_index(drop=True)
             for name in ("binding", "violations")
@@ -89,19 +91,12 @@ class Schedule(Readable):
         self.rounding_cost = sum(rounded) if rounded else None
         self.storage_cost = sum(window.storage_cost or 0.0 for window in windows)
         self._after = {step: window.report._net_after for window in windows for step in window.steps}
-        self._stored = self._stored_energy(periods, log) if len(self._net.storage) else {}
+        self._stored = self._stored_energy() if len(self._net.storage) else {}
 
-    def _stored_energy(self, periods: Periods, log: WarningLog) -> dict[str, Floats]:
-        tables = Tables(self._net)
-        data = StorageData.of(tables, self._profiles)
+    def _stored_energy(self) -> dict[str, Floats]:
+        data = StorageData.of(Tables(self._net), self._profiles)
         energy = data.energy(self._start_mwh, self["res_storage.p_mw"].to_numpy())
-        inside = np.clip(energy, data.lowest, data.highest)
-        is_beyond = np.abs(energy - inside) > _ROUNDING * np.fmin(data.highest, 1.0 + np.abs(energy).max(axis=0))
-        log.warn(
-            tables["storage"].where(is_beyond.any(axis=0) & ~periods.timing.scheduled),
-            "its given powers take its energy out of range. The OPF keeps the range only if controllable is True",
-        )
-        energy = np.where(is_beyond, energy, inside)
+        energy = np.where(data.is_beyond(energy), energy, np.clip(energy, data.lowest, data.highest))
         with np.errstate(divide="ignore", invalid="ignore"):
             return {"e_mwh": energy, "soc_percent": 100 * energy / data.highest}
 
@@ -188,6 +183,10 @@ class Schedule(Readable):
         lines = [f"{span}, solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
         lines += [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
         lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
+        lines += summary_lines(self.contingencies)
+        if oversteps := overstep_lines(self.unserved_mw.max(), self.overloads.max()):
+            affected = ((self.unserved_mw > 0) | (self.overloads > 0)).sum()
+            lines += [f"in {affected} of the steps, and at worst:", *(f"  {each}" for each in oversteps)]
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
@@ -202,4 +201,4 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
 def whole_schedule(study: Study, periods: Periods, results: Results, report: Report) -> Schedule:
     """Return the schedule of one solution that covers all steps."""
     window = Window.of(study, periods.timing, results, report, len(results))
-    return Schedule(periods, [window], report.seconds, study.settings.extra_results, WarningLog(silent=True))
+    return Schedule(periods, [window], report.seconds, study.settings.extra_results)
