@@ -208,9 +208,10 @@ def test_load_that_is_cut_off_is_unserved(run):
 def test_a_cost_without_a_unit_is_left_out_unless_a_unit_lacks_one(stepped, caplog):
     net = nets.feeder()
     nets.unit(net, "sgen", 1, 2.0, 10.0)
-    pp.create_pwl_cost(net, 9, "sgen", [[0, 1, 5]]) if stepped else pp.create_poly_cost(
-        net, 9, "sgen", 5.0, cp0_eur=7.0
-    )
+    if stepped:
+        pp.create_pwl_cost(net, 9, "sgen", [[0, 1, 5]])
+    else:
+        pp.create_poly_cost(net, 9, "sgen", 5.0, cp0_eur=7.0)
     assert mo.rundcopp(net).cost == approx(170)
     assert "left out" in caplog.text
     nets.unit(net, "sgen", 1, 1.0, index=8)

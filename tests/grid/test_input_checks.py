@@ -23,7 +23,7 @@ BAD_CELLS = [
     ("sgen", 0, "bus", 77),
     ("sgen", 1, "controllable", "maybe"),
     ("switch", 1, "element", 77),
-    ("poly_cost", 1, "element", 77),
+    ("poly_cost", 1, "et", "generator"),
     ("line", 1, "x_ohm_per_km", 0.0),
     ("line", 2, "length_km", "1,5"),
     ("trafo", 0, "vk_percent", 0.0),
@@ -162,7 +162,6 @@ def test_other_text_is_no_stepped_cost(text):
 
 @pytest.mark.parametrize(("wrong", "right"), [("soft_limit", "soft_limits"), ("objectiv", "objective")])
 @pytest.mark.parametrize("run", [mo.runopp, mo.rundcopp])
-def test_a_misspelt_keyword_warns_at_the_callers_line(run, wrong, right):
-    with pytest.warns(UserWarning, match=f"'{wrong}' has no effect. Did you mean '{right}'") as caught:
+def test_a_misspelt_keyword_is_refused(run, wrong, right):
+    with pytest.raises(TypeError, match=f"keyword '{wrong}'. Did you mean '{right}'"):
         run(market(), **{wrong: True})
-    assert [each.filename for each in caught] == [__file__]

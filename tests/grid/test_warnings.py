@@ -105,7 +105,7 @@ def test_a_curve_flag_without_a_curve_leaves_the_plain_limits(said):
         ("trafo3w", "max_s_mva", 5.0, "max_loading_percent"),
         ("gen", "max_i_ka", 5.0, "max_q_mvar"),
         ("impedance", "max_loading_percent", 80.0, "max_s_mva"),
-        ("switch", "max_i_ka", 0.4, "no limit columns"),
+        ("switch", "max_i_ka", 0.4, "only on line"),
         ("ext_grid", "max_vm_pu", 1.05, "bus"),
         ("gen", "max_cos_phi", 0.9, "min_q_mvar"),
         ("gen", "optimize", True, "trafo"),
@@ -143,7 +143,7 @@ def test_a_misspelt_ramp_limit_is_refused_where_it_would_count(said):
     net.sgen["max_ramp_mw_per_h"] = 1.0
     mo.rundcopp(net)
     assert said() == []
-    with pytest.raises(mo.InvalidNet, match="sgen 0, max_ramp_mw_per_h: .*mean 'max_ramp_mw_per_hour'"):
+    with pytest.raises(mo.InvalidNet, match=r"sgen 0, max_ramp_mw_per_h: .*mean 'max_ramp_mw_per_hour'"):
         mo.run_multiperiod(net, hours=[1, 1], dc=True)
 
 
@@ -164,7 +164,7 @@ def test_a_registered_column_is_ours(said):
     columns = {name: Column("number", np.nan, meaning="a test") for name in ("max_s_mva", "droop_percent")}
     register(element := Element(lambda point: None, columns={"sgen": columns}))
     try:
-        with pytest.raises(mo.InvalidNet, match="sgen 0, droop_percnt: .*mean 'droop_percent'") as caught:
+        with pytest.raises(mo.InvalidNet, match=r"sgen 0, droop_percnt: .*mean 'droop_percent'") as caught:
             inspect_inputs(net)
     finally:
         unregister(element)
@@ -241,7 +241,7 @@ def test_an_unknown_word_is_refused_only_where_the_tap_would_act(column, cell):
     ],
 )
 def test_a_misspelt_keyword_is_refused_whatever_its_value(run, value):
-    with pytest.raises(TypeError, match="keyword 'objectives'. Did you mean 'objective'"):
+    with pytest.raises(TypeError, match=r"keyword 'objectives'. Did you mean 'objective'"):
         run(substation(), objectives=value)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import nets
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from checks import assert_inputs_unchanged, assert_replays, input_tables, power_flow
 from device_nets import built_once
@@ -52,17 +53,55 @@ def test_held_angles_give_the_power_flow(run, flags, caplog):
     assert assert_replays(net).ext_grid.va_degree.tolist() == [1.0, 0.5]
 
 
+def at_one_price(stepped=False):
+    net = chain(None)
+    net.poly_cost["cp1_eur_per_mw"], net.poly_cost["cp0_eur"] = 20.0, [0.0, 5.0]
+    for index in net.ext_grid.index if stepped else ():
+        pp.create_pwl_cost(net, index, "ext_grid", [[0, 2, 1], [2, 50, 3]], check=False)
+    return net
+
+
+@pytest.mark.parametrize("stepped", [False, True])
+@pytest.mark.parametrize("run", RUNNERS)
+def test_ext_grids_at_one_price_are_one_upstream_grid(run, stepped):
+    net = at_one_price(stepped)
+    run(net)
+    assert net.res_ext_grid.p_mw.tolist() == approx(flow_of(net, run).res_ext_grid.p_mw.tolist(), abs=1e-6)
+    assert assert_replays(net).ext_grid.va_degree.tolist() == [1.0, 0.5]
+
+
+@pytest.mark.parametrize("column", ["controllable", "fixed_angle"])
+def test_a_flag_frees_an_ext_grid_at_the_same_price(column):
+    net = at_one_price()
+    net.ext_grid[column], net.line["max_p_mw"] = [None, column == "controllable"], [1.0, np.nan, np.nan]
+    mo.rundcopp(net)
+    assert net.res_ext_grid.p_mw[1] >= 9 - 1e-6
+    assert_replays(net)
+
+
+def test_the_price_that_counts_is_that_of_the_islands_own_first_ext_grid():
+    net = at_one_price()
+    nets.grid(net, pp.create_bus(net, 20.0), 5.0, index=-1)
+    net.ext_grid = net.ext_grid.sort_index()
+    mo.rundcopp(net)
+    assert net.res_bus.va_degree[3] == approx(0.5)
+
+
+def test_held_angles_outlast_a_profile_of_the_ext_grids():
+    net = at_one_price()
+    schedule = mo.run_multiperiod(net, {("ext_grid", "max_p_mw"): pd.DataFrame([50.0, 60.0])}, dc=True)
+    assert schedule["res_bus.va_degree"][3].tolist() == approx([0.5, 0.5])
+
+
 @pytest.mark.parametrize(
-    ("flags", "reference", "warned"),
-    [(None, 0, True), ([True, None], 0, True), ([None, False], 0, False), (False, 0, False), ([False, True], 1, False),
-     ([False, None], 1, False)],
-)  # fmt: skip
-def test_a_free_angle_lets_the_cheap_grid_serve_all(flags, reference, warned, caplog):
+    ("flags", "reference"),
+    [(None, 0), ([True, None], 0), ([None, False], 0), (False, 0), ([False, True], 1), ([False, None], 1)],
+)
+def test_a_free_angle_lets_the_cheap_grid_serve_all(flags, reference):
     net = chain(flags)
     mo.rundcopp(net)
     assert net.res_ext_grid.p_mw.tolist() == approx([10, 0], abs=1e-6)
     assert net.res_bus.va_degree[net.ext_grid.bus[reference]] == approx(net.ext_grid.va_degree[reference])
-    assert [text.startswith("ext_grid 1: ") and "fixed_angle" in text for text in caplog.messages] == [True] * warned
     assert_replays(net)
 
 
@@ -146,21 +185,19 @@ def test_a_direction_cannot_steer_held_angles():
 
 
 @pytest.mark.parametrize("flags", [True, None])
-def test_operators_reach_the_central_optimum_and_do_not_repeat_warnings(flags, caplog):
+def test_operators_reach_the_central_optimum(flags):
     net = chain(flags)
     net.bus["zone"] = list("AABB")
     mo.run_distributed_dcopp(net, tolerance_mw=1e-4, progress=False)
-    assert len(caplog.messages) == (0 if flags else 1)
     expected = flow_of(net, mo.rundcopp).res_ext_grid.p_mw.tolist() if flags else [10, 0]
     assert net.res_ext_grid.p_mw.tolist() == approx(expected, abs=2e-3)
 
 
-def test_the_net_of_version_0_2_keeps_its_three_kinds_of_angle(caplog):
+def test_the_net_of_version_0_2_keeps_its_three_kinds_of_angle():
     net = pp.from_json(FIXTURE)
     cost = net.res_cost
     assert net.ext_grid.fixed_angle.tolist() == [None, True, False, None]
     assert mo.runopp(net).cost == approx(cost, rel=1e-7)
-    assert [text.split(":")[0] for text in caplog.messages] == ["ext_grid 3"]
     held = np.isclose(net.res_bus.va_degree[net.ext_grid.bus].to_numpy(), net.ext_grid.va_degree)
     assert held.tolist() == [True, True, False, False]
     assert_replays(net)
@@ -185,10 +222,8 @@ def test_decentralised_control_refuses_held_angles():
 
 
 @pytest.mark.parametrize("run", [mo.run_distributed_dcopp, mo.run_decentralized_opp])
-def test_operators_do_not_repeat_the_warning_of_a_keyword(run):
+def test_operators_refuse_an_unknown_keyword(run):
     net = chain(False)
     net.bus["zone"] = list("AABB")
-    steps = {"iterations": 1} if run is mo.run_decentralized_opp else {}
-    with pytest.warns(UserWarning, match="'objectives' has no effect") as caught:
-        run(net, objectives=mo.Losses(), progress=False, **steps)
-    assert len(caught) == 1
+    with pytest.raises(TypeError, match="'objectives'"):
+        run(net, objectives=mo.Losses(), progress=False)

@@ -1,7 +1,5 @@
 """Taps that move together, and curtailment pro rata."""
 
-import logging
-
 import nets
 import numpy as np
 import pandapower as pp
@@ -56,13 +54,12 @@ def test_a_group_counts_from_neutral_and_keeps_every_range():
         mo.runopp(net)
 
 
-@pytest.mark.parametrize(("groups", "warns"), [((1, 1), False), ((1, 2), True), ((None, None), True)])
-def test_parallel_transformers_on_different_taps_get_a_warning(groups, warns, caplog):
+@pytest.mark.parametrize(("groups", "apart"), [((1, 1), False), ((1, 2), True), ((None, None), False)])
+def test_parallel_transformers_part_only_in_different_groups(groups, apart):
     net = substation(*groups)
     net.trafo.loc[1, "vk_percent"] = 11.0
-    with caplog.at_level(logging.WARNING):
-        mo.runopp(net, objective=MOST_Q)
-    assert ("tap_group" in caplog.text) == warns == (np.ptp(net.res_trafo.tap_pos) > 1)
+    mo.runopp(net, objective=MOST_Q)
+    assert apart == (np.ptp(net.res_trafo.tap_pos) > 1)
 
 
 def test_each_step_has_its_own_position():

@@ -182,12 +182,12 @@ def test_only_a_controllable_ext_grid_moves_its_voltage(flag, vm_pu):
     assert assert_replays(net).res_bus.vm_pu[0] == approx(vm_pu, abs=1e-6)
 
 
-def test_a_fixed_set_point_overrides_the_bus_limits(caplog):
+def test_a_fixed_set_point_overrides_the_bus_limits():
     net = feeder(5.0, r=2.0)
     net.ext_grid["vm_pu"] = 1.11
-    mo.runopp(net)
+    report = mo.runopp(net)
     assert net.res_bus.vm_pu[0] == approx(1.11)
-    assert "bus 0: a fixed vm_pu lies outside" in caplog.text
+    assert report.violations.to_numpy().tolist() == [["bus", 0, "max_vm_pu", 1.1, 1.11]]
 
 
 @pytest.mark.parametrize(("table", "price"), [("sgen", 5.0), ("load", -90.0)])

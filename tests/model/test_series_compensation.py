@@ -218,7 +218,7 @@ def parallel_lines(count):
     """Unrated compensated lines beside a rated one, between two grids without limits."""
     net = blank(2)
     nets.grid(net, 0, 20.0)
-    nets.unit(net, "sgen", 1, np.nan, price=60.0, min_p_mw=np.nan)
+    nets.unit(net, "sgen", 1, np.nan, price=60.0, min_p_mw=-1e9)
     nets.line(net, 0, 1, x=10.0, max_p_mw=60.0)
     for number in range(count):
         ends = (0, 1) if number % 2 else (1, 0)

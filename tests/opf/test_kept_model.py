@@ -173,8 +173,8 @@ def test_code_from_outside_the_package_has_it_built_anew(builds):
 
 def test_the_next_series_warns_again(caplog):
     net = nets.feeder()
-    net.ext_grid["vm_pu"], net.bus["max_vm_pu"] = 1.05, [1.0, 1.1]
+    pp.create_load(net, pp.create_bus(net, 20.0), 1.0)
     OutputWriter(net, log_variables=[])
     for _ in range(2):
         run_timeseries(net, range(2), run=mo.runopp, verbose=False)
-    assert caplog.text.count("lies outside the voltage limits") == 2
+    assert caplog.text.count("cut off from every slack") == 2

@@ -140,13 +140,6 @@ def test_a_bad_stepped_cost_is_refused_by_row(points, words):
         mo.runopp(net)
 
 
-def test_a_cost_of_a_missing_element_is_refused():
-    net = feeder()
-    pp.create_poly_cost(net, 8, "sgen", 1.0, index=5)
-    with pytest.raises(mo.InvalidNet, match="poly_cost 5, element"):
-        mo.runopp(net)
-
-
 @pytest.mark.parametrize("solver", ["piqp", "ipopt"])
 def test_congestion_prices_in_a_triangle(solver):
     """The direct line has twice the reactance of the others. It takes 1/2 of bus 0's power and 1/4 of bus 1's."""
