@@ -165,7 +165,8 @@ def _slopes(
             slopes[part] += _JacobianEntries.of([rows]).weighted_sum(solution.duals[block])[:states]
     x = stack([model.point.va.expr, model.point.networks["bus"].vm.expr])
     for term, weight in objective.parts if group.has_terms else ():
-        expr = None if model.horizon and term.spans_steps else model.formula(term).quantity.expr
+        is_of_all_steps = model.horizon and (term.spans_steps or term.takes_worst_step)
+        expr = None if is_of_all_steps else model.formula(term).quantity.expr
         if weight and isinstance(expr, ca.MX) and ca.depends_on(expr, x):
             slopes[term.price_part] += weight * solution.evaluate(ca.gradient(total(times(expr, group.weights)), x))[0]
     return slopes
