@@ -145,6 +145,8 @@ class OneSided:
 
     block: Block
     room: Floats
+    explicit: Block | None = None
+    """The same equations solved for their variable, if that suits Newton's method better. It is in no problem."""
 
 
 @dataclass(eq=False)
@@ -327,6 +329,11 @@ class Problem:
         """Add all that is `missing`, which may have lazy constraints of its own."""
         while missing := self.missing():
             self.absorb(*missing, Problem(generated=missing))
+
+    def with_explicit_equations(self) -> "Problem":
+        """Return a copy in which the `OneSided` equations have their explicit form."""
+        forms = {each.block: each.explicit for each in self.one_sided if each.explicit}
+        return replace(self.copy(), constraints=[forms.get(each, each) for each in self.constraints], one_sided=[])
 
     def keep_limits(self, kept: Callable[[Limit], Flags]) -> None:
         """Keep only the rows of each limit that `kept` picks."""

@@ -12,7 +12,7 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.methods.continuation.newton import Equations, Newton
 from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.coupling.pv_pq_switching import PVPQSwitching
-from pp_multiobj.solvers.problem import Block, Bounds, Problem, Variable
+from pp_multiobj.solvers.problem import Block, Bounds, Parameter, Problem, Variable
 from pp_multiobj.solvers.solution import Solution, Status
 
 Values: TypeAlias = Mapping[Any, Floats]
@@ -52,12 +52,14 @@ class PowerFlow:
 
     @cached_property
     def equations(self) -> Equations:
-        return Equations(self.problem, [*self.outside.variables, *self.outside.parameters], self.saturation)
+        given: list[Variable | Parameter] = [*self.outside.variables, *self.outside.parameters]
+        return Equations(self.problem.with_explicit_equations(), given, self.saturation)
 
     @cached_property
     def _bounds(self) -> Bounds:
         # A pair of limits at one value is an equation: a power balance, or a flow that a device regulates.
-        return replace(self.problem, limits=[each for each in self.problem.limits if each.is_set_point]).bounds()
+        set_points = [each for each in self.problem.limits if each.is_set_point]
+        return replace(self.problem.with_explicit_equations(), limits=set_points).bounds()
 
     def start(self, values: Values) -> dict[Variable, Floats]:
         """Return values of all the child's variables that repeat the parent's state."""

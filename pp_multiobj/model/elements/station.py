@@ -8,7 +8,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.elements.voltage_source import Source
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import LimitKind, OneSided
+from pp_multiobj.solvers.problem import LimitKind, OneSided, Problem
 
 LOSS_COLUMNS = ("loss_a_mw", "loss_b_mw_per_ka", "loss_c_ohm")
 _IDLE_CURRENT = 1e-4
@@ -38,18 +38,17 @@ def _current(point: Point, rows: Rows, squared_current: Expr) -> Expr:
     """Return I = sqrt(q), with q = |S|² / v² + ε². Without ε, an idle converter would have no derivative.
 
     Newton's steps overshoot the tip of that root, so the OPF has a variable with I - q / I = 0. As I - q / I >= 0 it
-    is a convex cone, whose tip the barrier rounds. A linked point keeps the root, which its power flow needs.
+    is a convex cone, whose tip the barrier rounds. A power flow, in which |S| is given, keeps the root.
     """
     base_ka = _base_ka(point.grid, rows)
     rated = np.fmin(np.fmin(rows["sn_mva"] / point.base, rows["max_i_ka"] / base_ka), 1.0)
     least = _IDLE_CURRENT * rated
     square = squared_current + least**2
-    if not point.keeps_limits:
-        return ca.sqrt(square)
     current = point.variable(rows, "current", np.fmax(point.guess(rows, "i_ka", rated / 2, base_ka), least))
     current.lower[:] = least / 2
     cone = point.problem.equate("vsc.current", current.expr - square / current.expr)
-    point.problem.one_sided.append(OneSided(cone, rated))
+    root = Problem().equate("vsc.current", current.expr - ca.sqrt(square))
+    point.problem.one_sided.append(OneSided(cone, rated, root))
     return current.expr
 
 
