@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from checks import assert_replays
 from device_nets import built_once
+from matplotlib.figure import Figure
 from pytest import approx
 
 import pp_multiobj as mo
@@ -87,6 +88,36 @@ for kind, path in {paths!r}.items():
     expected = [net.res_cost, net.res_price.price[4], net.res_margin.margin[0], len(net.res_caused_flow)]
     expected.append(net.res_bid_price.bid.sum())
     assert np.array(done.stdout.split(), dtype=float) == approx(expected * 3)
+
+
+def test_the_stamp_of_version_0_2_still_tells_a_changed_limit():
+    net = pp.from_json(FIXTURE.with_name("planning_0.2.json"))
+    net.load["sn_mva"] = 50.0  # that version did not read it
+    mo.apply_setpoints(copy.deepcopy(net))
+    net.sgen.loc[1, "max_p_mw"] += 1
+    with pytest.raises(ValueError, match="sgen 1, max_p_mw: changed"):
+        mo.apply_setpoints(net)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(FIXTURE.parent.glob("*_0.*.json")), ids=lambda path: path.stem)
+def test_every_release_s_stored_results_are_settled_plotted_and_applied(path):
+    net = pp.from_json(path)
+    if net.res_price.price.notna().any():
+        loads = mo.settlement(net).query("table == 'load'")
+        assert loads.payment.sum() == approx((net.res_bus.lam_p[net.load.bus] * net.res_load.p_mw.to_numpy()).sum())
+        mo.plot.price_map(net, ax=Figure().subplots())
+    mo.apply_setpoints(net)
+    assert net.sgen.p_mw[net.sgen.controllable].tolist() == approx(net.res_sgen.p_mw[net.sgen.controllable].tolist())
+
+
+def test_a_net_of_version_0_3_keeps_its_terms_and_ramps_from_its_initial_power():
+    net = pp.from_json(FIXTURE.with_name("defaults_0.3.json"))
+    assert net.res_objective.set_index("term").value["cost"] == approx(5 * 10)
+    mo.apply_setpoints(copy.deepcopy(net))
+    # The cheap gen starts at 1 MW and gains 1.5 MW in each hour, towards a load of 5 MW.
+    schedule = mo.run_multiperiod(net, {("load", "p_mw"): pd.DataFrame({0: [5.0] * 3})}, dc=True)
+    assert schedule["res_gen.p_mw"][0].tolist() == approx([2.5, 4, 5], abs=1e-5)
 
 
 def test_a_secured_net_of_version_0_2_keeps_its_columns_and_its_optimum():
