@@ -1,11 +1,12 @@
 """The traces of references that pandapower's toolbox has failed to renumber, above all in `merge_nets`."""
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.grid.capability_curves import has_curve
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.islands import components
-from pp_multiobj.grid.tables import Tables
+from pp_multiobj.grid.tables import Tables, as_numbers
 
 _TO_DC_BUSES = [
     (table, name) for table in TABLES for name, column in TABLES[table].items() if column.target == "bus_dc"
@@ -32,6 +33,11 @@ def check_merged_dc_grids(tables: Tables) -> None:
 
 
 def check_merged_curves(tables: Tables) -> None:
+    _check_capability_curves(tables)
+    _check_shunt_steps(tables)
+
+
+def _check_capability_curves(tables: Tables) -> None:
     """Two merged capability curves keep one id, and the units of both nets then point to the first net's object."""
     objects, points = (tables.net.get(name, ()) for name in ("q_capability_characteristic", "q_capability_curve_table"))
     if "q_max_characteristic" not in objects or "id_q_capability_curve" not in points:
@@ -46,3 +52,19 @@ def check_merged_curves(tables: Tables) -> None:
             "net.q_capability_curve_table has more points with this id than the curve's object. After merge_nets, "
             "give the second net's curves ids of their own. Then call create_q_capability_characteristics_object",
         )
+
+
+def _check_shunt_steps(tables: Tables) -> None:
+    """Two merged shunt characteristics keep one id, so a step has two different rows."""
+    shunts, key = tables.in_service("shunt"), ["id_characteristic", "step"]
+    if not len(shunts := shunts.where(shunts["step_dependency_table"])):
+        return
+    listed = tables.net.get("shunt_characteristic_table", pd.DataFrame()).reindex(columns=[*key, "p_mw", "q_mvar"])
+    distinct = listed.drop_duplicates()
+    ambiguous = as_numbers(distinct.loc[distinct.duplicated(key), key[0]].to_numpy())[0]
+    shunts.refuse(
+        np.isin(shunts["id_characteristic_table"], ambiguous),
+        "id_characteristic_table",
+        "net.shunt_characteristic_table has different rows for one step with this id. After merge_nets, give the "
+        "second net's characteristics ids of their own",
+    )

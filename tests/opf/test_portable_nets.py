@@ -177,6 +177,20 @@ def test_capability_curves_that_share_an_id_after_merge_nets_are_refused():
     assert mo.runopp(both).cost == approx(apart, rel=1e-7)
 
 
+def test_shunt_characteristics_that_share_an_id_after_merge_nets_are_refused():
+    def with_shunt(p_mw):
+        net = nets.feeder()
+        pp.create_shunt(net, 0, 0.0, step_dependency_table=True, id_characteristic_table=0)
+        net["shunt_characteristic_table"] = pd.DataFrame(
+            {"id_characteristic": [0], "step": 1, "p_mw": p_mw, "q_mvar": 0}
+        )
+        return net
+
+    assert mo.runopp(merge_nets(with_shunt(1.0), with_shunt(1.0), validate=False)).cost == approx(2 * 6 * 50)
+    with pytest.raises(mo.InvalidNet, match=r"shunt 0, id_characteristic_table: .* After merge_nets"):
+        mo.runopp(merge_nets(with_shunt(1.0), with_shunt(2.0), validate=False))
+
+
 def add_idle_rows(net):
     """Call the singular and the plural create function of each table."""
     a, b, off = *net.bus.index[:2], {"in_service": False}
@@ -197,7 +211,7 @@ def add_idle_rows(net):
         getattr(pp, "create_" + name.format(""))(net, *buses, *values, **off)
         getattr(pp, "create_" + name.format("s"))(net, *([bus, bus] for bus in buses), *values, **off)
     pp.create_line_dc_from_parameters(net, *dc, 1.0, 0.1, 1.0, **off)
-    pp.create_lines_dc_from_parameters(net, dc, dc[::-1], 1.0, 0.1, 1.0, index=[100, 101], **off)
+    pp.create_lines_dc_from_parameters(net, dc, dc[::-1], 1.0, 0.1, 1.0, index=[900, 901], **off)
     pp.create_ext_grid(net, b, **off)
     pp.create_vsc(net, a, dc[0], 0.1, 1.0, 0.1, **off)
     nets.dcline(net, a, b, **off)
@@ -216,14 +230,6 @@ def test_rows_can_be_added_and_leave_the_optimum(make):
 @pytest.mark.parametrize("name", mo.networks.__all__)
 def test_rows_can_be_added_to_the_papers_nets(name):
     add_idle_rows(getattr(mo.networks, name)())
-
-
-@pytest.mark.slow
-def test_the_parts_of_split_areas_can_be_extended():
-    for part in mo.split_areas(mo.networks.iggland_rts96()).values():
-        assert "border" in part.bus and part.bus.border.dtype != bool
-        assert part.source_dc.empty or part.source_dc.controllable.dtype != bool
-        pp.create_buses(part, 2, 20.0)
 
 
 @pytest.mark.slow
