@@ -9,7 +9,16 @@ from typing import Any
 import casadi as ca
 
 from pp_multiobj.arrays import total
-from pp_multiobj.solvers.problem import Elementwise, Exclusive, Gather, IntegerEntries, Problem, Prohibitive, SameSign
+from pp_multiobj.solvers.problem import (
+    Elementwise,
+    Exclusive,
+    Gather,
+    IntegerEntries,
+    OneSided,
+    Problem,
+    Prohibitive,
+    SameSign,
+)
 from pp_multiobj.solvers.program import Program
 from pp_multiobj.solvers.solution import Solution
 
@@ -63,6 +72,7 @@ def serialise(program: Program) -> bytes:
                 (number[each.first], number[each.second], each.ratio, each.first_on_tie) for each in problem.exclusive
             ],
             "prohibitive": [(number[each.variable], each.rows, each.at_upper) for each in problem.prohibitive],
+            "one_sided": [(number[each.block], each.room) for each in problem.one_sided],
             "solver": replace(program.solver, cache=None),
         }
     )
@@ -90,4 +100,5 @@ def deserialise(serialised: bytes) -> tuple[Program, BlockNumbers]:
     problem.same_signs = [SameSign(*(blocks[number] for number in pair)) for pair in parts["same_signs"]]
     problem.exclusive = [Exclusive(blocks[first], blocks[second], *rest) for first, second, *rest in parts["exclusive"]]
     problem.prohibitive = [Prohibitive(blocks[number], *rest) for number, *rest in parts["prohibitive"]]
+    problem.one_sided = [OneSided(blocks[number], room) for number, room in parts["one_sided"]]
     return Program(problem, objective, parts["solver"]), numbers
