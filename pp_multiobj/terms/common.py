@@ -7,7 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, symbolic
+from pp_multiobj.grid.tables import Rows
 from pp_multiobj.methods.quantity import Quantity
+from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
@@ -30,6 +32,11 @@ def require_area(point: Point, area: Any) -> None:
 def in_area(zones: NDArray[Any], area: Any) -> Flags:
     """Tell which zones are the area. An area of None stands for the whole net."""
     return np.ones(len(zones), dtype=bool) if area is None else pd.Series(zones, dtype=object).isin([area]).to_numpy()
+
+
+def chosen_units(point: Point, rows: Rows) -> Rows:
+    """Return the units whose active power the OPF chooses, without the sources that stand for an area's neighbours."""
+    return rows.where(dispatchable(point.grid, rows) & ~point.grid.tables["bus"]["border"][rows["bus"]])
 
 
 def sum_of_absolutes(model: Formulation, values: Expr, unit: float, points: Ints | None = None) -> Formula:

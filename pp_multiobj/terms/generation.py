@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from pp_multiobj.arrays import pick, symbolic, times
-from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.terms.algebra import Formula, Term
-from pp_multiobj.terms.common import in_area, require_area
+from pp_multiobj.terms.common import chosen_units, in_area, require_area
 from pp_multiobj.terms.formulation import Formulation
 
 
 class Emissions(Term):
     """The CO₂ emitted in tonnes per hour, which is each unit's `co2_t_per_mwh` times its `p_mw`.
 
-    An ext_grid that takes power earns a credit.
+    An ext_grid that takes power earns a credit. Each gen and ext_grid that can move needs a factor, which is 0 for
+    a clean one.
 
     Args:
         area: Count only the units at buses of this `zone`.
@@ -42,8 +42,11 @@ class Emissions(Term):
     def formulate(self, model: Formulation) -> Formula:
         point, column = model.point, "co2_t_per_mwh"
         require_area(point, self.area)
-        if all(np.isnan(point.grid.tables[table][column]).all() for table in UNITS):
-            raise InvalidNet([Fault("gen", None, column, "no unit has a value in this column, which Emissions needs")])
+        for rows in (chosen_units(point, point.grid.live(table)) for table in ("ext_grid", "gen")):
+            can_move = (rows["min_p_mw"] != rows["max_p_mw"]) & in_area(point.zone(rows), self.area)
+            problem = "is blank, but Emissions needs the factor of a unit that can move. Write 0 for a clean one"
+            rows.refuse(can_move & np.isnan(rows[column]), column, problem)
+        point.grid.tables.raise_faults()
         tonnes, largest = symbolic(np.zeros(len(model.labels))), 0.0
         for rows in map(point.grid.live, UNITS):
             if len(rows := rows.where(~np.isnan(rows[column]) & in_area(point.zone(rows), self.area))):

@@ -53,7 +53,7 @@ class Goal(_Deviations):
     """`over` times the amount by which a term exceeds `target`, plus `under` times that by which it falls short.
 
     `net.res_objective` has the two deviations in its columns `over` and `under`. A term that can only be maximised,
-    such as `LoadingMargin`, counts its shortfall alone, and an `over` other than 0 gets a warning.
+    such as `LoadingMargin`, counts its shortfall alone, whatever `over` is.
 
     Args:
         term: A term, or a weighted sum of terms.
@@ -91,11 +91,6 @@ class Goal(_Deviations):
         over, under = self.over * ("down" in sides), self.under * ("up" in sides)
         if not (over or under) and (self.over or self.under):
             model.quantity(self.term, "both")  # raises, and says which way the term can go
-        if over < self.over:
-            model.point.grid.options.log.warn_of_call(
-                f"{self.name}: over={self.over:g} has no effect, because {self.term!r} can only be maximised or "
-                "bounded below. The goal counts the shortfall alone; pass over=0 to say so"
-            )
         at = np.arange(len(model.labels))
         penalty = self._penalty(model, (inner.expr - self.target) / inner.scale, at, inner.scale, over, under)
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Floats, pick, stack, times
-from pp_multiobj.errors import Fault, InvalidNet
+from pp_multiobj.arrays import Expr, Flags, Floats, pick, stack, times
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.grid.trial_units import live_given
@@ -15,10 +14,12 @@ from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
+from pp_multiobj.terms.common import chosen_units
 from pp_multiobj.terms.formulation import Formulation
 from pp_multiobj.terms.price_level import PriceLevel, Prices
 
 _UP, _DOWN = "up_eur_per_mw", "down_eur_per_mw"
+_NO_ROOM_MW = 1e-6
 
 
 class Redispatch(Term):
@@ -26,6 +27,7 @@ class Redispatch(Term):
 
     A unit's schedule is its `schedule_p_mw`, or else `p_mw` times `scaling`. Each MW by which its `p_mw` rises costs
     `up_eur_per_mw`, and each by which it falls `down_eur_per_mw`, which is negative where saved fuel is paid back.
+    A unit needs a price for each way in which it can move. 0 means free.
 
     Args:
         name: Its name in the results.
@@ -50,13 +52,12 @@ class Redispatch(Term):
 
     def formulate(self, model: Formulation) -> Formula:
         point = model.point
-        given = (live_given(point.grid, table) for table in UNITS)
-        units = [rows.where(dispatchable(point.grid, rows)) for rows in given]
+        units = [chosen_units(point, live_given(point.grid, table)) for table in UNITS]
         _check(point, units)
         if Redispatch not in model.shared:
             model.shared[Redispatch] = True
             _add_results(point, units)
-        units = [rows for each in units if len(rows := each.where(~np.isnan(each[_UP]) | ~np.isnan(each[_DOWN])))]
+        units = [rows for each in units if len(rows := each.where(_has_price(each)))]
         up, down = (
             np.nan_to_num(np.concatenate([np.zeros(0), *(rows[side] for rows in units)])) for side in (_UP, _DOWN)
         )
@@ -80,6 +81,10 @@ class Redispatch(Term):
 
         expr = flattest + point.sum_by_point(hinges, points[owner])
         return Formula(replace(quantity, expr=expr, exact=exact), "down", "its price changes at each unit's schedule")
+
+
+def _has_price(rows: Rows) -> Flags:
+    return (np.abs(rows[_UP]) > 0) | (np.abs(rows[_DOWN]) > 0)
 
 
 def _schedule_mw(rows: Rows) -> Floats:
@@ -111,8 +116,6 @@ def _add_results(point: Point, units: list[Rows]) -> None:
 
 def _check(point: Point, units: list[Rows]) -> None:
     tables = point.grid.tables
-    if all(np.isnan(tables[table][side]).all() for table in UNITS for side in (_UP, _DOWN)):
-        raise InvalidNet([Fault("gen", None, _UP, f"no unit has a value here or in {_DOWN}, which Redispatch needs")])
     for rows in units:
         up, down, schedule = rows[_UP], rows[_DOWN], _schedule_mw(rows)
         problem = f"and {_UP} add up to less than zero, so moving up and down at once would earn money"
@@ -120,14 +123,10 @@ def _check(point: Point, units: list[Rows]) -> None:
         for number in np.unique(rows.point[earns]):
             step = point.grid.labels[number]
             rows.refuse(earns & (rows.point == number), _DOWN, problem + ("" if step is None else f" at step {step}"))
-        rows.refuse(
-            np.isnan(schedule) & ~(np.isnan(up) & np.isnan(down)),
-            "schedule_p_mw",
-            "is blank, but it has a redispatch price",
-        )
-        for side, is_free in ((_UP, ~(schedule >= rows["max_p_mw"])), (_DOWN, ~(schedule <= rows["min_p_mw"]))):
-            is_free &= np.isnan(rows[side]) & (rows["min_p_mw"] != rows["max_p_mw"])
-            point.grid.options.log.warn(
-                rows.where(is_free), f"{side} is blank, so Redispatch moves it that way for nothing"
-            )
+        rows.refuse(np.isnan(schedule) & _has_price(rows), "schedule_p_mw", "is blank, but it has a redispatch price")
+        is_pinned = np.isnan(schedule) & (rows["min_p_mw"] == rows["max_p_mw"])
+        for side, room in ((_UP, rows["max_p_mw"] - schedule), (_DOWN, schedule - rows["min_p_mw"])):
+            can_move = ~(room <= _NO_ROOM_MW) & ~is_pinned
+            problem = "is blank, but Redispatch can move the unit that way. Give it a price, or 0 if that is free"
+            rows.refuse(can_move & np.isnan(rows[side]), side, problem)
     tables.raise_faults()

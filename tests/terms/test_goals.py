@@ -92,11 +92,11 @@ def test_a_goal_on_a_one_sided_term_counts_its_excess():
     assert net.res_objective.set_index("term").over["goal"] == approx(0.75, abs=0.01)
 
 
-@pytest.mark.parametrize(("over", "warnings"), [(0.001, 1), (0, 0)])
-def test_a_weight_on_excess_margin_gets_a_warning(over, warnings, caplog):
+@pytest.mark.parametrize("over", [0.001, 0])
+def test_a_goal_on_a_margin_counts_the_shortfall_alone(over, caplog):
     net = market()
     mo.runopp(net, objective=COST + mo.Goal(mo.LoadingMargin(max=0.5), 0.1, over=over))
-    assert caplog.text.count("goal: over=0.001 has no effect") == len(caplog.records) == warnings
+    assert not caplog.records
     assert net.res_objective.set_index("term").loc["goal", ["value", "over"]].tolist() == approx([0, 0.4])
 
 

@@ -95,7 +95,7 @@ def test_a_changed_schedule_makes_the_results_stale():
         mo.apply_setpoints(net)
 
 
-def test_redispatch_names_what_it_lacks(caplog):
+def test_redispatch_names_what_it_lacks():
     with pytest.raises(mo.InvalidNet, match="up_eur_per_mw"):
         mo.rundcopp(nets.feeder(), objective=mo.Redispatch())
     net = market()
@@ -104,9 +104,28 @@ def test_redispatch_names_what_it_lacks(caplog):
         mo.rundcopp(net, objective=mo.Redispatch())
     net = market()
     net.sgen.loc[2, "up_eur_per_mw"] = np.nan
-    with caplog.at_level(logging.WARNING):
+    with pytest.raises(mo.InvalidNet, match="sgen 2, up_eur_per_mw"):
         mo.rundcopp(net, objective=mo.Redispatch())
-    assert "sgen 2" in caplog.text and "for nothing" in caplog.text
+
+
+def test_a_price_is_needed_only_for_a_move_that_is_possible_and_zero_is_free():
+    """The line takes 3 of the 5 MW that are left of the wind, so 2 MW are curtailed at 7 each."""
+    net = nets.feeder(1.0, max_p_mw=3.0)
+    nets.unit(net, "sgen", 1, 6.0, p_mw=6.0, down_eur_per_mw=7.0)
+    net.ext_grid[["up_eur_per_mw", "down_eur_per_mw"]] = 0.0
+    assert mo.rundcopp(net, objective=mo.Redispatch()).objective["redispatch"] == approx(14, abs=1e-5)
+
+
+def test_a_generator_that_can_move_needs_an_emission_factor():
+    net = nets.feeder(5.0)
+    nets.unit(net, "sgen", 1, 1.0)
+    nets.unit(net, "gen", 1, 2.0, min_p_mw=2.0)
+    nets.unit(net, "gen", 1, 1.0)
+    with pytest.raises(mo.InvalidNet) as caught:
+        mo.rundcopp(net, objective=mo.Emissions())
+    assert [fault[:2] for fault in caught.value.faults] == [("ext_grid", 0), ("gen", 1)]
+    net.ext_grid["co2_t_per_mwh"], net.gen["co2_t_per_mwh"] = 0.5, [np.nan, 0.0]
+    assert mo.rundcopp(net, objective=mo.Emissions()).objective["emissions"] == approx(0.5, abs=1e-5)
 
 
 def two_sides():
