@@ -15,7 +15,9 @@ def add_trial_sgens(net: pandapowerNet, buses: pd.Index) -> None:
     old = net.sgen
     cells = {"bus": buses, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "controllable": True}
     first = int(old.index.max()) + 1 if len(old) else 0
-    new = pd.DataFrame(cells | {"max_p_mw": 10 * UNLIMITED}, range(first, first + len(buses)))
+    cells |= dict.fromkeys(("min_p_mw", "min_q_mvar"), -10 * UNLIMITED)
+    cells |= dict.fromkeys(("max_p_mw", "max_q_mvar"), 10 * UNLIMITED)
+    new = pd.DataFrame(cells, range(first, first + len(buses)))
     net["sgen"] = pd.concat([old.astype(object), new.astype(object)]).infer_objects()
     net[_COUNT] = len(buses)
 

@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from pp_multiobj.arrays import pick
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.methods.border import BorderSearch
+from pp_multiobj.opf.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.opf.study import Study
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
@@ -90,7 +92,8 @@ def flexibility_area(
     points: int = 24,
     *,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = 1.0,
+    hours: Any = None,
+    balanced: bool = False,
     executor: Executor | None = None,
     timeout: float | None = None,
     progress: bool = True,
@@ -98,12 +101,15 @@ def flexibility_area(
 ) -> FlexibilityArea:
     """Find the border of the P and Q that the grid can exchange with an ext_grid. The net is left as it is.
 
+    Where the net has no limits, the ratings hold, and the voltages stay within 0.9 and 1.1 or get no worse.
+
     Args:
         net: The grid, with its limits and controllable units.
         ext_grid: Its index. It may be left out if only one is in service.
-        points: How many points to find, at least 8. An area that is only a line or a point may have fewer.
+        points: How many points to find, from 8 to 10,000. An area that is only a line or a point may have fewer.
         profiles: As for `run_multiperiod`. The area is then what the grid can hold through all steps.
-        hours: The length of those steps.
+        hours: The length of those steps. By default it follows their time index, or is 1.
+        balanced: Accept asymmetric loads and sgens whose phases differ, and spread their power evenly.
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve points in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five points.
         progress: Show a progress bar once the work has taken two seconds.
@@ -120,20 +126,16 @@ def flexibility_area(
         >>> area.table.q_mvar.agg(["min", "max"]).round(2).tolist()
         [-1.0, 1.0]
     """
-    if not isinstance(points, int | np.integer) or points < 8:
-        raise ValueError(f"points must be a whole number of at least 8, not {points!r}")
+    require_count(points, "points", 8, MOST_BORDER_POINTS)
     if keywords.pop("dc", False):
         raise ValueError("A flexibility area needs reactive power, which the DC OPF does not have")
     check_executor(executor, timeout)
-    inputs = Inputs.read(
-        "flexibility_area", net, False, profiles, hours, keywords | {"executor": executor, "progress": progress}
-    )
-    study = inputs.study()
-    position = _position(study, ext_grid)
+    keywords |= {"executor": executor, "progress": progress}
+    inputs = Inputs.read("flexibility_area", net, False, profiles, hours, keywords, balanced=balanced)
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
-        def explore() -> FlexibilityArea:
-            pair = _exchange(study, position)
+        def explore(study: Study) -> FlexibilityArea:
+            pair = _exchange(study, _position(study, ext_grid))
             search = BorderSearch(pair, points, study.solver, executor, timeout, bar.update)
             border = study.solve(search.run)
             if search.failures:
@@ -142,7 +144,7 @@ def flexibility_area(
             concluded = [_conclude(study, inputs, each) for each in border]
             return FlexibilityArea(table, inputs.net, concluded, inputs.settings.extra_results)
 
-        return study.checked(explore)
+        return inputs.solve(lambda study: study.checked(partial(explore, study)))
 
 
 def _position(study: Study, ext_grid: Any) -> int:

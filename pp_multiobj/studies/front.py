@@ -24,6 +24,7 @@ from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisatio
 from pp_multiobj.opf.report import Report
 from pp_multiobj.opf.setpoints import write_setpoints
 from pp_multiobj.opf.settings import Settings
+from pp_multiobj.opf.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.opf.staleness import describe
 from pp_multiobj.opf.study import Study
 from pp_multiobj.parallel import check_executor
@@ -212,7 +213,7 @@ def pareto_front(
     timeout: float | None = None,
     progress: bool = True,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = 1.0,
+    hours: Any = None,
     cyclic: bool = False,
     **keywords: Any,
 ) -> Front:
@@ -223,14 +224,14 @@ def pareto_front(
     Args:
         net: The grid, with its limits and costs.
         terms: What to minimise. Write `-LoadingMargin()` to maximise.
-        points: The most points to find. They are spread evenly over the front.
+        points: The most points to find, up to 2,000. They are spread evenly over the front.
         method: "epsilon" caps the terms. "weights" minimises weighted sums, which miss a front's non-convex parts.
         dc: Use the DC OPF of `rundcopp`.
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve points in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five points. Default: no limit.
         progress: Show a progress bar once the work has taken two seconds.
         profiles: As for `run_multiperiod`. The terms are then sums over the steps.
-        hours: The length of those steps.
+        hours: The length of those steps. By default it follows their time index, or is 1.
         cyclic: As for `run_multiperiod`.
         keywords: Those of `runopp`, such as `constraints` and `solver`.
 
@@ -251,8 +252,7 @@ def pareto_front(
         raise ValueError("Each entry of `terms` needs a term with a weight other than zero")
     if method not in ("epsilon", "weights"):
         raise ValueError(f"method must be 'epsilon' or 'weights', not {method!r}")
-    if not isinstance(points, int | np.integer) or points < len(terms):
-        raise ValueError(f"points must be a whole number of at least {len(terms)}, one per term, not {points!r}")
+    require_count(points, "points", len(terms), MOST_FRONT_POINTS)
     if len(set(map(_column_name, objectives))) < len(objectives):
         raise ValueError("A term occurs twice in `terms`")
     if "objective" in keywords:

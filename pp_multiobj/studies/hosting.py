@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Flags, Floats, pick, total
-from pp_multiobj.errors import Fault, InvalidNet, finite_number
-from pp_multiobj.grid.columns import UNITS
-from pp_multiobj.grid.options import read_options
+from pp_multiobj.errors import Fault, InvalidNet, finite_number, true_or_false
+from pp_multiobj.grid.columns import UNITS, UNLIMITED
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.renewables import is_wind_or_sun
 from pp_multiobj.grid.trial_units import add_trial_sgens, given_count
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
@@ -30,8 +32,12 @@ from pp_multiobj.studies.limit_search import Inputs
 
 logger = logging.getLogger(__name__)
 
-_ENDLESS = 1e4
-"""A capacity of so many per unit is reported as infinite."""
+_CEILING = 1e4
+"""The most per unit that one model is asked for. A bus that takes so much is solved again on a larger base."""
+_ENDLESS_MW = 1e5
+"""A capacity that reaches a ceiling of at least this is reported as infinite."""
+_BUSES_AT_ONCE = 500
+"""Each bus's case has arrays over all buses, so a large net cannot hold all cases together."""
 _NEARLY_ALL = 0.9999
 _VOLTAGE_BAND = 0.1
 
@@ -43,9 +49,11 @@ def hosting_capacity(
     together: bool = False,
     *,
     min_cos_phi: float = 1.0,
+    curtail: bool = False,
+    balanced: bool = False,
     dc: bool = False,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = 1.0,
+    hours: Any = None,
     executor: Executor | None = None,
     timeout: float | None = None,
     progress: bool = True,
@@ -53,16 +61,19 @@ def hosting_capacity(
 ) -> pd.DataFrame:
     """Find how much new generation each bus can take, and the limit that stops it.
 
-    Every control that the OPF has may help, and the net is left as it is.
+    Every control that the OPF has may help, but wind and sun keep their output. Where the net has no limits, the
+    ratings hold, and the voltages stay within 0.9 and 1.1 or get no worse. The net is left as it is.
 
     Args:
         net: The grid, with its limits.
         buses: Where to connect. The default is every bus.
         together: Maximise the sum over all these buses, and not each on its own.
         min_cos_phi: The new units may feed in or draw reactive power down to this power factor.
+        curtail: Let controllable wind and sun be turned down to make room.
+        balanced: Accept asymmetric loads and sgens whose phases differ, and spread their power evenly.
         dc: Use the DC OPF of `rundcopp`.
-        profiles: As for `run_multiperiod`. The capacity must then be there in every step.
-        hours: The length of those steps.
+        profiles: As for `run_multiperiod`, with the net's `ConstControl`s. The capacity must be there in every step.
+        hours: The length of those steps. By default it follows their time index, or is 1.
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve buses in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five buses.
         progress: Show a progress bar once the work has taken two seconds.
@@ -88,18 +99,23 @@ def hosting_capacity(
     if not 0 < finite_number(min_cos_phi, "min_cos_phi") <= 1:
         raise ValueError(f"min_cos_phi must be above 0 and at most 1, not {min_cos_phi}")
     check_executor(executor, timeout)
+    keywords |= {"executor": executor, "progress": progress}
     inputs = Inputs.read(
-        "hosting_capacity", net, dc, profiles, hours, keywords | {"executor": executor, "progress": progress}
+        "hosting_capacity", net, dc, profiles, hours, keywords, balanced=balanced, with_controllers=True
     )
-    index, supplied = _read_buses(inputs, buses)
+    grids = [read_grid(each, inputs.options) for each in _switching_states(inputs)]
+    index = _read_buses(inputs.net, buses)
+    at = inputs.net.bus.index.get_indexer(index)
+    supplied = np.all([grid.nodes["bus"].of_bus[at] >= 0 for grid in grids], axis=0)
+    if not true_or_false(curtail, "curtail"):
+        _hold_wind_and_sun(inputs, grids[0])
     found: list[dict[str, Any]] = []
     if supplied.any():
         add_trial_sgens(inputs.net, index[supplied])
-        study = inputs.study()
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
-            search = _Search(study, int(supplied.sum()), float(np.tan(np.arccos(min_cos_phi))), bar.update)
-            found = study.checked(lambda: search.run(together, executor, timeout))
-    places = ["contingency"] * (inputs.settings.contingencies is not None) + ["step"] * (profiles is not None)
+            tangent = float(np.tan(np.arccos(min_cos_phi)))
+            found = inputs.solve(_Search(int(supplied.sum()), tangent, together, executor, timeout, bar.update).run)
+    places = ["contingency"] * (inputs.settings.contingencies is not None) + ["step"] * (inputs.periods is not None)
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
     table = table.reindex(index).astype({"p_mw": float})
     table.loc[~supplied, ["p_mw", "limit"]] = 0.0, "not supplied"
@@ -108,18 +124,28 @@ def hosting_capacity(
     return table
 
 
-def _read_buses(inputs: Inputs, buses: Any) -> tuple[pd.Index, Flags]:
-    """Return the buses, and which of them a slack supplies in every step."""
-    net, settings = inputs.net, inputs.settings
+def _read_buses(net: pandapowerNet, buses: Any) -> pd.Index:
     given = np.atleast_1d(net.bus.index if buses is None else list(buses) if isinstance(buses, Iterable) else buses)
     index = (net.bus.index[given] if given.dtype == bool else pd.Index(given)).unique().rename("bus")
     if len(missing := index[~index.isin(net.bus.index)]):
         raise InvalidNet(
             [Fault("bus", each, "index", "is named in `buses`, but is not in the net") for each in missing]
         )
-    options, at = read_options(net, settings.linear, settings.arguments), net.bus.index.get_indexer(index)
-    supplied = [read_grid(each, options).nodes["bus"].of_bus[at] >= 0 for each in _switching_states(inputs)]
-    return index, np.all(supplied, axis=0)
+    return index
+
+
+def _hold_wind_and_sun(inputs: Inputs, grid: Grid) -> None:
+    """Fix the active power of the controllable ones at their output. Their reactive power stays a control."""
+    p_mw, scaling, least, most, controllable = (
+        inputs.by_step(grid.tables, "sgen", column)
+        for column in ("p_mw", "scaling", "min_p_mw", "max_p_mw", "controllable")
+    )
+    # A profile of the upper limit is the power that the weather makes available.
+    is_available = inputs.has_profile("sgen", "max_p_mw") & (most < UNLIMITED)
+    output = np.where(is_available, most, np.fmin(np.fmax(p_mw * scaling, least), most))
+    held = np.flatnonzero(is_wind_or_sun(grid, grid.tables["sgen"]) & controllable.any(axis=0))
+    for column in ("min_p_mw", "max_p_mw") if len(held) else ():
+        inputs.set_by_step("sgen", column, held, output[:, held])
 
 
 def _switching_states(inputs: Inputs) -> Iterator[pandapowerNet]:
@@ -134,55 +160,80 @@ def _switching_states(inputs: Inputs) -> Iterator[pandapowerNet]:
                 yield profiles.net_at(inputs.net, number)
 
 
+@dataclass
 class _Search:
     """One program for all buses. The bounds on the vector of capacities say which of them may grow."""
 
-    def __init__(self, study: Study, count: int, tangent: float, step_done: Callable[[], Any]) -> None:
-        self._study, self._count, self._tangent, self._step_done = study, count, tangent, step_done
+    count: int
+    tangent: float
+    together: bool
+    executor: Executor | None
+    timeout: float | None
+    step_done: Callable[[], Any]
+
+    def run(self, study: Study) -> list[dict[str, Any]]:
+        """Return each bus's row. The per-unit base follows the loads, which may be tiny beside a capacity."""
+        self._study, rows = study, {}
+        pending, ceiling_mw = list(range(self.count)), _CEILING * study.point.base
+        while True:
+            rows |= study.checked(partial(self._solve, pending, ceiling_mw))
+            endless = [number for number in pending if rows[number].get("p_mw") == np.inf]
+            if not endless or ceiling_mw >= _ENDLESS_MW:
+                return list(rows.values())
+            pending, ceiling_mw = pending if self.together else endless, min(1e3 * ceiling_mw, 10 * _ENDLESS_MW)
+            study.rebase(ceiling_mw / _CEILING)
 
     def _tie_new_units(self) -> None:
         """At every operating point, add P = capacity and Q = ratio * capacity, with |ratio| <= tan φ."""
-        self._capacity = self._study.point.problem.variable("capacity", np.zeros(self._count), 0.0, 0.0)
+        self._capacity = self._study.point.problem.variable("capacity", np.zeros(self.count), 0.0, 0.0)
         for point in (group.point for group in self._study.groups):
             rows, problem = point.grid.live("sgen"), point.problem
             number = rows.own_positions - given_count(point.grid.tables.net, "sgen")
             rows, capacity = rows.where(number >= 0), pick(self._capacity.expr, number[number >= 0])
             factors = {"p_mw": 1.0} if point.linear else {"p_mw": 1.0, "q_mvar": 0.0}
-            if self._tangent and not point.linear:
-                factors["q_mvar"] = problem.variable("q per p", np.zeros(len(rows)), -self._tangent, self._tangent).expr
+            if self.tangent and not point.linear:
+                factors["q_mvar"] = problem.variable("q per p", np.zeros(len(rows)), -self.tangent, self.tangent).expr
             for column, factor in factors.items():
                 power = pick(point.outputs.column("sgen", column), rows.positions) / point.base
                 problem.equate(f"new {column}", power - capacity * factor)
 
-    def _case(self, grows: Flags, others: Floats | float = 0.0) -> SweepCase:
-        bounds = np.where(grows, 0.0, others), np.where(grows, _ENDLESS, others)
+    def _case(self, grows: Flags, ceiling: float, others: Floats | float = 0.0) -> SweepCase:
+        bounds = np.where(grows, 0.0, others), np.where(grows, ceiling, others)
         # Each case stands apart, as the solution at one bus says little of that at the next.
         return SweepCase(grows.astype(float), 1.0, {}, {self._capacity: bounds}, stands_apart=True)
 
-    def run(self, together: bool, executor: Executor | None, timeout: float | None) -> list[dict[str, Any]]:
+    def _solve(self, numbers: list[int], ceiling_mw: float) -> dict[int, dict[str, Any]]:
+        """Return the rows of some buses. A capacity that reaches the ceiling is infinite."""
         self._tie_new_units()
-        study, each_bus = self._study, np.eye(self._count, dtype=bool)
+        study, base = self._study, self._study.point.base
+        ceiling = ceiling_mw / base
 
         def solve(problem: Problem, start: Solution | None) -> list[Solution]:
             self._program = Program(problem, -total(self._capacity.expr), study.solver)
             return [minimise(self._program, 1.0, start=start)]
 
-        start, shared, others = study.solve(solve)[0], None, np.zeros(self._count)
-        if together:
-            case = self._case(np.ones(self._count, dtype=bool))
-            start = next(sweep(self._program, [case], start, None))
+        start, shared, others = study.solve(solve)[0], None, np.zeros(self.count)
+        if self.together:
+            start = next(sweep(self._program, [self._case(np.ones(self.count, dtype=bool), ceiling)], start, None))
             if not start.solved:
-                return [{"limit": start.message}] * self._count
+                return {number: {"limit": start.message} for number in numbers}
             shared, others = self._describe(start), start.values[self._capacity]
-        # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all they have.
-        cases, rows = [self._case(grows, _NEARLY_ALL * others) for grows in each_bus], []
-        for number, found in enumerate(sweep(self._program, cases, start, executor, timeout)):
-            row = self._describe(found) if found.solved else shared or {"limit": found.message}
-            size = others[number] if together else found.values[self._capacity][number] if found.solved else np.nan
-            rows.append(
-                {"p_mw": np.inf} if size > 0.99 * _ENDLESS else row | {"p_mw": np.maximum(size, 0.0) * study.point.base}
-            )
-            self._step_done()
+        rows: dict[int, dict[str, Any]] = {}
+        for first in range(0, len(numbers), _BUSES_AT_ONCE):
+            some = numbers[first : first + _BUSES_AT_ONCE]
+            # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all they have.
+            cases = [self._case(np.arange(self.count) == number, ceiling, _NEARLY_ALL * others) for number in some]
+            for number, found in zip(
+                some, sweep(self._program, cases, start, self.executor, self.timeout), strict=True
+            ):
+                alone = found.values[self._capacity][number] if found.solved else np.nan
+                size = others[number] if self.together else alone
+                if size > 0.99 * ceiling:
+                    rows[number] = {"p_mw": np.inf}
+                    continue
+                row = self._describe(found) if found.solved else shared or {"limit": found.message}
+                rows[number] = row | {"p_mw": np.maximum(size, 0.0) * base}
+                self.step_done()
         return rows
 
     def _describe(self, solution: Solution) -> dict[str, Any]:

@@ -1,44 +1,153 @@
 """What the studies share that push one quantity as far as the grid's limits allow."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.arrays import Floats
+from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.tables import as_numbers
+from pp_multiobj.grid.options import Options, read_options
+from pp_multiobj.grid.tables import Tables
+from pp_multiobj.model import read_grid
+from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, has_voltage_limits
+from pp_multiobj.opf.power_flow import power_flow
 from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
 from pp_multiobj.studies.multiperiod.windows import Periods
 from pp_multiobj.terms.algebra import all_terms, as_constraints
 
+T = TypeVar("T")
+_LEEWAY_PU = 1e-7
+"""A bus outside the usual band gets this much room, as the power flow that found its voltage has an error too."""
 
-class Inputs(NamedTuple):
+
+@dataclass
+class Inputs:
     """A private copy of the net, and its time steps if it has profiles."""
 
     net: pandapowerNet
     periods: Periods | None
     settings: Settings
+    assumes_band: bool = False
+    """Whether the voltage limits are ours, as the user's net has none."""
 
     @classmethod
     def read(
-        cls, runner: str, net: pandapowerNet, dc: bool, profiles: Any, hours: Any, keywords: Mapping[str, Any]
+        cls,
+        runner: str,
+        net: pandapowerNet,
+        dc: bool,
+        profiles: Any,
+        hours: Any,
+        keywords: Mapping[str, Any],
+        *,
+        balanced: bool,
+        with_controllers: bool = False,
     ) -> "Inputs":
-        """An ext_grid whose `fixed_angle` is blank gets its angle held, as in `runpp`. It is no phase shifter here."""
+        """Check the inputs, and supply the limits without which the search would go on until the grid collapses."""
         if "objective" in keywords:
             raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
         keywords = dict(keywords)
         cyclic = keywords.pop("cyclic", False)
-        settings = Settings.from_keywords(dc, keywords)
+        settings = replace(Settings.from_keywords(dc, keywords), holds_ratings=True)
         sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
-        periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(sides))
-        net = periods.net if periods else snapshot(net)
-        given = net.ext_grid.get("fixed_angle", pd.Series(np.nan, net.ext_grid.index)).to_numpy()
-        values, unreadable = as_numbers(given)
-        net.ext_grid["fixed_angle"] = np.where(np.isnan(values) & ~unreadable, True, given.astype(object))
-        return cls(net, periods, settings)
+        periods = Periods.read_if_given(
+            net, profiles, hours, cyclic, settings, all_terms(sides), with_controllers=with_controllers
+        )
+        inputs = cls(periods.net if periods else snapshot(net), periods, settings)
+        grid = read_grid(inputs.net, inputs.options)
+        if not true_or_false(balanced, "balanced"):
+            inputs._refuse_unbalanced_units(grid.tables, runner)
+        if not dc and not has_voltage_limits(grid):
+            inputs._assume_band()
+        return inputs
 
-    def study(self) -> Study:
-        return self.periods.study(self.settings, {}) if self.periods else Study(self.net, self.settings, {})
+    @property
+    def options(self) -> Options:
+        return read_options(self.net, self.settings.linear, self.settings.arguments)
+
+    def solve(self, search: Callable[[Study], T]) -> T:
+        """Return what `search` finds in the model of these inputs."""
+        try:
+            return search(self._study(self.settings))
+        except Infeasible as error:
+            if not self._breaks_only_our_band(error):
+                raise
+        # No power flow foresaw these voltages, such as those after an outage. They too may stay as bad as they are.
+        return search(self._study(replace(self.settings, soft_limits=True)))
+
+    def has_profile(self, table: str, column: str) -> np.ndarray:
+        """Tell for each row whether the column has a profile."""
+        cells = self.periods.timing.profiles.cells if self.periods else {}
+        return np.isin(np.arange(len(self.net[table])), cells.get((table, column), [()])[0])
+
+    def by_step(self, tables: Tables, table: str, column: str) -> Floats:
+        """Return a column as an array of steps by rows."""
+        first = tables[table][column].astype(float)
+        if not self.periods:
+            return first[np.newaxis]
+        profiles = self.periods.timing.profiles
+        values = np.tile(first, (len(profiles), 1))
+        if (table, column) in profiles.cells:
+            positions, given = profiles.cells[table, column]
+            values[:, positions] = given
+        return values
+
+    def set_by_step(self, table: str, column: str, positions: np.ndarray, values: Floats) -> None:
+        """Give some rows of a column new values, from an array of steps by those rows."""
+        frame = self.net[table]
+        cells = np.full(len(frame), frame.get(column, np.nan), dtype=object)
+        cells[positions] = values[0]
+        frame[column] = pd.Series(cells, frame.index).infer_objects()
+        if not self.periods:
+            return
+        profiles = self.periods.timing.profiles.cells
+        old_positions, old_values = profiles.pop((table, column), (positions[:0], values[:, :0]))
+        stays, varies = ~np.isin(old_positions, positions), (values != values[0]).any(axis=0)
+        if stays.any() or varies.any():
+            rows = np.append(old_positions[stays], positions[varies])
+            profiles[table, column] = rows, np.hstack([old_values[:, stays], values[:, varies]])
+
+    def _study(self, settings: Settings) -> Study:
+        return self.periods.study(settings, {}) if self.periods else Study(self.net, settings, {})
+
+    def _refuse_unbalanced_units(self, tables: Tables, runner: str) -> None:
+        problem = (
+            f"differs from the other phases, but {runner} has a balanced model, which overstates what the worst phase "
+            "can take. Pass balanced=True to spread the power evenly, or check each phase with runpp_3ph"
+        )
+        for table in ("asymmetric_load", "asymmetric_sgen"):
+            runs = self.by_step(tables, table, "in_service") * self.by_step(tables, table, "scaling") != 0
+            for column in ("p_{}_mw", "q_{}_mvar"):
+                phases = np.array([self.by_step(tables, table, column.format(phase)) for phase in "abc"])
+                differs = runs & ~np.isclose(phases, phases[0], rtol=1e-6, atol=1e-12).all(axis=0)
+                farthest = np.abs(phases - phases.mean(axis=0)).max(axis=1).argmax(axis=0)
+                for number, phase in enumerate("abc"):
+                    tables[table].refuse(differs.any(axis=0) & (farthest == number), column.format(phase), problem)
+        tables.raise_faults()
+
+    def _assume_band(self) -> None:
+        """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""
+        blank = pd.DataFrame({"vm_pu": np.nan}, self.net.bus.index)
+        present = np.array([power_flow(net).get("res_bus", blank)["vm_pu"] for net in self._nets_by_step()])
+        everywhere = np.arange(len(self.net.bus))
+        self.set_by_step("bus", "min_vm_pu", everywhere, np.fmin(DEFAULT_BAND["min_vm_pu"], present - _LEEWAY_PU))
+        self.set_by_step("bus", "max_vm_pu", everywhere, np.fmax(DEFAULT_BAND["max_vm_pu"], present + _LEEWAY_PU))
+        self.assumes_band = True
+
+    def _nets_by_step(self) -> Iterator[pandapowerNet]:
+        yield self.net
+        if self.periods:
+            profiles = self.periods.timing.profiles
+            yield from (profiles.net_at(self.net, number) for number in range(1, len(profiles)))
+
+    def _breaks_only_our_band(self, error: Infeasible) -> bool:
+        broken = error.violations
+        if broken is None or not self.assumes_band or self.settings.soft_limits:
+            return False
+        return bool(((broken["table"] == "bus") & broken["limit"].isin(["min_vm_pu", "max_vm_pu"])).all())

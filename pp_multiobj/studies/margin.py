@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.grid.controllers import refuse_controllers
 from pp_multiobj.grid.copies import in_plain_types
 from pp_multiobj.grid.net_warnings import warn_of_inputs
 from pp_multiobj.grid.options import read_options
+from pp_multiobj.grid.tables import require_net
 from pp_multiobj.model import build_point, checked_tables, read_grid
 from pp_multiobj.opf.power_flow import results_at_set_points
 from pp_multiobj.opf.settings import Settings
@@ -22,12 +24,13 @@ _CURVE_FINENESS, _STEPS_PAST_THE_NOSE = 4, 6
 
 
 @interruptible()
-def loading_margin(net: pandapowerNet, *args: Any, **kwargs: Any) -> float:
+def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Any) -> float:
     """Return the share by which all loads can grow from the net's present set points. The net is left as it is.
 
     Args:
         net: The net to study. For the result of an OPF, call `apply_setpoints` first.
         *args, **kwargs: The arguments of `LoadingMargin`, such as `limits` and `outages`.
+        run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
 
     Examples:
         The load can grow by 136 % before the voltage collapses.
@@ -35,17 +38,18 @@ def loading_margin(net: pandapowerNet, *args: Any, **kwargs: Any) -> float:
         >>> round(mo.loading_margin(pn.case9()), 2)
         1.36
     """
-    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs))
+    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs), run_control)
     return min(case.margin(present).value for case in cases)
 
 
 @interruptible()
-def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
+def nose_curve(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Any) -> pd.DataFrame:
     """Return the PV curves: each bus's voltage as the load grows from the net's present set points.
 
     Args:
         net: The net to study. It is left as it is.
         *args, **kwargs: The arguments of `LoadingMargin`. With `outages`, the curves are those of the worst one.
+        run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
 
     Returns:
         `vm_pu` with a column for each bus and a row for each λ. The curves go a little past a nose, and
@@ -58,7 +62,7 @@ def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
         >>> print(round(curves.attrs["margin"], 2), curves.iloc[-1].idxmin())
         1.36 8
     """
-    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs))
+    cases, present = margin_cases(net, LoadingMargin(*args, **kwargs), run_control)
     worst = min(cases, key=lambda case: case.margin(present).value)
     point, states = worst.point, worst.curve(present, _CURVE_FINENESS, _STEPS_PAST_THE_NOSE)
     nodes = point.grid.nodes["bus"].of_bus
@@ -69,9 +73,9 @@ def nose_curve(net: pandapowerNet, *args: Any, **kwargs: Any) -> pd.DataFrame:
     return curve
 
 
-def margin_cases(net: pandapowerNet, term: LoadingMargin) -> tuple[list[MarginCase], Solution]:
+def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> tuple[list[MarginCase], Solution]:
     """Return the critical points, and the net's power flow as a solution of their parent."""
-    tables = checked_tables(net, read_options(net, False, {}))
+    tables = checked_tables(net, read_options(require_net(net), False, {}))
     held = in_plain_types(net)
     for rows in filter(len, (tables["gen"], tables["sgen"])):
         # With Q limits, it would also look for the curve of a unit that names none.
@@ -83,7 +87,8 @@ def margin_cases(net: pandapowerNet, term: LoadingMargin) -> tuple[list[MarginCa
                 frame.index.isin([i for t, i in term.free if t == table]), False
             )
     q_limits = "q" in term.limits and term.voltage_control != "fixed"
-    grid = read_grid(held, read_options(held, False, {"init": "results"}))
+    grid = read_grid(held, read_options(held, False, {"init": "results", "run_control": run_control}))
+    refuse_controllers(held, grid.options)
     warn_of_inputs(grid)
     point = build_point(problem := Problem(), grid, results_at_set_points(grid, q_limits))
     cases = term.build_cases(point, Settings(False).make_solver(net.sn_mva / grid.base_mva))

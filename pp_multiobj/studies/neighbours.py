@@ -10,7 +10,7 @@ from pp_multiobj.opf.study import Study
 from pp_multiobj.terms.impact import ImpactIndex
 
 
-def shift_factors(net: pandapowerNet, of: Any, on: Any) -> ShiftFactors:
+def shift_factors(net: pandapowerNet, of: Any, on: Any, *, run_control: bool = True) -> ShiftFactors:
     """Return the injection shift factors of one area on the branches of others, for `ImpactIndex` and `ParallelFlow`.
 
     They are computed on the whole net, and hold until its topology, its weights or the neighbours' pattern of load
@@ -20,6 +20,7 @@ def shift_factors(net: pandapowerNet, of: Any, on: Any) -> ShiftFactors:
         net: The whole net, with its areas in `bus.zone`. It is left as it is.
         of: The area that causes the flows.
         on: The area, or list of areas, whose branches and tie lines are watched.
+        run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
 
     Examples:
         The factors give the same index as the whole net does.
@@ -32,4 +33,5 @@ def shift_factors(net: pandapowerNet, of: Any, on: Any) -> ShiftFactors:
         >>> round(values["own"] / values["whole"], 4)
         1.0
     """
-    return ImpactIndex(of, on).shift_factors(Study(net, Settings(linear=True), {}).point)
+    study = Study(net, Settings.from_keywords(True, {"run_control": run_control}), {})
+    return ImpactIndex(of, on).shift_factors(study.point)

@@ -20,7 +20,9 @@ _NO_FLOW_PU = 1e-6
 
 
 @interruptible()
-def offline_limits(net: pandapowerNet, reduction: float = 0.1, **kwargs: Any) -> pd.DataFrame:
+def offline_limits(
+    net: pandapowerNet, reduction: float = 0.1, *, run_control: bool = True, **kwargs: Any
+) -> pd.DataFrame:
     """Return a MW limit for each branch: its flow at the end of the loading margin, less a share for safety.
 
     The load grows from the net's present set points, as in `loading_margin`. The net is left as it is.
@@ -28,6 +30,7 @@ def offline_limits(net: pandapowerNet, reduction: float = 0.1, **kwargs: Any) ->
     Args:
         net: The net to study. For the result of an OPF, call `apply_setpoints` first.
         reduction: The share by which a limit lies below the flow at the critical point.
+        run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
         **kwargs: The arguments of `LoadingMargin`, such as `limits` and `direction`. With `outages`, the flows are
             those of the intact grid at the margin of the worst outage.
 
@@ -48,7 +51,7 @@ def offline_limits(net: pandapowerNet, reduction: float = 0.1, **kwargs: Any) ->
     """
     if not 0 <= (reduction := finite_number(reduction, "reduction")) < 1:
         raise ValueError(f"reduction is a share from 0 to below 1, such as 0.1 for 10 %, not {reduction:g}")
-    cases, present = margin_cases(net, LoadingMargin(**kwargs))
+    cases, present = margin_cases(net, LoadingMargin(**kwargs), run_control)
     intact, worst = cases[0], min(cases, key=lambda case: case.margin(present).value)
     end = worst.margin(present)
     state = end.state if worst is intact else intact.margin_up_to(present, end.value).state

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from itertools import product
+from itertools import islice, product
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.opf.settings import Settings
+from pp_multiobj.opf.sizes import MOST_COMBINATIONS
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
 from pp_multiobj.solvers.interrupts import interruptible
@@ -49,7 +51,8 @@ def map_settings(
     Args:
         net: The grid, with the devices.
         settings: The values per device, such as `{("trafo", 3): [-10, 0, 10], ("line", 7): [-20, 0]}`: tap
-            positions, compensation in percent, firing angles of a tcsc or svc, or a shunt's steps.
+            positions, compensation in percent, firing angles of a tcsc or svc, or a shunt's steps. They may give up to
+            100,000 combinations.
         objective: What to minimise at each combination, as for `runopp`.
         dc: Use the DC OPF of `rundcopp`.
         progress: Show a progress bar once the work has taken two seconds.
@@ -70,6 +73,8 @@ def map_settings(
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
     work, rows, options = snapshot(net), [], Settings.from_keywords(dc, keywords)
     axes = [_axis(net, device, values) for device, values in settings.items()]
+    if prod(map(len, axes)) > MOST_COMBINATIONS:
+        raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} combinations. Map fewer devices or values.")
     for values in progress_bar("Settings", "OPF", progress, over=list(product(*axes))):
         for (table, index), value in zip(settings, values, strict=True):
             _hold(work, table, index, value)
@@ -91,9 +96,11 @@ def _axis(net: pandapowerNet, device: tuple[str, int], values: Iterable[float]) 
     table, index = device
     if index not in net[table].index:
         raise ValueError(f"net.{table} has no row {index}")
-    listed = list(values) if isinstance(values, Iterable) else []
+    listed = list(islice(values, MOST_COMBINATIONS + 1)) if isinstance(values, Iterable) else []
     if not (listed and all(isinstance(value, Real) and np.isfinite(float(value)) for value in listed)):
         raise ValueError(f"The settings of {table} {index} must be a list of numbers, not {values!r}")
+    if len(listed) > MOST_COMBINATIONS:
+        raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} values for {table} {index}")
     return pd.Index(listed, dtype=float, name=f"{table} {index} {_SETTINGS[table][0]}").unique()
 
 

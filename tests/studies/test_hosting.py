@@ -74,9 +74,9 @@ def test_an_outage_and_the_lightest_step_set_the_capacity(dc):
     assert found[["element", "contingency", "step"]].tolist() == [1, "line 0", "noon"]
 
 
-def test_without_limits_the_nose_stops_it():
-    net = nets.feeder(0.0, x=20.0, max_loading_percent=np.nan)
-    net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+def test_with_wide_limits_the_nose_stops_it():
+    net = nets.feeder(0.0, x=20.0, max_loading_percent=1e9)
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.1, 1.9
     found = mo.hosting_capacity(net, [1]).loc[1]
     assert found.p_mw == approx(20**2 / (2 * 20), abs=1e-3) and found.limit == "voltage stability"
 
@@ -123,8 +123,9 @@ def test_constraints_on_units_leave_the_new_ones_out(dc, constraint, p_mw, caplo
     net = nets.feeder(5.0, max_p_mw=10.0)
     for size in (4.0, 2.0):
         nets.unit(net, "sgen", 1, size, p_mw=size, up_eur_per_mw=10.0, down_eur_per_mw=10.0)
+    net.ext_grid[["up_eur_per_mw", "down_eur_per_mw"]] = 0.0
     for profiles in (None, {("load", "p_mw"): frame([6.0, 5.0])}):
-        found = mo.hosting_capacity(net, 1, dc=dc, constraints=[constraint], profiles=profiles)
+        found = mo.hosting_capacity(net, 1, dc=dc, curtail=True, constraints=[constraint], profiles=profiles)
         assert found.p_mw.item() == approx(p_mw, abs=1e-4)
     assert "sgen 2" not in caplog.text
 

@@ -214,7 +214,7 @@ def test_a_failing_point_is_reported_and_the_rest_go_on(doomed, monkeypatch, cap
 
 def test_a_term_without_a_bound_is_an_error():
     net = market()
-    net.gen[["min_p_mw", "max_p_mw"]] = np.nan
+    net.gen[["min_p_mw", "max_p_mw"]] = -1e9, 1e9
     net.line["max_loading_percent"], net.poly_cost["cp2_eur_per_mw2"] = np.nan, 0.0
     with pytest.raises(pp.OPFNotConverged, match="no lower bound"):
         mo.pareto_front(net, [COST, -CLEAN], 5, dc=True)

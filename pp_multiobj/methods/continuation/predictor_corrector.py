@@ -17,6 +17,8 @@ _ACCURACY = 1e-9
 _MOST_STEPS = 400
 _LOAD_REDUCTIONS = (0.0, 1e-4, 1e-3, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99)
 _FINE_REDUCTIONS = 1 - 0.9 ** np.arange(1, 31)
+_DEEP_REDUCTIONS = 1 - 0.1 ** np.arange(3, 7)
+"""For loads far beyond the nose, such as kW that were entered as MW."""
 _MOST_RISE_PU = 0.5
 
 
@@ -149,6 +151,7 @@ class Continuation:
         """Return the least reduction of the load at which a solution is found, and that solution."""
         # Q limits can leave only a narrow range of loads, and angles that belong to a high load are a poor guess there.
         tries = [(each, 0.0) for each in _LOAD_REDUCTIONS] + [(each, each) for each in _FINE_REDUCTIONS]
+        tries += [(each, each) for each in _DEEP_REDUCTIONS]
         for reduction, unloading in tries:
             guess = x.copy()
             for at, values in self._no_load.items():
