@@ -119,7 +119,9 @@ def run_one(system, gamma, start, equivalent, memory, iterations):
     net, started = SYSTEMS[system](), process_time()
     report = mo.run_decentralized_opp(net, objective(gamma), equivalent, memory, start, iterations, progress=False)
     row = dict(zip(KEY, (system, gamma, start, equivalent, memory), strict=True))
-    row |= {"status": report.status, "steps": report.iterations, "failure": str(report.failure or "")}
+    # The paper calls a run convergent once it has settled, even beyond a limit.
+    status = "convergent" if report.settled and not report.failure else report.status
+    row |= {"status": status, "steps": report.iterations, "failure": str(report.failure or "")}
     return row | report.indices.to_dict() | {"cpu_seconds": process_time() - started}
 
 

@@ -108,13 +108,12 @@ def test_a_net_without_costs_has_no_prices_in_money(method, dc):
 
 
 @pytest.mark.parametrize("term", [mo.MaxLoading(), mo.Goal(mo.Cost(), 1e3)], ids=repr)
-def test_a_term_that_does_not_add_up_over_the_areas_gets_a_warning(term, caplog):
+def test_a_term_that_does_not_add_up_over_the_areas_is_refused(term):
     net = pn.case9()
     net.bus["zone"] = list("ABBAABBBA")
     distributed(net, True, objective={"A": mo.Cost() + term})
-    assert "own area" not in caplog.text
-    distributed(net, True, objective=mo.Cost() + term)
-    assert f"applies {term.name} to its own area" in caplog.text
+    with pytest.raises(ValueError, match=f"Several operators have {term.name}"):
+        distributed(net, True, objective=mo.Cost() + term)
 
 
 @pytest.mark.slow

@@ -65,9 +65,11 @@ def assert_the_price_exchange_solves_a_relaxation(net, case, caplog):
     assert net.res_cost == pytest.approx((CENTRAL | RELAXED)[case], rel=1e-4)
     if case in RELAXED:
         assert len(report.violations) and "breaks" in caplog.text
+    assert report.converged == net.OPF_converged == report.violations.empty
     if case == "h1":
         assert net.res_line.p_from_mw[99] == pytest.approx(-192.6, abs=0.5)
         assert report.violations.set_index("element").value[99] == pytest.approx(192.6 / 1.75, abs=0.3)
+        net.OPF_converged = True  # or apply_setpoints would refuse this dispatch
         assert_replays(net)
 
 

@@ -11,10 +11,12 @@ from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Ints
 from pp_multiobj.grid.branches import Branches
 from pp_multiobj.grid.columns import UNLIMITED
+from pp_multiobj.grid.defaults import fill_defaults
 from pp_multiobj.grid.grid import make_grid
 from pp_multiobj.grid.tables import read_tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table
 from pp_multiobj.model.point import Point
+from pp_multiobj.opf.area_defaults import NEIGHBOUR_SOURCE, state_defaults
 
 BEYOND = "beyond the border"
 """The zone of a bus outside the area. A midpoint has none."""
@@ -33,6 +35,7 @@ class AreaGrid:
     def __init__(self, partition: Partition, whole: Point, area: Any, ties: TieLines) -> None:
         self._net = partition.net
         self._part = part = partition.cut(area, with_ties=True, with_stubs=True)
+        state_defaults(part, whole.grid, area)
         for buses in (part[table] for table in BUS_TABLES if len(part[table])):
             buses["zone"] = buses["zone"].astype(object).where(buses["zone"].isin([area]), BEYOND)
         sources = self._cut_branches(ties)
@@ -43,7 +46,9 @@ class AreaGrid:
         self.dc_ties = self._cut_dc_grids(whole, in_dc_grids) if len(in_dc_grids) else in_dc_grids
         if not partition.owned("bus", area)[whole.grid.live("bus").positions].any():
             self._add_ext_grids(self._add("bus", 1, vn_kv=1.0, zone=BEYOND), False)  # even a DC grid needs an AC slack
-        grid = make_grid(read_tables(part), whole.grid.options, whole.base)
+        tables = read_tables(part)
+        fill_defaults(tables, whole.grid.options)
+        grid = make_grid(tables, whole.grid.options, whole.base)
         self.sources = labelled(grid, "ext_grid", sources)
         branch_at = np.zeros(len(grid.nodes["bus"]), dtype=int)
         branch_at[grid.branches.from_node] = branch_at[grid.branches.to_node] = np.arange(len(grid.branches))
@@ -99,7 +104,7 @@ class AreaGrid:
         return buses
 
     def _add_ext_grids(self, buses: Ints, controllable: bool) -> Ints:
-        return self._add("ext_grid", len(buses), bus=buses, vm_pu=1.0, va_degree=0.0, controllable=controllable)
+        return self._add("ext_grid", len(buses), bus=buses, controllable=controllable, vm_pu=1.0, **NEIGHBOUR_SOURCE)
 
     def _add(self, table: str, count: int, **columns: Any) -> Ints:
         index = self._part[table].index.astype(np.int64)

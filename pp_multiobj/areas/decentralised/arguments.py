@@ -1,8 +1,7 @@
 """The arguments of `run_decentralized_opp`, checked before anything is built."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from itertools import islice
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from pp_multiobj.areas.decentralised.central import INITIAL_STATES
 from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import finite_number
+from pp_multiobj.opf.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.terms.algebra import Constraint
 
 _USUAL_STEPS = 100
@@ -18,10 +18,8 @@ _USUAL_STEPS = 100
 
 def read_loads(iterations: int | None, profile: Any, steps_of_profiles: int | None = None) -> Floats:
     """Return the factor on the load at each step from 1 on."""
-    if iterations is not None and (
-        isinstance(iterations, bool) or not isinstance(iterations, Integral) or iterations < 0
-    ):
-        raise ValueError(f"iterations must be a whole number, 0 or more, not {iterations!r}")
+    if iterations is not None:
+        require_count(iterations, "iterations", 0, MOST_ROUNDS)
     if steps_of_profiles is not None:
         if iterations is not None and iterations > steps_of_profiles:
             raise ValueError(f"profiles has {steps_of_profiles} steps, too few for {iterations} iterations")
@@ -29,7 +27,9 @@ def read_loads(iterations: int | None, profile: Any, steps_of_profiles: int | No
     if profile is None:
         return np.ones(_USUAL_STEPS if iterations is None else iterations)
     if isinstance(profile, Iterator):  # it may be endless
-        profile = list(islice(profile, None if iterations is None else max(iterations, 1)))
+        profile = list(islice(profile, MOST_ROUNDS + 1 if iterations is None else max(iterations, 1)))
+    if isinstance(profile, Sized) and len(profile) > MOST_ROUNDS:
+        raise ValueError(f"load_profile has more than {MOST_ROUNDS:,} factors. An endless one needs iterations.")
     loads = _factors(profile)
     if iterations is not None and iterations > len(loads):
         raise ValueError(f"load_profile has {len(loads)} factors, too few for {iterations} iterations")

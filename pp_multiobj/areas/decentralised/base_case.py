@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import stack, total
-from pp_multiobj.errors import InvalidNet
+from pp_multiobj.errors import Infeasible, InvalidNet
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.options import read_options
@@ -25,23 +25,30 @@ logger = logging.getLogger(__name__)
 
 _FRAGILE_IN_RUNPP = ("tcsc", "svc", "ssc", "vsc", "source_dc")
 """With these, runpp often diverges, finds a collapsed state, or depends on how the buses are numbered."""
+_NOT_IN_RUNPP = ("discrete_taps", "init", "OPF_FLOW_LIM", "trafo_loading", "run_control")
 
 
-def own_power_flow(grid: Grid, solver: Solver) -> dict[str, Any]:
-    """Return the result tables at the net's own set points, without Q limits."""
+def own_power_flow(grid: Grid, solver: Solver, holds_exports: bool) -> dict[str, Any]:
+    """Return the result tables at the net's own set points, without Q limits.
+
+    If there is no AC power flow, the DC power flow serves only where the net itself states all powers that are held.
+    """
     net = grid.tables.net
-    unread = {name: getattr(grid.options, name) for name in ("discrete_taps", "init", "OPF_FLOW_LIM", "trafo_loading")}
+    unread = {name: getattr(grid.options, name) for name in _NOT_IN_RUNPP}
     as_in_runpp = replace(read_options(net, False, {}), **unread) == grid.options
     suits_runpp = as_in_runpp and not any(len(grid.tables[table]) for table in _FRAGILE_IN_RUNPP)
     tables = ({} if suits_runpp else _solve_model(grid, solver)) or power_flow(net)
     if not tables:
-        logger.warning("The net's own power flow fails, so the exports are those of its DC power flow")
         try:
             tables = results_at_set_points(grid)
         except IndexError as error:  # rundcpp takes no converter beside an xward, ssc or trafo3w
             problem = "The net has no power flow at its own set points, and rundcpp cannot run it either"
             raise InvalidNet(f"{problem}, so there is no dispatch to hold.") from error
-        tables.pop("res_vsc", None)  # rundcpp reports it in the wrong unit
+        if holds_exports or len(grid.live("vsc")) or len(grid.live("ext_grid")) > 1:
+            raise Infeasible(
+                "The net has no power flow at its own set points, so the exchanges that are to be held are unknown. "
+                "Correct the set points, for example by runopp and apply_setpoints."
+            )
     # An earlier OPF may have left its settings in further columns.
     return {
         name: frame[frame.columns.intersection(net[f"_empty_{name}"].columns)]

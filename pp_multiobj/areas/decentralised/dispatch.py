@@ -7,10 +7,12 @@ from operator import add
 from time import perf_counter
 from typing import Any, TypeAlias
 
+import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.schedule import AreaSchedule
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.results import take_results, write_results
 from pp_multiobj.grid.tables import read_tables
@@ -46,10 +48,15 @@ class ReactiveDispatch(Study):
         refuse_contingencies(keywords, "A reactive dispatch by areas")
         settings = Settings.from_keywords(False, keywords, precise=precise)
         # As in a power flow, a slack gen balances even if it is not controllable. It then keeps its voltage.
-        gens, copied = read_tables(net)["gen"], snapshot(net)
+        tables, copied = read_tables(net), snapshot(net)
+        tables.raise_faults()
+        gens = tables["gen"]
         self._fixed_slacks = gens.labels[gens["slack"] & ~gens["controllable"]]
         if len(self._fixed_slacks):
             copied.gen["controllable"] = gens["controllable"] | gens["slack"]
+        # Active power is held, so a unit that is controllable only for its Mvar needs no P limit.
+        for table in (table for table in FIXED_UNLESS_CONTROLLABLE if len(copied[table])):
+            copied[table]["max_p_mw"] = np.nan_to_num(tables[table]["max_p_mw"], nan=10 * UNLIMITED)
         super().__init__(copied, settings, earlier)
 
     def _build(self) -> None:

@@ -33,6 +33,7 @@ from pp_multiobj.opf.diagnosis import explain
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.solvers.limits import values_at
 from pp_multiobj.terms.operation import Losses
 
 logger = logging.getLogger(__name__)
@@ -83,11 +84,12 @@ def run_decentralized_opp(
         profiles: The values of single cells for each step from 1 on, as in `run_multiperiod`. It maps a table and a
             column, such as `("load", "p_mw")`, `("line", "in_service")` or `("switch", "closed")`, to a DataFrame of
             steps by element index. It cannot be combined with `load_profile`.
-        tolerance: A run is convergent if its suboptimality, as a fraction, spans less over the last 20 steps.
+        tolerance: A run has settled if its suboptimality, as a fraction, spans less over the last 20 steps. It is
+            convergent if its last state also keeps the limits.
         stop_early: Whether to end as soon as that is so. A run with `load_profile` or `profiles` never does.
         timeout: The seconds that an executor may take over one step.
         progress: Whether to show a progress bar.
-        keywords: `solver`, `solver_options`, `discrete_taps` and pandapower's arguments, as in `runopp`.
+        keywords: `solver`, `solver_options`, `discrete_taps`, `run_control` and pandapower's arguments, as in `runopp`.
 
     Returns:
         A report with the `status`, the `history` of costs and voltage violations, and the `indices` that sum it up.
@@ -141,8 +143,9 @@ def run_decentralized_opp(
     except OPFNotConverged as error:
         error.history = run.history()
         raise
-    mismatch_mva = np.nan
+    mismatch_mva, broken = np.nan, values_at([], None)
     if run.state:
+        broken = run.stage.grid.broken_limits(run.state)
         results, mismatch_mva = run.stage.grid.checked_results(run.state)
         raise_if_interrupted()
         # The stamp must be that of the last step's net, so that the results cannot pass for those of another.
@@ -152,8 +155,11 @@ def run_decentralized_opp(
     if run.failure:
         logger.warning("The run is singular: %s", run.failure)
     settled = has_settled(run.recent, tolerance)
-    status: Any = "singular" if run.failure else "convergent" if settled else "non-convergent"
-    return DecentralizedReport(status, run.history(), run.failure, perf_counter() - started, mismatch_mva=mismatch_mva)
+    status: Any = "singular" if run.failure else "convergent" if settled and broken.empty else "non-convergent"
+    seconds = perf_counter() - started
+    return DecentralizedReport(
+        status, run.history(), run.failure, seconds, mismatch_mva=mismatch_mva, settled=settled, violations=broken
+    )
 
 
 def _reason(error: OPFNotConverged) -> str:
@@ -197,7 +203,12 @@ class _ControlLoop:
         with ExitStack() as workers:
             planner = None
             for step, load in enumerate(loads.tolist(), 1):
-                if changed := self._next_stage(step, stage):
+                try:
+                    changed = self._next_stage(step, stage)
+                except Infeasible as error:
+                    self.failure = Failure(step, None, str(error))
+                    return
+                if changed:
                     if not (state := changed.take_over(stage, state)):
                         self.failure = Failure(step, None, _NO_POWER_FLOW_AFTER_CHANGE)
                         return

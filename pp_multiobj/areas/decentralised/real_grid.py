@@ -1,10 +1,11 @@
 """The real grid, simulated by a power flow at the operators' set points, with fixed exports and PV/PQ switching."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.areas.decentralised.controls import Controls
 from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch
@@ -21,10 +22,13 @@ from pp_multiobj.model.network.voltage_band import voltage_band
 from pp_multiobj.model.point import Point
 from pp_multiobj.opf.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
 from pp_multiobj.solvers.evaluator import Evaluator
+from pp_multiobj.solvers.limits import excess, violations
 from pp_multiobj.solvers.problem import Block, Problem, Variable
 from pp_multiobj.solvers.solution import Solution, Status
 
 _MOST_COMPILED = 200
+_TOLERATED = 1e-3
+"""The share of a rating by which a state may exceed it. For a voltage, that is 1e-4 p.u."""
 
 
 @dataclass
@@ -124,6 +128,15 @@ class RealGrid:
         values = state.solution.values
         beyond = [np.fmax(lower - values[vm], values[vm] - upper) for vm, (lower, upper) in self._bands.items()]
         return float(np.concatenate(beyond).max(initial=0.0))
+
+    def broken_limits(self, state: GridState) -> pd.DataFrame:
+        """List the limits of the central problem that a state breaks by more than a settling run still moves."""
+        solution, limits = state.solution, [each for each in self._study.problem.limits if not each.is_set_point]
+        blocks = list(dict.fromkeys(each.block for each in limits if each.block not in solution.values))
+        found = dict(zip(blocks, solution.evaluate(*(each.expr for each in blocks)), strict=True))
+        solution = replace(solution, values=solution.values | found)
+        broken = [each.take(excess(each, solution) > _TOLERATED * each.excess_unit) for each in limits]
+        return violations(broken, solution)
 
     def checked_results(self, state: GridState) -> tuple[dict[str, Any], float]:
         """Return the result tables, and their largest mismatch in MVA. Limits go unchecked: a state may break them."""

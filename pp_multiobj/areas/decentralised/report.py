@@ -50,6 +50,10 @@ class DecentralizedReport(Readable):
     seconds: float
     mismatch_mva: float = field(default=math.nan, kw_only=True)
     """The largest power mismatch at a bus in the last state, recomputed from the result tables."""
+    settled: bool = field(default=False, kw_only=True)
+    """Whether the suboptimality has come to rest. The run is convergent only if it also keeps the limits."""
+    violations: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    """The limits that the last state breaks, as in `Report.violations`."""
 
     @property
     def iterations(self) -> int:
@@ -79,4 +83,4 @@ class DecentralizedReport(Readable):
             above = "against" if np.isnan(last["so"]) else f"{abs(last['so']):.3%} {side}"
             lines.append(f"last cost: {last['cost']:.8g}, {above} the central {last['central_cost']:.8g}")
             lines.append(", ".join(f"{name}: {value:.4g}" for name, value in indices.items()))
-        return lines, {}
+        return lines, {"limits that the last state breaks": self.violations} if len(self.violations) else {}

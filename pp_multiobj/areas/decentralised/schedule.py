@@ -53,7 +53,7 @@ class AreaSchedule:
         # The export of a group that holds an angle follows from those of the others.
         implied = np.concatenate([self._group[rows["bus"]] for rows in (*nodes.references, angle_holders(grid))])
         self._exporters = np.setdiff1d(self._balanced, implied)
-        self.flow = own_power_flow(grid, solver)
+        self.flow = own_power_flow(grid, solver, holds_exports=len(self._exporters) > 0)
         self.dispatch = HeldDispatch(grid, self.balancing, fixed_slacks, self._metered)
         self._scheduled = self._exports(self._metered)
         grid.tables.raise_faults()

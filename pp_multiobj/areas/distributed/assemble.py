@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import chain
 from time import perf_counter
 from typing import Any
 
@@ -37,7 +38,7 @@ def assemble(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float
     price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if weight_on_money(objective) else np.nan)
     results["res_price"] = price_table(study, results, price)
 
-    own = pd.DataFrame([outcome.report.objective for outcome in outcomes]).sum()
+    own = joined_terms([each.report.objective for each in outcomes], [each.peaks for each in outcomes])
     terms = report.objective | own.drop("cost", errors="ignore").to_dict()
     results["res_objective"] = pd.DataFrame({"value": terms}, dtype=float)
     broken = violations(study.problem.limits, flow)
@@ -95,6 +96,12 @@ def _with_prices(study: Study, flow: Solution, outcomes: Collection[AreaResult])
             nodes = grid.nodes[table].of_bus[buses.positions]
             duals[network.p_balance][nodes] = prices.loc[buses.index].to_numpy() * study.point.base
     return replace(flow, duals=duals)
+
+
+def joined_terms(values: list[dict[str, float]], peaks: list[list[str]]) -> pd.Series:
+    """Return each term's sum over the operators, or the highest value of a term that does not add up."""
+    by_area = pd.DataFrame(values)
+    return by_area.sum().mask(by_area.columns.isin(list(chain.from_iterable(peaks))), by_area.max())
 
 
 def joined_binding(tables: list[pd.DataFrame]) -> pd.DataFrame:

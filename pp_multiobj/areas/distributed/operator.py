@@ -18,7 +18,7 @@ from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.results import clear_results, write_results
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.grid.tables import Rows, as_numbers
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
@@ -48,6 +48,8 @@ class AreaResult(NamedTuple):
     prices: dict[str, pd.Series]
     report: Report
     minimises_cost: bool
+    peaks: list[str]
+    """The names of its terms that do not add up over the areas."""
 
 
 class Operator:
@@ -226,11 +228,16 @@ class Operator:
             for table in BUS_TABLES
             if "lam_p" in self.net[f"res_{table}"] and len(self.net[table])
         }
-        return AreaResult(settings, prices, report, bool(_costs(self._objective)))
+        return AreaResult(settings, prices, report, bool(_costs(self._objective)), peak_names(self._study))
 
     def _own(self, rows: Rows) -> np.ndarray:
         end = owning_end(rows)
         return ~is_border(self.net, bus_table(end))[rows[end]]
+
+
+def peak_names(study: Study) -> list[str]:
+    """Return the terms that do not add up over the areas. The results have the highest of the operators' values."""
+    return [name for name, (term, _) in study.terms.terms.items() if not term.adds_up]
 
 
 def user_unit(point: Point, variable: tuple[str, str]) -> float:
@@ -243,7 +250,7 @@ def _costs(objective: Expression) -> list[Term]:
 
 
 def is_border(net: pandapowerNet, table: str) -> np.ndarray:
-    return net[table]["border"].to_numpy(dtype=bool) if len(net[table]) else np.zeros(0, dtype=bool)
+    return as_numbers(net[table]["border"].to_numpy())[0] == 1 if len(net[table]) else np.zeros(0, dtype=bool)
 
 
 def own_area(net: pandapowerNet) -> Any:

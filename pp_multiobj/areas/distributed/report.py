@@ -20,7 +20,7 @@ class DistributedReport(Report):
         solver: The method.
         iterations: The number of rounds.
         violations: The limits that the power flow of the whole grid breaks.
-        converged: Whether the operators agreed.
+        converged: Whether the operators agreed on a dispatch that keeps the limits, as far as `soft_limits` asks that.
         history: The costs, mismatches and prices of each round.
         areas: Each operator's cost and partners, and how much it sends.
         bytes_sent: The size of all messages.

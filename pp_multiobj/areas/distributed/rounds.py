@@ -43,7 +43,9 @@ def agree_in_rounds(
         signals = _exchange(workers, coordinator, log, max_rounds, progress)
         outcomes = workers.ask({area: partial(_finish, each) for area, each in signals.items()}, symbolic=True).values()
         results, whole = study.checked(partial(assemble, study, outcomes, coordinator.tolerance_mw or 0.01))
-        if (agreed := _other_cost(whole, outcomes, coordinator)) is None:
+        agreed = _other_cost(whole, outcomes, coordinator)
+        # The price exchange ignores some limits by design, so a closer agreement would not mend them.
+        if agreed is None and (whole.violations.empty or method == "price_exchange"):
             if (given := tuning["tolerance_mw"]) and coordinator.scales and given > LOOSEST * coordinator.scales.power:
                 text = "tolerance_mw=%g is too loose to reach the optimum with these tie-line flows, so %.3g was used"
                 logger.warning(text, given, coordinator.tolerance_mw)
@@ -51,6 +53,11 @@ def agree_in_rounds(
         if coordinator.rounds == max_rounds:
             break
         coordinator.tighten()
+    if agreed is None:
+        raise OPFNotConverged(
+            f"After {coordinator.rounds} rounds the power flow of the operators' dispatch breaks limits. Try a higher "
+            f"max_rounds, or method='interior_point'.\n{whole.violations.head(10).to_string(index=False)}"
+        )
     raise OPFNotConverged(
         f"After {coordinator.rounds} rounds the operators' costs add up to {agreed:.8g}, but the power flow of their "
         f"dispatch costs {whole.cost:.8g}, at a mismatch of {coordinator.mismatch_mw:.3g} MW. "

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
+from itertools import chain
 from time import perf_counter
 from typing import Any
 
@@ -23,7 +23,9 @@ from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.grid.tables import require_net
-from pp_multiobj.opf.settings import Settings, is_known_keyword, refuse_contingencies
+from pp_multiobj.opf.oversteps import with_oversteps
+from pp_multiobj.opf.settings import Settings, refuse_contingencies
+from pp_multiobj.opf.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.opf.study import Study
 from pp_multiobj.parallel import check_executor, make_workers
 from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
@@ -58,7 +60,7 @@ def run_distributed_dcopp(
         net: The whole grid, with its areas in `bus.zone` and `bus_dc.zone`.
         method: "interior_point" reaches the central optimum exactly, as `run_distributed_opp` does, and "admm" within a
             tolerance. "price_exchange" is the scheme of Iggland et al., which treats tie lines as controllable links;
-            the report's `violations` list what its dispatch overloads.
+            if its dispatch breaks a limit, the report is not `converged`, and has the `violations`.
         executor: A `concurrent.futures.Executor` or a Dask client, on which the areas are solved side by side.
         objective: What every operator minimises on its own net, or a dict or function from an area to that.
             Default: `Cost()`.
@@ -158,8 +160,7 @@ def _run(
         raise ValueError(f"method='interior_point' has no {unused[0]}, which belongs to the other methods")
     elif keywords.get("solver", "auto") not in ("auto", "builtin"):
         raise ValueError(f"method='interior_point' is the built-in solver, and not solver={keywords['solver']!r}")
-    if isinstance(max_rounds, bool) or not isinstance(max_rounds, Integral) or max_rounds < 1:
-        raise ValueError(f"max_rounds must be a whole number of at least 1, not {max_rounds!r}")
+    require_count(max_rounds, "max_rounds", 1, MOST_ROUNDS)
     check_executor(executor, timeout)
     if isinstance(constraints, Constraint | list | tuple):
         raise TypeError("No operator can keep a constraint on the whole net. Write constraints={area: [...]}.")
@@ -168,8 +169,7 @@ def _run(
     refuse_contingencies(keywords, "run_distributed_dcopp" if linear else "run_distributed_opp")
     study = Study(net, Settings.from_keywords(linear, keywords), {})
     refuse_shared_groups(study)
-    _warn_of_terms_that_do_not_add_up(study, objectives)
-    keywords = {name: value for name, value in keywords.items() if is_known_keyword(name)}  # the rest is warned of
+    _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=linear) if method == _EXACT else Operator
     parts = split(study.point)
@@ -184,22 +184,26 @@ def _run(
         raise
     finally:
         workers.release()
-    if len(whole.violations) and method != _EXACT:
-        listed = whole.violations.head(10).to_string(index=False)
-        logger.warning("The power flow of the agreed dispatch breaks %d limits:\n%s", len(whole.violations), listed)
     raise_if_interrupted()
     write_results(net, results, study.settings.extra_results)
-    names = ("cost", "objective", "binding", "violations", "mismatch_mva", "rounding_cost")
-    return replace(log.report(), converged=True, **{name: getattr(whole, name) for name in names})
+    # The price exchange agrees on a relaxation. Its dispatch is there to be studied, but it is no optimum of the grid.
+    net["OPF_converged"] = converged = method != "price_exchange" or whole.violations.empty
+    if not converged:
+        listed = whole.violations.head(10).to_string(index=False)
+        logger.warning("Not converged: the agreed dispatch breaks %d limits:\n%s", len(whole.violations), listed)
+    whole = with_oversteps(whole, {None: study.grid}, {None: results})
+    names = ("cost", "objective", "binding", "violations", "mismatch_mva", "rounding_cost", "unserved_mw", "overloads")
+    return replace(log.report(), converged=converged, **{name: getattr(whole, name) for name in names})
 
 
-def _warn_of_terms_that_do_not_add_up(study: Study, objectives: Mapping[Any, Any]) -> None:
+def _refuse_terms_that_do_not_add_up(objectives: Mapping[Any, Any]) -> None:
     expressions = [each for each in objectives.values() if isinstance(each, Expression)]
-    users = Counter(name for each in expressions for name in {term.name for term, _ in each.parts if not term.adds_up})
-    for name in (name for name, count in users.items() if count > 1):
-        study.grid.options.log.warn_of_call(
-            f"Each operator applies {name} to its own area, and the results have the sum of their values. That is not "
-            "the term on the whole net, so the answer can differ from the central one"
+    counted = ({term.name for term, weight in each.parts if weight and not term.adds_up} for each in expressions)
+    if shared := [name for name, count in Counter(chain.from_iterable(counted)).items() if count > 1]:
+        raise ValueError(
+            f"Several operators have {shared[0]} in their objective, but the sum of their values is not that term on "
+            "the whole net. To minimise the sum, give each operator a term of its own, with another name. For the "
+            "term on the whole net, use runopp or rundcopp."
         )
 
 

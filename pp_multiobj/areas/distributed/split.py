@@ -10,12 +10,15 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
+from pp_multiobj.grid.controllers import refuse_controllers
 from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.ends import ENDS, SIDES
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, conducts, find_ties
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
+from pp_multiobj.opf.area_defaults import state_defaults
 from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
 from pp_multiobj.solvers.problem import Variable
@@ -32,7 +35,7 @@ _SOURCES = {
 }
 
 
-def split_areas(net: pandapowerNet) -> dict[Any, pandapowerNet]:
+def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pandapowerNet]:
     """Split a net into a plain net for each area, which holds nothing of its neighbours but the tie lines.
 
     Rows keep their indices. Each tie line ends at a nameless boundary bus of its own, which has `border` set, the
@@ -41,6 +44,7 @@ def split_areas(net: pandapowerNet) -> dict[Any, pandapowerNet]:
 
     Args:
         net: The whole grid, with its areas in `bus.zone` and `bus_dc.zone`. It is left as it is.
+        run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
 
     Returns:
         The nets by area.
@@ -56,7 +60,8 @@ def split_areas(net: pandapowerNet) -> dict[Any, pandapowerNet]:
         [0, 3, 4, 8]
     """
     Partition(net)
-    points, settings = [], Settings(linear=True)
+    points, settings = [], Settings.from_keywords(True, {"run_control": run_control})
+    refuse_controllers(net, read_options(net, False, settings.arguments))  # no area's net has them
     for each in (settings, replace(settings, linear=False)):
         try:
             points.append(Study(net, each, {}).point)
@@ -80,8 +85,12 @@ def split(point: Point, *others: Point) -> dict[Any, pandapowerNet]:
     refuse_fused_ties(point.grid.tables, find_ties(point.grid.tables))
     for area in partition.areas:
         parts[area] = part = partition.cut(area, with_ties=True)
+        state_defaults(part, point.grid, area)
         _release_devices(part, partition, area)
         _add_borders(part, area)
+        for buses in (part[table] for table in BUS_TABLES):
+            # pandapower's create functions raise if a table has an extra column that cannot hold a blank.
+            buses["border"] = buses["border"].astype("boolean")
     return parts
 
 

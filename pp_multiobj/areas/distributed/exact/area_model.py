@@ -22,6 +22,7 @@ from pp_multiobj.grid.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import VOLTAGE_RANGE
+from pp_multiobj.opf.area_defaults import NEIGHBOUR_SOURCE
 from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
 from pp_multiobj.solvers.problem import Block
@@ -190,6 +191,6 @@ def _without_foreign_ties(
 
 def _with_source(frame: pd.DataFrame, index: int, table: str, bus: int) -> pd.DataFrame:
     cells = {table: bus, "vm_pu": 1.0, "in_service": True, "controllable": True} | (
-        {"va_degree": 0.0} if table == "bus" else {}
+        NEIGHBOUR_SOURCE if table == "bus" else {}
     )
     return pd.concat([frame.astype(object), pd.DataFrame(cells, [index], dtype=object)]).infer_objects()

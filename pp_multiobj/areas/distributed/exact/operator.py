@@ -12,6 +12,7 @@ from pp_multiobj.areas.distributed.exact.area_model import AreaPart
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.relay import Relay
 from pp_multiobj.areas.distributed.exact.strategy import Strategy
+from pp_multiobj.areas.distributed.operator import peak_names
 from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.tables import Rows
 from pp_multiobj.grid.tie_lines import bus_table, owning_end
@@ -38,6 +39,8 @@ class AreaAnswer(NamedTuple):
     binding: pd.DataFrame
     violations: pd.DataFrame
     rounding_cost: float | None
+    peaks: list[str]
+    """The names of its terms that do not add up over the areas."""
 
 
 class InteriorPointOperator:
@@ -129,6 +132,7 @@ class InteriorPointOperator:
             binding(study.problem.including(study.terms.whole_problem()), solution, {}, weight or 1.0),
             violations(study.problem.limits if study.settings.soft_limits else [], self._model.with_exchange(solution)),
             self.strategy.rounding_cost,
+            peak_names(study),
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_multiobj.areas.distributed.assemble import joined_binding
+from pp_multiobj.areas.distributed.assemble import joined_binding, joined_terms
 from pp_multiobj.areas.distributed.exact.operator import AreaAnswer, located_variables
 from pp_multiobj.areas.distributed.price_table import price_table
 from pp_multiobj.opf.answer_check import check_answer
@@ -48,7 +48,8 @@ def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> tuple[dict[s
     add_congestion_rents(grid, results, is_money)
     # In a net without costs, `split_areas` has priced all generation at 1.
     names = {} if has_costs(point) else {"cost": Generation().name}
-    terms = pd.DataFrame([each.objective for each in outcomes]).sum().rename(names).to_dict()
+    joined = joined_terms([each.objective for each in outcomes], [each.peaks for each in outcomes])
+    terms = joined.rename(names).to_dict()
     cost = sum(each.cost for each in outcomes)
     results |= {"res_objective": pd.DataFrame({"value": terms}, dtype=float), "res_cost": cost}
     broken = pd.concat(
