@@ -45,6 +45,7 @@ def rural_grid(steps):
     net.sgen = net.sgen.assign(min_p_mw=0.0, **no_q)
     net.storage = net.storage.assign(min_p_mw=-net.storage.sn_mva, max_p_mw=net.storage.sn_mva, **no_q)
     net.storage[["charge_efficiency_percent", "discharge_efficiency_percent"]] = 95.0
+    net.storage["self_discharge_percent_per_hour"] = 0.0
     net.trafo = net.trafo.assign(optimize=True, tap_changer_type="Ratio")
     return net, profiles
 

@@ -83,7 +83,7 @@ class Profiles:
         return values
 
 
-class _Source(NamedTuple):
+class _GivenFrame(NamedTuple):
     """One DataFrame of values, from the call or from the controller with this index."""
 
     key: Key
@@ -99,7 +99,7 @@ def read_profiles(net: pandapowerNet, given: Any, hours: Any, options: Options) 
     """
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f'profiles must be a dict such as {{("load", "p_mw"): frame}}, not {type(given).__name__}')
-    passed = [_Source(_as_key(key), _as_frame(key, frame)) for key, frame in (given or {}).items()]
+    passed = [_GivenFrame(_as_key(key), _as_frame(key, frame)) for key, frame in (given or {}).items()]
     # SimBench has a frame without columns for each table that is empty.
     sources = [each for each in passed if len(each.frame.columns)]
     leading = sources or [each for each in passed if len(each.frame)]
@@ -118,13 +118,13 @@ def read_profiles(net: pandapowerNet, given: Any, hours: Any, options: Options) 
 
 
 def _read_sources(
-    net: pandapowerNet, sources: list[_Source], steps: pd.Index, first: Key
+    net: pandapowerNet, sources: list[_GivenFrame], steps: pd.Index, first: Key
 ) -> dict[Key, tuple[Ints, NDArray[Any]]]:
     tables, faults, parts = Tables(net), list[Fault](), defaultdict(list)
     for source in sources:
         found = _faults_of_key(net, *source.key) or _faults_of_steps(source, first, steps)
         if not found:
-            frame = source.frame if source.frame.index.equals(steps) else source.frame.loc[steps]
+            frame = source.frame if source.frame.index.equals(steps) else source.frame.reindex(steps)
             parts[source.key].append(_read_cells(tables, source.key, frame, found))
         if source.controller is not None:
             origin = f"It comes from controller {source.controller}; run_control=False leaves all controllers out"
@@ -154,10 +154,14 @@ def _as_frame(key: Any, frame: Any) -> pd.DataFrame:
         raise InvalidNet(f"The profile {key!r} must be a DataFrame of steps by element index, not a {kind}")
     if len(frame) > MOST_STEPS:
         raise ValueError(f"A profile may have at most {MOST_STEPS:,} steps, but {key!r} has {len(frame):,}")
-    return frame if frame.index.is_unique else frame.set_axis(without_repeated_hour(frame.index))
+    if frame.index.is_unique:
+        return frame
+    # A slice inherits from its index that it has repeats, even if it has none. A new index does not.
+    labels = frame.index.take(np.arange(len(frame)))
+    return frame.set_axis(labels if labels.is_unique else without_repeated_hour(labels))
 
 
-def _of_controllers(net: pandapowerNet, options: Options, passed: list[_Source], steps: Any) -> list[_Source]:
+def _of_controllers(net: pandapowerNet, options: Options, passed: list[_GivenFrame], steps: Any) -> list[_GivenFrame]:
     """Return the controllers' values for the cells that neither the call nor a later controller sets."""
     taken, found = defaultdict[Key, set[Any]](set), []
     for source in passed:
@@ -165,16 +169,16 @@ def _of_controllers(net: pandapowerNet, options: Options, passed: list[_Source],
     for index, control in latest_first(net, controls_with_data(net, options)):
         key, elements = (control.element, control.variable), np.atleast_1d(control.element_index).tolist()
         if any(counts := [each not in taken[key] for each in elements]):
-            found.append(_Source(key, _as_frame(key, frame_of(index, control, steps).loc[:, counts]), index))
+            found.append(_GivenFrame(key, _as_frame(key, frame_of(index, control, steps).loc[:, counts]), index))
             taken[key].update(elements)
     return found
 
 
-def _labels(first: _Source | None, hours: Any) -> tuple[Key, pd.Index]:
+def _labels(first: _GivenFrame | None, hours: Any) -> tuple[Key, pd.Index]:
     if first is None:
         if not np.ndim(hours):
             raise InvalidNet("There are no steps. Pass profiles, give the net ConstControls, or pass a list of hours.")
-        first = _Source(("hours", ""), _as_frame("hours", pd.DataFrame(index=pd.Series(hours).index)))
+        first = _GivenFrame(("hours", ""), _as_frame("hours", pd.DataFrame(index=pd.Series(hours).index)))
     (table, name), steps = first.key, first.frame.index
     if not len(steps):
         raise InvalidNet([Fault(table, None, name, "the profile has no steps")])
@@ -206,8 +210,11 @@ def _faults_of_key(net: pandapowerNet, table: str, name: str) -> list[Fault]:
     return [Fault(table, None, name, f"has a profile, but is no number or flag that the OPF reads{hint}")]
 
 
-def _faults_of_steps(source: _Source, first: Key, steps: pd.Index) -> list[Fault]:
+def _faults_of_steps(source: _GivenFrame, first: Key, steps: pd.Index) -> list[Fault]:
     key, own = source.key, source.frame.index
+    if isinstance(own, pd.DatetimeIndex) != isinstance(steps, pd.DatetimeIndex):
+        problem = f"the profile has steps of type {own.dtype}, but that of {'.'.join(first)} of type {steps.dtype}"
+        return [Fault(key[0], None, key[1], f"{problem}. Give both the same index")]
     if own.equals(steps):
         return []
     # As in `run_timeseries`, a controller may have more steps than are run.

@@ -98,8 +98,8 @@ def highest_power(tables: Tables, profiles: Profiles) -> Floats:
         return profiles.column(tables, "storage", name)
 
     limit = np.fmin(np.fmin(read("max_p_mw"), read("max_s_mva")), UNLIMITED)
-    is_connected = read("in_service") * profiles.column(tables, "bus", "in_service")[:, tables["storage"]["bus"]]
-    return np.where(read("controllable"), limit, read("p_mw") * read("scaling")) * is_connected
+    has_bus = tables["bus"]["in_service"][tables["storage"]["bus"]] | (("bus", "in_service") in profiles.cells)
+    return np.where(read("controllable"), limit, read("p_mw") * read("scaling")) * read("in_service") * has_bus
 
 
 def refuse_overrun_storage(tables: Tables, profiles: Profiles, start: Floats) -> None:
@@ -133,7 +133,9 @@ def first_and_final_energy(tables: Tables, profiles: Profiles, cyclic: bool) -> 
     first, final = (
         profiles.take(0, 1).column(tables, "storage", name)[0] for name in ("soc_percent", "min_final_soc_percent")
     )
-    start = first / 100 * data.highest[0]
+    # SimBench writes 0 for every unit, whatever its own profile has stored by the first step.
+    is_placeholder = ~used & (first == 0) & ~tables.is_blank(rows, _SIMBENCH_DAILY_LOSS)
+    start = np.where(is_placeholder, np.nan, first / 100 * data.highest[0])
     checks = [
         ("max_e_mwh", np.isnan(data.highest).any(axis=0), "is blank, but the OPF schedules this unit"),
         ("min_e_mwh", (data.lowest > data.highest).any(axis=0), "is above max_e_mwh"),

@@ -17,7 +17,11 @@ _HOUR = pd.Timedelta(hours=1)
 _ZONES = ("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney")
 """One for each of the usual rules by which clocks change."""
 _DATE = re.compile(
-    r"\d{4}[-/.]\d\d?\b|\d\d?[-/.]\d\d?[-/.]\d\d|\d\d?[-. ]+[A-Za-z]{3,9}[-. ]+\d\d|\w{3,9} \d\d?, \d{4}"
+    r"""([A-Za-z]+,\ )?                       # a weekday
+    ( \d{4}[-/.]\d\d?\b | \d{8}[T\ ]\d\d      # the year first
+    | \d\d?[-/.]\d\d?[-/.]\d\d                # the year last
+    | \d\d?[-.\ ]+[A-Za-z]{3,9}[-.\ ]+\d\d | [A-Za-z]{3,9}\ \d\d?,\ \d{4} )""",
+    re.VERBOSE,
 )
 _CLOCK = re.compile(r"(\d+ days? )?\d\d?:\d\d(:\d\d)?")
 _STARTS = pd.offsets.MonthBegin, pd.offsets.QuarterBegin, pd.offsets.YearBegin
@@ -56,11 +60,10 @@ def read_timeline(labels: pd.Index) -> Timeline:
 
 def without_repeated_hour(labels: pd.Index) -> pd.Index:
     """Return local times with a time zone if the clocks' going back explains why some occur twice, as in SimBench."""
-    if not labels.is_unique:
-        with suppress(ValueError):
-            for times in _readings(labels):
-                if (zoned := _with_clock_change(times)) is not None:
-                    return zoned
+    with suppress(ValueError):
+        for times in _readings(labels):
+            if (zoned := _with_clock_change(times)) is not None:
+                return zoned
     return labels
 
 
@@ -82,10 +85,12 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
     """Return the times that the labels may mean: none, one, or two for dates such as 01/02/2026."""
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
         return [labels]
+    if isinstance(labels, pd.IntervalIndex):
+        return _readings(labels.left)
     if labels.dtype.kind != "O" or isinstance(labels, pd.MultiIndex):
         return []
     labels = labels.astype(object)
-    if isinstance(labels[0], datetime.date):
+    if isinstance(labels[0], datetime.date | np.datetime64):
         return [pd.to_datetime(labels, utc=getattr(labels[0], "tzinfo", None) is not None)]
     if isinstance(labels[0], datetime.timedelta):
         return [pd.to_timedelta(labels)]
@@ -93,6 +98,7 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
         return []
     # Market data name a step by its start and its end.
     words = labels.astype(str).str.replace(r"\s+-\s+.*|(?<=^\d\d:\d\d)-\d\d:\d\d$", "", regex=True).str.strip()
+    words = words.str.replace(r"(?<=^\d{8}):", "T", regex=True)  # as in PVGIS's files
     if _CLOCK.fullmatch(words[0]):
         return [_times_of_day(words)]
     return _dates(words) if _DATE.match(words[0]) else []

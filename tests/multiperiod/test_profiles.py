@@ -150,6 +150,7 @@ def test_slack_weights_have_a_profile():
             {("load", "q_mvar"): frame([1.0, 2.0, 3.0])},
             "load, q_mvar: the profile has the step 2, which that of poly_cost",
         ),
+        ({("load", "p_mw"): frame([1.0, 2.0], pd.date_range("2026", periods=2))}, "has steps of type datetime64"),
         ({("load", "p_mw"): frame([1.0], [1])}, "load, p_mw: the profile lacks the step 0"),
         ({("load", "p_mw"): frame([1.0, 2.0, 3.0], [0, 1, 1])}, "has the step 1 twice"),
         ({("load", "p_mw"): frame([1.0, 2.0], element=4)}, "load 4, p_mw: has a profile, but is not in net.load"),

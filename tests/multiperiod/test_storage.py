@@ -117,8 +117,9 @@ def test_a_fixed_unit_is_followed_and_refused_if_it_lacks_the_room_or_the_energy
     for powers, fate in (([2.0, 2.0], "overfill"), ([1.0, -2.0], "empty")):
         with pytest.raises(mo.InvalidNet, match=f"storage 0, soc_percent: .* {fate} it at step 1. Set controllable"):
             mo.run_multiperiod(net, {("storage", "p_mw"): frame(powers)}, dc=True)
-    net.storage["soc_percent"] = np.nan
-    assert mo.run_multiperiod(net, {("storage", "p_mw"): frame([1.0, -2.0])}, dc=True).cost == approx(9 * 50)
+    for unknown_charge in ({"soc_percent": np.nan}, {"soc_percent": 0.0, "self-discharge_percent_per_day": 0.13}):
+        net.storage = net.storage.assign(**unknown_charge)
+        assert mo.run_multiperiod(net, {("storage", "p_mw"): frame([1.0, -2.0])}, dc=True).cost == approx(9 * 50)
 
 
 @pytest.mark.parametrize(

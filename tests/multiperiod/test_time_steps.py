@@ -18,10 +18,12 @@ SPRING, AUTUMN = (
 )
 FORMATS = ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%MZ", "%d.%m.%Y %H:%M", "%d.%m.%y %H:%M", "%d/%m/%Y %H:%M"]
 FORMATS += ["%m/%d/%Y %I:%M %p", "%d %b %Y %H:%M", "%H:%M", "%H:%M:%S", "%d.%m.%Y %H:%M - end"]
+FORMATS += ["%Y%m%d:%H%M", "%a, %d %b %Y %H:%M"]
 QUARTER_HOURS = [
     MIDNIGHT,
     MIDNIGHT[:1],
     MIDNIGHT.to_period(),
+    pd.IntervalIndex.from_breaks(MIDNIGHT),
     MIDNIGHT - MIDNIGHT[0],
     pd.Index(MIDNIGHT.to_pydatetime(), dtype=object),
     pd.Index(MIDNIGHT.time),
@@ -86,6 +88,9 @@ def test_steps_are_put_in_the_order_of_time_with_their_hours():
 
 
 def test_the_hour_that_local_time_repeats_counts_twice():
-    schedule = mo.run_multiperiod(battery(), prices(np.ones(12), AUTUMN.strftime("%d.%m.%Y %H:%M")), dc=True)
+    profiles = prices(np.ones(12), AUTUMN.strftime("%d.%m.%Y %H:%M"))
+    schedule = mo.run_multiperiod(battery(), profiles, dc=True)
+    before = {key: each.iloc[:3] for key, each in profiles.items()}
+    assert mo.run_multiperiod(nets.feeder(5.0), before, dc=True).net_at("30.10.2016 01:45").res_cost == approx(5)
     assert schedule.steps.equals(AUTUMN)
     assert schedule.cost == approx(5 * 3, abs=1e-4)

@@ -3,18 +3,19 @@
 import nets
 import numpy as np
 import pytest
-from period_checks import assert_series, battery, frame, prices
+from period_checks import assert_series, battery, both_forms, frame, prices
 from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.studies.multiperiod import rolling
 
 
-def test_a_battery_charges_when_it_is_plugged_in_without_any_window_failing(monkeypatch):
+@both_forms
+def test_a_battery_charges_when_it_is_plugged_in_without_any_window_failing(dc, monkeypatch):
     monkeypatch.delattr(rolling.Rolling, "_wider_spans")
     for plugged_in, energy in (([0, 0, 0, 1.5, 1.5], [0, 0, 0, 1.5, 3]), ([1.5, 1.5, 0, 0, 0], [1.5, 3, 3, 3, 3])):
         profiles = {("storage", "max_p_mw"): frame(plugged_in)}
-        schedule = mo.run_multiperiod(battery(min_final_soc_percent=100.0), profiles, dc=True, window=2)
+        schedule = mo.run_multiperiod(battery(min_final_soc_percent=100.0), profiles, dc=dc, window=2)
         assert_series(schedule["res_storage.e_mwh"], energy)
         assert set(schedule.binding.query("limit == 'min_final_soc_percent'").bound) <= {100}
 

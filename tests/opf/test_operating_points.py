@@ -121,7 +121,10 @@ def test_stacked_points_of_every_device_are_the_separate_optima(dc):
     for label, factor in factors.items():
         net.load["scaling"] = factor
         (mo.rundcopp if dc else mo.runopp)(net, objective=objective, reuse=False)
-        for table in ("res_objective", "res_price", "res_line", "res_vsc"):
+        assert results[label]["res_objective"].value.to_dict() == approx(
+            net.res_objective.set_index("term").value.to_dict(), abs=2e-3, rel=1e-4
+        )
+        for table in ("res_price", "res_line", "res_vsc"):
             pd.testing.assert_frame_equal(results[label][table], net[table], atol=2e-3, rtol=1e-4, obj=table)
 
 

@@ -11,6 +11,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
+from checks import assert_replays
 from device_nets import both_forms, built_once, two_paths
 from pandapower.control import ConstControl, DiscreteTapControl, run_control
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
@@ -41,9 +42,9 @@ def test_the_output_writer_logs_costs_prices_and_settings(run):
     run_timeseries(net, range(3), run=run, objective=2 * mo.Cost(), verbose=False)
     assert writer.output["res_objective.value"][0].tolist() == approx([2600, 5000, 5500])
     assert writer.output["res_price.price"][1].tolist() == approx([60, 60, 70])
-    separate = light_copy(net)
-    run(separate)
-    assert writer.output["res_trafo.tap_pos"].at[2, 0] == approx(separate.res_trafo.tap_pos[0], abs=0.01)
+    # The voltages are free, so in AC more than one position gives these flows.
+    assert writer.output["res_trafo.tap_pos"].at[2, 0] == net.res_trafo.tap_pos[0]
+    assert assert_replays(net).res_trafo.p_hv_mw[0] == approx(40, abs=1e-3)
 
 
 def test_an_infeasible_step_is_logged_and_skipped(caplog):
