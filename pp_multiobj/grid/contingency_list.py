@@ -38,7 +38,7 @@ class _Entry(NamedTuple):
     """Whether each pair stands for all circuits of its row, as in pandapower's `run_contingency`."""
 
 
-class _Row(NamedTuple):
+class _Candidate(NamedTuple):
     """What matters of a row that may fail."""
 
     label: Any
@@ -116,7 +116,7 @@ class _Topology:
         self._roots = np.concatenate([grid.node(rows) for rows in self._nodes.references])
         self._bridges = Bridges(len(self._nodes), self._roots, *self._ends)
         self._acts_beyond = self._nodes_that_act_beyond()
-        self._rows: dict[str, dict[Any, _Row]] = {}
+        self._rows: dict[str, dict[Any, _Candidate]] = {}
 
     def _nodes_that_act_beyond(self) -> Flags:
         """Tell which nodes could supply a part that splits off, or tie it to the rest by more than AC branches."""
@@ -129,7 +129,7 @@ class _Topology:
             nodes.append(grid.node(gens)[tables.numbers(gens, "slack_weight") > 0])
         return np.isin(np.arange(len(self._nodes)), np.concatenate(nodes))
 
-    def _of(self, table: str) -> dict[Any, _Row]:
+    def _of(self, table: str) -> dict[Any, _Candidate]:
         if table not in self._rows:
             grid, rows = self._grid, self._grid.tables[table]
             # A dcline with one live end still holds the voltage there.
@@ -140,7 +140,7 @@ class _Topology:
                 branches[:, winding] = grid.branches.of(rows, winding)
             facts = rows.index.tolist(), np.isin(rows.positions, live).tolist(), circuits.tolist(), branches.tolist()
             self._rows[table] = {
-                label: _Row(label, is_live, count, [each for each in own if each >= 0])
+                label: _Candidate(label, is_live, count, [each for each in own if each >= 0])
                 for label, is_live, count, own in zip(*facts, strict=True)
             }
         return self._rows[table]

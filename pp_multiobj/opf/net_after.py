@@ -26,6 +26,9 @@ from pp_multiobj.security.security import Security
 from pp_multiobj.solvers.solution import Solution
 
 _VOLTAGE_SET_POINTS = {"gen": ["vm_pu"], "ext_grid": ["vm_pu"], "dcline": ["vm_from_pu", "vm_to_pu"]}
+_NEED_BOTH_ENDS = ("impedance", "tcsc", "vsc", "line_dc")
+"""pandapower's power flow goes wrong if one of these is in service at a bus that is not."""
+_DC_TABLES = ("bus_dc", "vsc", "line_dc", "load_dc", "source_dc")
 _ON_CURVE_MVAR = 1e-6
 
 
@@ -72,11 +75,12 @@ class StatesAfter:
         _write_moves(net, state.point.grid, intact.emergency)
         if not state.point.linear:
             _allow_q_of_sgens(net, state.point.grid)
+        _drop_what_cannot_idle(net, state.point.grid)
         return net
 
 
 def _write_outages(net: pandapowerNet, before: Grid, after: Grid) -> None:
-    """Take out what has failed, and the converters that have lost one of their sides."""
+    """Take out what has failed."""
     for table in TABLES:
         old, new = before.tables[table], after.tables[table]
         for column in new.columns.keys() & ("in_service", "parallel"):
@@ -84,8 +88,23 @@ def _write_outages(net: pandapowerNet, before: Grid, after: Grid) -> None:
                 net[table].loc[rows.index, column] = pd.Series(rows[column], rows.index).astype(
                     net[table][column].dtype
                 )
-    if len(blocked := np.setdiff1d(before.live("vsc").index, after.live("vsc").index)):
-        net.vsc.loc[blocked, "in_service"] = False
+    for table in _NEED_BOTH_ENDS:
+        if len(dead := np.setdiff1d(before.live(table).index, after.live(table).index)):
+            net[table].loc[dead, "in_service"] = False
+
+
+def _drop_what_cannot_idle(net: pandapowerNet, grid: Grid) -> None:
+    """Remove the dead rows on which pandapower's power flow would fail."""
+    dead = {}
+    # rundcpp's matrix is singular with a dead DC bus beside a live one.
+    if grid.options.linear and 0 < len(grid.live("bus_dc")) < len(net.bus_dc):
+        dead = {table: net[table].index.difference(grid.live(table).index) for table in _DC_TABLES}
+    # runpp takes the bus of a converter that is out of service for a position.
+    elif len(net.vsc) and not np.array_equal(net.bus.index, np.arange(len(net.bus))):
+        dead = {"vsc": net.vsc.index[~net.vsc["in_service"]]}
+    for table, index in dead.items():
+        for name in (table, f"res_{table}") if len(index) else ():
+            net[name] = net[name].drop(index)
 
 
 def _allow_q_of_sgens(net: pandapowerNet, grid: Grid) -> None:

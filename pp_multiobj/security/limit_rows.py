@@ -39,7 +39,7 @@ class Broken(NamedTuple):
         return cls(*(np.array([each], dtype=object if isinstance(each, str) else None) for each in cells))
 
 
-class Places:
+class GridPlaces:
     """Where some rows of several tables are in the AC grid: each one's branch and node, or -1."""
 
     def __init__(self, grid: Grid, tables: list[Rows]) -> None:
@@ -88,7 +88,7 @@ class LimitRows:
         rows = [grid.tables[each.table].where(grid.tables.locate(each.table, each.elements)) for each in limits]
         codes = [crc32(f"{each.table}.{each.column}".encode()) << 31 for each in limits]
         self.cell = join([code + each.positions for code, each in zip(codes, rows, strict=True)])
-        self.places = Places(grid, rows)
+        self.places = GridPlaces(grid, rows)
 
     def excess(self, rows: Floats) -> Floats:
         """Return how far each row is beyond its limit, in its `excess_unit`."""

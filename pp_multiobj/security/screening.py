@@ -22,7 +22,7 @@ from pp_multiobj.parallel import make_workers
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.findings import Findings
-from pp_multiobj.security.limit_rows import Broken, LimitRows, Places
+from pp_multiobj.security.limit_rows import Broken, LimitRows, GridPlaces
 from pp_multiobj.solvers.interrupts import raise_if_interrupted
 from pp_multiobj.solvers.problem import Problem
 
@@ -74,9 +74,9 @@ class Screen:
         return bool(self.is_plain.any()) and is_linear(self._template, self.intact)
 
     @cached_property
-    def _places_of_readings(self) -> Places:
+    def _places_of_readings(self) -> GridPlaces:
         grid = self.intact.point.grid
-        return Places(grid, [grid.tables[table] for table in (*RATED, "bus")])
+        return GridPlaces(grid, [grid.tables[table] for table in (*RATED, "bus")])
 
     def factors(self, values: Values) -> DistributionFactors | None:
         """Return the distribution factors, if the equations are linear."""

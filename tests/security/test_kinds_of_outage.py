@@ -210,3 +210,14 @@ def test_each_step_and_a_hosting_capacity_lose_one_circuit():
     net = one_row(2)
     net.gen["in_service"], net.load["p_mw"] = False, 10.0
     assert mo.hosting_capacity(net, [1], dc=True, contingencies="n-1").p_mw[1] == pytest.approx(70.0, abs=1e-3)
+
+
+@both_forms
+@pytest.mark.parametrize("outage", ["vsc 1", "bus_dc 0", "bus 40"])
+def test_the_state_replays_with_gaps_in_the_bus_index_and_an_impedance_at_the_fault(run, outage):
+    net = corridor()
+    station = pp.create_bus(net, 110.0, index=40, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_impedance(net, station, 1, 0.01, 0.05, 100.0)
+    mo.create_hvdc_link(net, 0, station, 80.0, 200.0, 50.0)
+    after = run(net, contingencies=outage).net_after(outage)
+    assert_same_state(after, power_flow(light_copy(after), run is mo.rundcopp), run is mo.rundcopp)
