@@ -2,9 +2,8 @@
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-
-from pp_multiobj.grid.frames import flag_column
 
 # price, largest bid and fixed MW; loads also have their fixed Mvar
 _GENCOS = ((9.7, 20.0, 90.0), (8.8, 25.0, 140.0), (7.0, 20.0, 60.0))
@@ -70,5 +69,5 @@ def milano6(mw_limits: bool = True) -> pandapowerNet:
         limits = {"min_p_mw": fixed, "max_p_mw": fixed + bid}
         load = pp.create_load(net, number + 3, fixed, mvar, name=f"ESCO {number + 1}", controllable=True, **limits)
         pp.create_poly_cost(net, load, "load", -price, cp0_eur=price * fixed)
-    net.load["constant_power_factor"] = flag_column([True] * len(net.load))
+    net.load["constant_power_factor"] = pd.Series(True, net.load.index, "boolean")
     return net

@@ -13,10 +13,10 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.errors import finite_number
-from pp_multiobj.grid.frames import flag_column
 
 # r, x and b on 100 MVA, from `case118` of MATPOWER and PYPOWER (Zimmerman, Murillo-Sánchez, Thomas; Lincoln).
 _LINES_BETWEEN_VOLTAGE_LEVELS = {
@@ -98,11 +98,11 @@ def _finish(net: pandapowerNet, name: str, areas: list[list[int]], balancing: li
     net.name = name
     numbers = net.bus.index + 1
     net.bus["zone"] = np.select([numbers.isin(buses) for buses in areas], range(1, len(areas) + 1), len(areas) + 1)
-    net.gen["balancing"] = flag_column((net.gen["bus"] + 1).isin(balancing))
+    net.gen["balancing"] = (net.gen["bus"] + 1).isin(balancing).astype("boolean")
     net.ext_grid["controllable"] = True
     for table in ("line", "trafo"):
         net[table]["max_loading_percent"] = 1e9
     net.trafo["tap_max"] = 10 / net.trafo["tap_step_percent"]
     net.trafo["tap_min"] = -net.trafo["tap_max"]
-    net.trafo["optimize"] = flag_column(np.ones(len(net.trafo)))
+    net.trafo["optimize"] = pd.Series(True, net.trafo.index, "boolean")
     return net

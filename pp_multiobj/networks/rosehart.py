@@ -4,8 +4,6 @@ import numpy as np
 import pandapower.networks as pn
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.frames import flag_column
-
 
 def rosehart57(loading: float = 0.9, free_taps: bool = False) -> pandapowerNet:
     """Return the IEEE 57-bus system as MATPOWER has it, with every load times `loading`.
@@ -35,5 +33,5 @@ def rosehart57(loading: float = 0.9, free_taps: bool = False) -> pandapowerNet:
     trafos["tap_side"] = "lv"  # pandapower's copy has the taps on the wrong side
     trafos["tap_max"] = 10 / trafos["tap_step_percent"].where(tapped)
     trafos["tap_min"] = -trafos["tap_max"]
-    trafos["optimize"] = flag_column(tapped & free_taps)
+    trafos["optimize"] = (tapped & free_taps).astype("boolean")
     return net
