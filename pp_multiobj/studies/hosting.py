@@ -173,7 +173,8 @@ class _Search:
 
     def run(self, study: Study) -> list[dict[str, Any]]:
         """Return each bus's row. The per-unit base follows the loads, which may be tiny beside a capacity."""
-        self._study, rows = study, {}
+        self._study = study
+        rows: dict[int, dict[str, Any]] = {}
         pending, ceiling_mw = list(range(self.count)), _CEILING * study.point.base
         while True:
             rows |= study.checked(partial(self._solve, pending, ceiling_mw))

@@ -7,7 +7,6 @@ import numpy as np
 import pandapower as pp
 import pytest
 from area_nets import ring, run, trafo, two_areas, untied
-from period_checks import frame
 from pytest import approx
 
 import pp_multiobj as mo
@@ -82,13 +81,11 @@ def test_pandapower_can_extend_and_save_an_areas_net():
 
 @pytest.mark.slow
 def test_a_last_state_beyond_a_limit_is_not_convergent():
-    """A wide tolerance calls any run settled. At the last step, area A learns too late of a capacitor in B."""
+    """A wide tolerance calls the run settled while bus 1 is still on its way down to its limit."""
     net = two_areas()
     net.bus.loc[1, "max_vm_pu"] = 1.03
-    pp.create_shunt(net, 2, 0.0)
-    profiles = {("shunt", "q_mvar"): frame([0.0] * 20 + [-40.0])}
-    assert run(net, iterations=20, profiles=profiles, tolerance=1e9).status == "convergent"
-    report = run(net, iterations=21, profiles=profiles, tolerance=1e9)
+    assert run(net, iterations=35, tolerance=1e9, stop_early=False).status == "convergent"
+    report = run(net, iterations=35, tolerance=1e9)
     assert report.settled and report.status == "non-convergent"
     assert report.violations[["table", "element", "limit"]].to_numpy().tolist() == [["bus", 1, "max_vm_pu"]]
     assert report.violations.value.item() == approx(net.res_bus.vm_pu[1])

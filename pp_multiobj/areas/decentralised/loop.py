@@ -22,6 +22,7 @@ from pp_multiobj.areas.decentralised.real_grid import GridState
 from pp_multiobj.areas.decentralised.report import SETTLING_STEPS, DecentralizedReport, Failure, has_settled
 from pp_multiobj.areas.decentralised.stage import Stage
 from pp_multiobj.areas.decentralised.step_nets import StepNets
+from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.options import LOG_ARGUMENT
@@ -117,8 +118,16 @@ def run_decentralized_opp(
     loads = read_loads(iterations, load_profile, None if nets is None else len(nets))
     check_arguments(objective, memory, initial, tolerance, keywords)
     check_executor(executor, timeout)
-    # Whether a run has settled is judged on differences near the solver's usual tolerance.
-    study, terms = ReactiveDispatch(net, keywords, earlier, precise=True), cache(partial(term_of, objective))
+    try:
+        # Whether a run has settled is judged on differences near the solver's usual tolerance.
+        study = ReactiveDispatch(net, keywords, earlier, precise=True)
+    except Infeasible as error:
+        if initial is not None:
+            raise
+        # The net's own set points are step 0, and they have no power flow.
+        logger.warning("The run is singular: %s", failure := Failure(0, None, str(error)))
+        return DecentralizedReport("singular", _history([], Partition(net).areas), failure, perf_counter() - started)
+    terms = cache(partial(term_of, objective))
     for area in equivalent if isinstance(equivalent, Mapping) else ():
         if area not in study.partition.areas:
             raise ValueError(f"equivalent names the area {area!r}, but the zones are {study.partition.areas}")
@@ -171,6 +180,12 @@ def _reason(error: OPFNotConverged) -> str:
     return f"{reason} {_NO_MARGIN}" if "flow limit" in why.causes else reason
 
 
+def _history(rows: list[dict[str, float]], areas: list[Any]) -> pd.DataFrame:
+    by_area = [f"{name}_{area}" for name in ("cost", "seconds") for area in areas]
+    columns = ["load", "cost", "central_cost", "so", "cv", *by_area, "seconds_power_flow"]
+    return pd.DataFrame(rows, columns=columns, dtype=float).rename_axis("step")
+
+
 class _ControlLoop:
     """The course of a run, and the record of the states that the operators have led the real grid to."""
 
@@ -186,9 +201,7 @@ class _ControlLoop:
         """How far the last states were from the central optimum."""
 
     def history(self) -> pd.DataFrame:
-        by_area = [f"{name}_{area}" for name in ("cost", "seconds") for area in self._areas]
-        columns = ["load", "cost", "central_cost", "so", "cv", *by_area, "seconds_power_flow"]
-        return pd.DataFrame(self._rows, columns=columns, dtype=float).rename_axis("step")
+        return _history(self._rows, list(self._areas))
 
     def steps(self, initial: str | None, loads: Floats, executor: Any, timeout: float) -> Generator[None, None, None]:
         """Record one state of the real grid per iteration, until the loads end or something fails."""
