@@ -85,7 +85,7 @@ def judged_by_pandapower():
     started = process_time()
     report = mo.runopp(net, contingencies="n-1", progress=False)
     seconds, cases = process_time() - started, {}
-    for table, index in report.contingencies.query("status != 'skipped'").index.str.split():
+    for table, index in report.contingencies.query("secured and status != 'skipped'").index.str.split():
         cases.setdefault(table, {"index": []})["index"].append(int(index))
     mo.apply_setpoints(net)
     options = {"enforce_q_lims": True, "numba": False}

@@ -22,7 +22,7 @@ from pp_multiobj.parallel import make_workers
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.findings import Findings
-from pp_multiobj.security.limit_rows import Broken, LimitRows, GridPlaces
+from pp_multiobj.security.limit_rows import Broken, GridPlaces, LimitRows
 from pp_multiobj.solvers.interrupts import raise_if_interrupted
 from pp_multiobj.solvers.problem import Problem
 
