@@ -15,6 +15,7 @@ from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.outages import with_outage
+from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.grid.stack import stack_grids
 from pp_multiobj.grid.tables import Tables
 from pp_multiobj.model import build_point, check_tables
@@ -121,7 +122,7 @@ def _with_blank_columns(grid: Grid, columns: Collection[tuple[str, str]]) -> Gri
             raise InvalidNet([Fault(table, None, name, "is no column that the OPF reads, so it cannot be changed")])
         if name not in net[table]:
             missing[table, name] = np.nan
-    return replace(grid, tables=_changed_tables(grid, missing)) if missing else grid
+    return with_default_angles(replace(grid, tables=_changed_tables(grid, missing))) if missing else grid
 
 
 def _changed_tables(grid: Grid, changes: Mapping[tuple[str, str], ArrayLike]) -> Tables:
@@ -141,8 +142,8 @@ def _with_changes(grid: Grid, changes: Mapping[tuple[str, str], ArrayLike], cach
     tables = _changed_tables(grid, changes)
     columns = [(table in (*SIDES, "bus"), TABLES[table].get(name, OPTIONAL)) for table, name in changes]
     if all(column.bounds or (column.kind == "number" and not in_network) for in_network, column in columns):
-        return replace(grid, tables=tables)
-    return make_grid(tables, grid.options, grid.base_mva, cache)
+        return with_default_angles(replace(grid, tables=tables))
+    return with_default_angles(make_grid(tables, grid.options, grid.base_mva, cache))
 
 
 def _grid_at(grid: Grid, point: OperatingPoint, cache: ConversionCache) -> Grid:
