@@ -66,7 +66,7 @@ def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:
     """Return the curves of the most Q for a `sign` of 1, and those of the most -Q for -1."""
     side = "max" if sign > 0 else "min"
     used, own = np.unique(units[_ID], return_inverse=True)
-    points = [_points(*each, sign) for each in _given_points(tables, used, side)]
+    points = [_points(p, q, sign) for p, q in _given_points(tables, used, side)]
     knots, bends = np.zeros((2, len(used), max(len(p) for p, _ in points)))
     for number, (p, q) in enumerate(points):
         knots[number] = np.pad(p, (0, knots.shape[1] - len(p)), "edge")
