@@ -45,6 +45,10 @@ def complete_tables(
         elif len(net[table]):
             if table in _SHOW_BUS_VOLTAGE and not grid.options.linear:
                 columns = columns | {"vm_pu": np.nan_to_num(computed["bus"]["vm_pu"][grid.tables[table]["bus"]])}
+            if table == "line_dc":
+                ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
+                vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(net.bus_dc), np.nan))
+                columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
             blank = np.full(len(net[table]), np.nan)
             standard = result_columns(net, table)
             columns = {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | {
@@ -62,6 +66,8 @@ def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
         values = wrap_degree(values)
     if table == "bus" and column in ("p_mw", "q_mvar"):
         return np.where(grid.tables[table]["in_service"], _zero_for_nan(values), np.nan)
+    if table == "line_dc" and column.endswith(("_ka", "_percent")):
+        return _zero_for_nan(values)
     if column.endswith(("_mw", "_mvar")) or table in ("gen", "dcline"):
         return _zero_for_nan(values)
     return values
