@@ -76,8 +76,8 @@ def runopp(
         discrete_taps: End on whole tap positions and shunt steps.
         extra_results: False writes only pandapower's own result tables, and not `res_objective` or `res_price`.
         reuse: False takes nothing over from an earlier run on this net: no conversion, no model and no warm start.
-        contingencies: Outages after which the limits must still hold: "n-1", pandapower's `nminus1_cases`, or a list
-            such as `[("line", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
+        contingencies: Outages after which the limits must still hold: "n-1", "units", pandapower's `nminus1_cases`,
+            or a list such as `[("bus", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
         distributed_slack: After a contingency, the units with a `slack_weight` share the difference.
         executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies in parallel.
         progress: Show a progress bar once a screening has taken two seconds.
@@ -182,8 +182,8 @@ def rundcopp(
         discrete_taps: End on whole tap positions and shunt steps.
         extra_results: False writes only pandapower's own result tables, and not `res_objective` or `res_price`.
         reuse: False takes nothing over from an earlier run on this net: no conversion, no model and no warm start.
-        contingencies: Outages after which the limits must still hold: "n-1", pandapower's `nminus1_cases`, or a list
-            such as `[("line", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
+        contingencies: Outages after which the limits must still hold: "n-1", "units", pandapower's `nminus1_cases`,
+            or a list such as `[("bus", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
         distributed_slack: After a contingency, the units with a `slack_weight` share the difference.
         executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies in parallel.
         progress: Show a progress bar once a screening has taken two seconds.

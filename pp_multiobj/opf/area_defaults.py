@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Tables, as_numbers
-from pp_multiobj.model.elements.groups import _tap_members
+from pp_multiobj.model.elements.groups import tap_members
 from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, has_voltage_limits, rows_with_voltage_limits
 from pp_multiobj.model.point import VOLTAGE_RANGE
 
@@ -32,7 +32,7 @@ def state_defaults(part: pandapowerNet, whole: Grid, area: Any) -> None:
     further = ext_grids.where(~whole.nodes["bus"].is_reference(ext_grids))
     _write(part.ext_grid, "fixed_angle", further.index, further["fixed_angle"] == 1)
     for table in ("trafo", "trafo3w"):
-        members = _tap_members(whole, whole.live(table))
+        members = tap_members(whole, whole.live(table))
         _write(part[table], "tap_group", members.index, members["tap_group"])
 
 

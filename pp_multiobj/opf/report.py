@@ -36,7 +36,7 @@ class Report(Readable):
         rounding_cost: What whole tap and shunt steps add to the objective, or None.
         levels: The optimum, allowance and final value of each level of a `Lexicographic`.
         mismatch_mva: The largest power mismatch at a bus.
-        contingencies: The status, worst loading and voltages after each contingency.
+        contingencies: The status, worst loading, voltages and lost power after each contingency.
 
     Examples:
         >>> net = pn.case9()
@@ -65,7 +65,7 @@ class Report(Readable):
     unserved_mw: float = field(default=0.0, kw_only=True)
     overloads: int = field(default=0, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    """Per contingency: its `status`, its worst loading and voltages, and whether it is `corrected` by any move."""
+    """Per contingency: its `status`, its worst values, what it loses, and whether it is `corrected` and `secured`."""
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
     def net_after(self, contingency: Any) -> pandapowerNet:

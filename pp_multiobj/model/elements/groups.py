@@ -38,7 +38,7 @@ def _members(rows: Rows, column: str, flag: str) -> Rows:
     return rows.where(rows[flag] & (rows[column] != ""))
 
 
-def _tap_members(grid: Grid, rows: Rows) -> Rows:
+def tap_members(grid: Grid, rows: Rows) -> Rows:
     """Return the optimised taps that have a group. Without one, a tap moves with its like in parallel."""
     if len(rows := rows.where(rows["optimize"])) < 2:
         return _members(rows, "tap_group", "optimize")
@@ -73,7 +73,7 @@ def _tie_taps(point: Point) -> None:
     """Add tap_pos - tap_neutral = the same of the group's leader. Only the leader has to be on a whole step."""
     found = [
         (rows.where(places), variable, entries)
-        for rows in (_tap_members(point.grid, point.grid.live(table)) for table in _TAPS)
+        for rows in (tap_members(point.grid, point.grid.live(table)) for table in _TAPS)
         for variable, entries, places in (point.entries(rows, "tap_pos") if len(rows) else ())
     ]
     if not found:
@@ -115,7 +115,7 @@ def couple(link: Link) -> None:
         members, changes = [], []
         for kept in (each for each in link.kept if each.rows.table in tables and each.name == name):
             if name == "tap_pos":
-                rows = _tap_members(link.grid, kept.rows)
+                rows = tap_members(link.grid, kept.rows)
             else:
                 rows = _members(kept.rows.where(kept.rows["max_p_mw"] > 0), column, "controllable")
             if len(rows):
