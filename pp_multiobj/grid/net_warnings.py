@@ -6,7 +6,6 @@ from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.grid.costs import has_cost, orphaned_costs
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.unread_columns import check_unread_columns
-from pp_multiobj.grid.warning_log import name_rows
 
 _DEMAND_TABLES = ("load", "motor", "asymmetric_load", "storage", "ward", "xward", "load_dc")
 _SUPPLY_TABLES = ("gen", "sgen", "asymmetric_sgen")
@@ -65,17 +64,8 @@ def _warn_of_ineffective_flow_limit(grid: Grid) -> None:
         options.log.warn_of_call(f"{keyword} has no effect: in the DC OPF, every rating bounds active power")
         return
     lines, trafos, trafo3ws, impedances = map(grid.live, ("line", "trafo", "trafo3w", "impedance"))
-    by_mva = [rows.where(~np.isnan(rows["max_s_mva"])) for rows in (lines, trafos, impedances)]
-    cure = "max_p_mw" if asked == "active power" else "max_loading_percent (sn_mva of an impedance)"
-    if any(map(len, by_mva)):
-        if not options.linear and asked != "apparent power":
-            options.log.warn_of_call(
-                f"{name_rows(*by_mva)}: {keyword} has no effect on max_s_mva, which always bounds apparent power and "
-                f"holds a MATPOWER case's RATE_A. To bound {asked}, blank it and set {cure}"
-            )
-        return
     rated = [rows["max_loading_percent"] > 0 for rows in (lines, trafos, trafo3ws)] + [impedances["sn_mva"] < UNLIMITED]
-    if asked == "active power":
-        rated += [~np.isnan(rows["max_p_mw"]) for rows in (lines, trafos, impedances)]
+    for column in ("max_s_mva", "max_p_mw") if asked == "active power" else ("max_s_mva",):
+        rated += [~np.isnan(rows[column]) for rows in (lines, trafos, impedances)]
     if not np.concatenate(rated).any():
         options.log.warn_of_call(f"{keyword} has no effect, as no branch has a rating. Set max_loading_percent")

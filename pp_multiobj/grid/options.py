@@ -46,6 +46,11 @@ class Options:
     log: WarningLog = field(default_factory=WarningLog, compare=False, repr=False)
     """The warnings of the call that these options belong to."""
 
+    @property
+    def flow_lim_of_s_mva(self) -> int:
+        """What a branch's `max_s_mva` bounds. It holds MATPOWER's RATE_A, and so follows a named `OPF_FLOW_LIM`."""
+        return self.OPF_FLOW_LIM if "OPF_FLOW_LIM" in self.named else 0
+
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:

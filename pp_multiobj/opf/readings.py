@@ -45,7 +45,7 @@ def readings(grid: Grid, results: Mapping[str, Any], rows: Rows, column: str) ->
         yield _angle(grid, results, rows)
     elif sides and (stem in ("p_mw", "s_mva", "sn_mva") or (stem == "loading_percent" and _by_power(grid))):
         yield from (_branch_flow(grid, results, rows, stem, side) for side in sides)
-    elif table in UNITS and column == "max_s_mva":
+    elif table in UNITS and column in ("max_s_mva", "sn_mva"):
         yield _apparent_power(grid, results, rows)
     elif column in ("min_cos_phi", FLAG):
         yield _reactive_excess(grid, results, rows, column)
@@ -139,11 +139,12 @@ def _loading(results: Mapping[str, Any], rows: Rows) -> Reading:
 
 def _branch_flow(grid: Grid, results: Mapping[str, Any], rows: Rows, stem: str, side: str) -> Reading:
     options, at = grid.options, f"{side}_bus"
-    active = options.linear or stem == "p_mw" or (stem != "s_mva" and options.OPF_FLOW_LIM == 1)
+    kind = options.flow_lim_of_s_mva if stem == "s_mva" else options.OPF_FLOW_LIM
+    active = options.linear or stem == "p_mw" or kind == 1
     factor: Floats | float = 1.0
     if stem == "loading_percent":
         factor = 100 / rated_mva(rows, side, grid.bus_kv(rows, at), by_current=False)
-    elif stem == "sn_mva" and options.OPF_FLOW_LIM == 2:
+    elif stem in ("s_mva", "sn_mva") and kind == 2 and not options.linear:
         factor = 1 / cells(results, grid.tables["bus"].where(rows[at]), "vm_pu")
     return _magnitude(results, rows, [f"p_{side}_mw"] + [f"q_{side}_mvar"] * (not active), factor)
 

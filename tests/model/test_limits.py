@@ -205,3 +205,13 @@ def test_the_power_factor_survives_a_dispatch_of_zero():
     mo.runopp(net)
     mo.apply_setpoints(net)
     assert net.sgen.q_mvar[0] / net.sgen.p_mw[0] == approx(0.25)
+
+
+@pytest.mark.parametrize("kind", [None, 0, 1, 2])
+def test_max_s_mva_follows_a_named_flow_limit_kind(kind):
+    net = feeder(8.0, 3.0, price=10.0, max_s_mva=5.0, max_loading_percent=np.nan)
+    unit(net, "sgen", 1, 9.0, price=90.0)
+    mo.runopp(net, **({} if kind is None else {"OPF_FLOW_LIM": kind}))
+    flow = assert_replays(net).res_line.loc[0]
+    bounded = {1: flow.p_from_mw, 2: flow.i_ka * 20 * np.sqrt(3)}.get(kind, np.hypot(flow.p_from_mw, flow.q_from_mvar))
+    assert bounded == approx(5, abs=1e-5)

@@ -86,7 +86,7 @@ def _columns(point: Point, terminals: Terminals) -> Iterator[tuple[Measure, Rows
                 mva = rated_mva(rated, side, terminals.kv[terminals.of(rated, side)], measure == "current")
                 yield measure, rated, "max_loading_percent", side, 100 * point.base / mva
             if table in _EXTRA_LIMIT_TABLES:
-                yield "apparent", rows, "max_s_mva", side, point.base
+                yield _BY_FLOW_LIM[options.flow_lim_of_s_mva], rows, "max_s_mva", side, point.base
                 yield "active", rows, "max_p_mw", side, point.base
 
 
