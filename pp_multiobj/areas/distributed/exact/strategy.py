@@ -223,8 +223,16 @@ class Strategy:
             iterate.objective, iterate.surplus_mw, iterate.price = f / unit, c * base, y / unit / base
 
         places, is_own = self._model.places(program.first_entries()), np.array(self._model.interface.is_own, dtype=bool)
-        outcome = yield partial(_minimise, program.evaluators, numbers, rules, places, is_own, observe)
-        return program.solution("interior_point", outcome, numbers, scale, bounds)
+        one_sided = program.one_sided_rows()
+        is_open = np.ones(len(one_sided.rows), dtype=bool)
+        while True:
+            opened = one_sided.opened(numbers, is_open)
+            outcome = yield partial(_minimise, program.evaluators, opened, rules, places, is_own, observe)
+            broken = is_open & one_sided.broken(numbers, outcome.x)
+            if outcome.status is not Status.SOLVED or not (yield _anywhere(bool(broken.any()))):
+                return program.solution("interior_point", outcome, numbers, scale, bounds)
+            is_open &= ~broken
+            numbers = replace(numbers, x=outcome.x, is_guess=False)
 
 
 def _ask(message: Contribution) -> Conversation:
