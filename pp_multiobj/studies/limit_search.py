@@ -57,12 +57,20 @@ class Inputs:
         settings = replace(Settings.from_keywords(dc, keywords), holds_ratings=True)
         sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
         periods = Periods.read_if_given(
-            net, profiles, hours, cyclic, settings, all_terms(sides), with_controllers=with_controllers
+            net,
+            profiles,
+            hours,
+            cyclic,
+            settings,
+            all_terms(sides),
+            with_controllers=with_controllers,
+            sums_steps=False,
         )
         inputs = cls(periods.net if periods else snapshot(net), periods, settings)
         grid = read_grid(inputs.net, inputs.options)
         if not true_or_false(balanced, "balanced"):
             inputs._refuse_unbalanced_units(grid.tables, runner)
+        inputs._hold_angles(grid.tables)
         if not dc and not has_voltage_limits(grid):
             inputs._assume_band()
         return inputs
@@ -130,6 +138,11 @@ class Inputs:
                 for number, phase in enumerate("abc"):
                     tables[table].refuse(differs.any(axis=0) & (farthest == number), column.format(phase), problem)
         tables.raise_faults()
+
+    def _hold_angles(self, tables: Tables) -> None:
+        """Costs play no part here, so only `fixed_angle=False` lets an ext_grid act as a phase shifter."""
+        if len(rows := tables["ext_grid"]) > 1:
+            self.net.ext_grid["fixed_angle"] = np.nan_to_num(tables.numbers(rows, "fixed_angle"), nan=1.0)
 
     def _assume_band(self) -> None:
         """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""

@@ -54,7 +54,7 @@ class LoadingMargin(Term):
         0.6
     """
 
-    price_part = "security"
+    price_part, worst = "security", "lowest"
 
     def __init__(
         self,

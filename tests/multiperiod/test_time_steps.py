@@ -6,7 +6,7 @@ import nets
 import numpy as np
 import pandas as pd
 import pytest
-from period_checks import assert_series, battery, prices
+from period_checks import assert_series, battery, frame, prices
 from pytest import approx
 
 import pp_multiobj as mo
@@ -77,6 +77,15 @@ def test_times_that_do_not_tell_the_lengths_need_hours(labels, cause):
     with pytest.raises(mo.InvalidNet, match=f"poly_cost, cp1_eur_per_mw: .*{cause}.* Pass hours"):
         mo.run_multiperiod(nets.feeder(5.0), profiles, dc=True)
     assert mo.run_multiperiod(nets.feeder(5.0), profiles, pd.Timedelta("2h"), dc=True).cost == approx(5 * 6 * 2)
+
+
+def test_a_hosting_capacity_needs_the_lengths_only_if_something_links_the_steps():
+    net, loads = battery(controllable=False), {("load", "p_mw"): frame([5.0, 2.0, 3.0], MIDNIGHT[[0, 1, 3]])}
+    net.line["max_p_mw"] = 10.0
+    assert mo.hosting_capacity(net, [1], dc=True, profiles=loads).p_mw[1] == approx(12, abs=1e-3)
+    net.storage["controllable"] = True
+    with pytest.raises(mo.InvalidNet, match="Pass hours"):
+        mo.hosting_capacity(net, [1], dc=True, profiles=loads)
 
 
 def test_steps_are_put_in_the_order_of_time_with_their_hours():

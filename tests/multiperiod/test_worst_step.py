@@ -5,7 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import nets
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
+from checks import assert_replays
+from margin_checks import ring
 from period_checks import assert_series, battery, both_forms, frame
 from pytest import approx
 
@@ -64,6 +67,17 @@ def test_an_allowance_on_the_highest_loading_does_not_add_up_over_windows():
     ranking = mo.Lexicographic(mo.MaxLoading(), mo.Cost(), abs_tol=5)
     schedule = mo.run_multiperiod(with_peaker(), hours=[1.0] * 3, dc=True, objective=ranking, window=1)
     assert_series(schedule["res_line.p_from_mw"], [2.5] * 3, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_lowest_loading_margin_is_raised_and_the_other_steps_are_spared():
+    kinds, net = ["q", "voltage"], ring()
+    scaling = {("load", "scaling"): pd.DataFrame([[0.7] * 3, [1.0] * 3])}
+    schedule = mo.run_multiperiod(net, scaling, objective=mo.Cost() - 3000 * mo.LoadingMargin(limits=kinds))
+    margins = [mo.loading_margin(assert_replays(schedule.net_at(step)), limits=kinds) for step in (0, 1)]
+    assert schedule.objective["loading_margin"] == approx(min(margins), abs=1e-3)
+    net.load["scaling"] = 0.7
+    assert schedule["res_cost"][0] == approx(mo.runopp(net).cost, rel=1e-5)
 
 
 def test_a_front_and_a_constraint_report_the_highest_loading():

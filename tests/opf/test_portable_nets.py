@@ -233,6 +233,14 @@ def test_rows_can_be_added_to_the_papers_nets(name):
 
 
 @pytest.mark.slow
+def test_the_parts_of_split_areas_can_be_extended():
+    for part in mo.split_areas(mo.networks.iggland_rts96()).values():
+        assert "border" in part.bus and part.bus.border.dtype != bool
+        assert part.source_dc.empty or part.source_dc.controllable.dtype != bool
+        pp.create_buses(part, 2, 20.0)
+
+
+@pytest.mark.slow
 def test_a_solved_net_can_be_reduced():
     net = solved(studied)[0]
     mo.apply_setpoints(net)
