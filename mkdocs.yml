@@ -51,6 +51,7 @@ nav:
       - MATPOWER cases: matpower.md
       - Pictures: plots.md
       - Checked answers: checked.md
+      - Saving and extending nets: saving.md
       - Warnings: warnings.md
       - When it fails: troubleshooting.md
       - Extra columns: columns.md

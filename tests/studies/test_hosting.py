@@ -57,9 +57,10 @@ def test_together_the_buses_share_a_line_and_each_has_its_own_limit(dc):
     assert found.element.tolist() == [0, 1, 1]
 
 
-def test_a_second_ext_grid_holds_its_angle():
+@pytest.mark.parametrize("price", [50.0, 70.0])
+def test_a_second_ext_grid_holds_its_angle(price):
     net = two_feeders()
-    nets.grid(net, 3)
+    nets.grid(net, 3, price)
     assert mo.hosting_capacity(net, [2]).p_mw[2] == approx(capacity_by_power_flows(net, 2), abs=1e-3)
     assert "fixed_angle" not in net.ext_grid
 
