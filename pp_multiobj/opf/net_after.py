@@ -99,9 +99,10 @@ def _drop_what_cannot_idle(net: pandapowerNet, grid: Grid) -> None:
     # rundcpp's matrix is singular with a dead DC bus beside a live one.
     if grid.options.linear and 0 < len(grid.live("bus_dc")) < len(net.bus_dc):
         dead = {table: net[table].index.difference(grid.live(table).index) for table in _DC_TABLES}
-    # runpp takes the bus of a converter that is out of service for a position.
-    elif len(net.vsc) and not np.array_equal(net.bus.index, np.arange(len(net.bus))):
-        dead = {"vsc": net.vsc.index[~net.vsc["in_service"]]}
+    # Of a converter that is out of service, runpp takes the bus for a position, and still reads the mode "slack".
+    elif len(net.vsc):
+        has_gaps = not np.array_equal(net.bus.index, np.arange(len(net.bus)))
+        dead = {"vsc": net.vsc.index[~net.vsc["in_service"] & (has_gaps | net.vsc["control_mode_ac"].eq("slack"))]}
     for table, index in dead.items():
         for name in (table, f"res_{table}") if len(index) else ():
             net[name] = net[name].drop(index)

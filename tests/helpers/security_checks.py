@@ -120,7 +120,8 @@ def assert_secure(net, report, labels=None, **options):
     dc, table = is_dc(net), report.contingencies
     for label in table.index[table.status != "skipped"] if labels is None else labels:
         after = report.net_after(label)
-        if table.corrected[label]:
+        # Only that net knows which converter has taken over the DC voltage, and lacks a slack that has failed.
+        if table.corrected[label] or "vsc" in label:
             flow = power_flow(light_copy(after), dc, **options)
         else:
             flow = flow_after(net, outages_of(label), **options)
