@@ -108,6 +108,7 @@ def branched_ring():
 
 
 @both_forms
+@pytest.mark.slow
 def test_islanding_is_screened_without_a_model_of_each_state(run, monkeypatch):
     net, built, build = branched_ring(), [], ContingencyState.__init__
 

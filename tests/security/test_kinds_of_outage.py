@@ -78,6 +78,7 @@ def test_the_emergency_rating_of_a_transformer_holds_for_the_unit_that_is_left(r
 
 @both_forms
 @pytest.mark.parametrize("link", ["dcline", "optimised", "fixed"])
+@pytest.mark.slow
 def test_n_minus_1_takes_out_hvdc(run, link):
     net = corridor()
     net.line["max_p_mw"] = 40.0
@@ -166,6 +167,7 @@ def test_a_busbar_fault_loses_the_units_at_the_bus():
 
 
 @both_forms
+@pytest.mark.slow
 def test_a_fault_at_a_dc_bus_stops_the_link(run):
     net = corridor()
     net.line["max_p_mw"] = 60.0
@@ -214,6 +216,7 @@ def test_each_step_and_a_hosting_capacity_lose_one_circuit():
 
 @both_forms
 @pytest.mark.parametrize("outage", ["vsc 1", "bus_dc 0", "bus 40"])
+@pytest.mark.slow
 def test_the_state_replays_with_gaps_in_the_bus_index_and_an_impedance_at_the_fault(run, outage):
     net = corridor()
     station = pp.create_bus(net, 110.0, index=40, min_vm_pu=0.9, max_vm_pu=1.1)
