@@ -63,12 +63,16 @@ def _rating(tables: Tables, rows: Rows) -> Floats:
     return np.where(rows["controllable"] & is_open & (rows["sn_mva"] > 0), rows["sn_mva"], np.nan)
 
 
-def _stop_empty_and_full_storage(tables: Tables) -> None:
-    rows = tables["storage"]
-    soc, least, most = (tables.numbers(rows, name) for name in ("soc_percent", "min_e_mwh", "max_e_mwh"))
+def empty_and_full(tables: Tables) -> tuple[Flags, Flags]:
+    """Tell which storage units have no energy to give, and which have no room, by their `soc_percent`."""
+    soc, least, most = (tables.numbers(tables["storage"], name) for name in ("soc_percent", "min_e_mwh", "max_e_mwh"))
     with np.errstate(invalid="ignore"):  # 0 % of an infinite capacity
-        is_empty = (soc <= 0) | ((least > 0) & (soc / 100 * most <= least * (1 + 1e-9)))
-    is_full, is_dispatched = soc >= 100, rows["in_service"] & rows["controllable"]
+        return (soc <= 0) | ((least > 0) & (soc / 100 * most <= least * (1 + 1e-9))), soc >= 100
+
+
+def _stop_empty_and_full_storage(tables: Tables) -> None:
+    rows, (is_empty, is_full) = tables["storage"], empty_and_full(tables)
+    is_dispatched = rows["in_service"] & rows["controllable"]
     for bad, problem in (
         (is_empty & (rows["max_p_mw"] < 0), "says that it is empty, but max_p_mw makes it discharge"),
         (is_full & (rows["min_p_mw"] > 0), "says that it is full, but min_p_mw makes it charge"),

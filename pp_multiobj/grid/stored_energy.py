@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.grid.columns import UNLIMITED
+from pp_multiobj.grid.emergency import RANGE
 from pp_multiobj.grid.profiles import Profiles
 from pp_multiobj.grid.tables import Tables
 
@@ -89,6 +90,18 @@ def scheduled_units(tables: Tables, profiles: Profiles) -> Flags:
     """Tell which storage units the OPF dispatches in some step."""
     in_service, controllable = (profiles.column(tables, "storage", name) for name in ("in_service", "controllable"))
     return np.asarray((in_service * controllable).any(axis=0))
+
+
+def units_that_step_in(tables: Tables, profiles: Profiles, start: Floats) -> Flags:
+    """Tell which fixed units have a corrective range. Their energy is followed too, so it has to be known."""
+    rows = tables["storage"]
+    ranges = profiles.filled_in(tables.numbers(rows, RANGE), ("storage", RANGE))
+    steps_in = ((ranges > 0) * profiles.column(tables, "storage", "in_service")).any(axis=0)
+    steps_in &= ~scheduled_units(tables, profiles)
+    problem = "and max_e_mwh must give the energy at the start, which corrective action draws on"
+    rows.refuse(steps_in & np.isnan(start), "soc_percent", problem)
+    tables.raise_faults()
+    return steps_in
 
 
 def highest_power(tables: Tables, profiles: Profiles) -> Floats:

@@ -13,6 +13,7 @@ from pp_multiobj.grid.contingency_list import read_contingencies
 from pp_multiobj.grid.emergency import read_emergency
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.coupling.contingency import Intact
+from pp_multiobj.model.coupling.storage import StoredEnergy
 from pp_multiobj.opf.contingency_results import add_contingencies, by_contingency
 from pp_multiobj.opf.operating_points import PointGroup
 from pp_multiobj.opf.report import Report
@@ -61,6 +62,15 @@ class SecuredPoints:
     @property
     def problem(self) -> Problem:
         return Problem().including(*(each.problem for each in self._securities.values()))
+
+    def draw_on(self, stored: StoredEnergy) -> None:
+        """Give the storage units of each step the energy for their corrective action."""
+        for step, security in enumerate(self._securities.values()):
+            if reserve := security.intact.reserve:
+                point = security.intact.point
+                ends = stored.power_range(step, reserve.rows.positions)
+                for variable, mw in zip((reserve.lowest, reserve.highest), ends, strict=True):
+                    stored.problem.equate("storage.reserve", variable.expr - mw / point.base)
 
     def corrective_effort(self, solution: Solution) -> Quantity | None:
         """Only a single OPF chooses among equally good set points by their moves."""

@@ -141,6 +141,8 @@ class Study:
             group.terms.horizon = horizon
         self.totals = Formulation(self.point, self.solver, horizon=horizon, summed=self._summed)
         self.stored_energy = StoredEnergy(horizon) if timing.scheduled.any() else None
+        if self.security and self.stored_energy:
+            self.security.draw_on(self.stored_energy)
         Ramps(horizon)
         self.grid.tables.raise_faults()
 

@@ -41,7 +41,7 @@ MAY_IMPORT = {
     "run": "grid solvers terms opf",
     "create": "grid",
     "matpower": "grid",
-    "networks": "create",
+    "networks": "create grid",
     # `plot.nose_curve` computes the curve that it draws.
     "plot": "grid opf studies/margin",
     "studies": f"{ONE_RUN} run plot progress studies/multiperiod",

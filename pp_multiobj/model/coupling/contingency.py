@@ -18,6 +18,7 @@ from pp_multiobj.model.coupling.link import Link, slack_takes_difference
 from pp_multiobj.model.coupling.power_flow import PowerFlow, Values
 from pp_multiobj.model.coupling.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.coupling.q_limits import QLimits
+from pp_multiobj.model.coupling.storage_reserve import StorageReserve
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
 from pp_multiobj.model.point import Point
 from pp_multiobj.solvers.problem import Problem
@@ -36,10 +37,12 @@ class Intact(NamedTuple):
     own: Problem
     """The point's variables and parameters, without those of any term."""
     emergency: Emergency
+    reserve: StorageReserve | None
 
     @classmethod
     def of(cls, point: Point, emergency: Emergency) -> "Intact":
-        return cls(point, Problem(list(point.problem.variables), list(point.problem.parameters)), emergency)
+        reserve = StorageReserve.of(point, emergency)
+        return cls(point, Problem(list(point.problem.variables), list(point.problem.parameters)), emergency, reserve)
 
 
 class FlowResult(NamedTuple):
@@ -68,6 +71,8 @@ class ContingencyState:
         self._drop_overridden_limits()
         self._limit_loads_at_nominal_voltage()
         self._measure_for_all_circuits()
+        if intact.reserve:
+            intact.reserve.limit(point)
         for limit in self.problem.limits if contingency else ():
             limit.points = np.full(len(limit.rows), contingency and contingency.label, dtype=object)
         flows = point.flows

@@ -9,6 +9,8 @@ from pp_multiobj.solvers.problem import Exclusive, Problem, Variable
 from pp_multiobj.solvers.solution import Solution
 
 _LONGEST_HOURS = 10.0
+_VAST = 1e3
+"""A capacity of so many times a unit's size is a placeholder, which never fills."""
 
 
 class StoredEnergy:
@@ -22,6 +24,7 @@ class StoredEnergy:
     def __init__(self, horizon: Horizon) -> None:
         timing, problem, rows = horizon.timing, horizon.problem, horizon.tables["storage"]
         data, steps = StorageData.of(horizon.tables, timing.profiles), len(horizon.labels)
+        self._data, self.problem = data, problem
         self._units = units = np.flatnonzero(timing.scheduled)
         # A capacity may be a placeholder.
         power = np.fmax(np.abs(rows["min_p_mw"]), np.abs(rows["max_p_mw"]))[units]
@@ -81,11 +84,15 @@ class StoredEnergy:
             cause="stored energy",
         )
 
-    def mwh_at(self, step: int) -> tuple[Ints, Expr, Expr]:
-        """Return the scheduled units' positions, and their MWh at the start and at the end of a step, by its number."""
-        count = len(self._units)
-        start, end = (pick(self._energies, each * count + np.arange(count)) * self._size for each in (step, step + 1))
-        return self._units, start, end
+    def power_range(self, step: int, positions: Ints) -> tuple[Expr, Expr]:
+        """Return the least and the most MW that some scheduled units could keep up through a step, by its number."""
+        data, places = self._data, np.searchsorted(self._units, positions)
+        retained, lowest, highest = (each[step, positions] for each in (data.retained, data.lowest, data.highest))
+        charging, discharging = data.charging[step, positions], data.discharging[step, positions]
+        size, hours = self._size[places], data.hours[step, 0]
+        left = pick(self._energies, step * len(self._units) + places) * (size * retained)
+        room = np.minimum(highest, _VAST * size) - left * (highest < _VAST * size)
+        return (lowest - left) * (discharging / hours), room / (charging * hours)
 
     def start_mwh(self, solution: Solution, given: Floats) -> Floats:
         """Return each unit's energy at the start, with the OPF's choice where `given` has none."""

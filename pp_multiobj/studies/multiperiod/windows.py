@@ -18,7 +18,13 @@ from pp_multiobj.grid.frames import column_of
 from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.profile_use import AVAILABLE_POWER, refuse_unread_powers, with_available_power
 from pp_multiobj.grid.profiles import Key, Profiles, read_profiles, warn_of_idle_profiles
-from pp_multiobj.grid.stored_energy import StorageData, first_and_final_energy, refuse_overrun_storage, scheduled_units
+from pp_multiobj.grid.stored_energy import (
+    StorageData,
+    first_and_final_energy,
+    refuse_overrun_storage,
+    scheduled_units,
+    units_that_step_in,
+)
 from pp_multiobj.grid.tables import Tables, read_tables, require_net
 from pp_multiobj.model.coupling.horizon import Horizon, Timing
 from pp_multiobj.model.coupling.ramps import RAMP, RAMPED
@@ -69,6 +75,8 @@ class Periods(NamedTuple):
         start, final = first_and_final_energy(tables, profiles, cyclic)
         warn_of_idle_profiles(profiles, tables, options.log, also_read)
         scheduled = scheduled_units(tables, profiles)
+        if settings.contingencies is not None:
+            scheduled = scheduled | units_that_step_in(tables, profiles, start)
         if sums_steps or scheduled.any() or has_ramps(tables, profiles) or any(term.spans_steps for term in terms):
             if profiles.unknown_hours:
                 raise InvalidNet([profiles.unknown_hours])
