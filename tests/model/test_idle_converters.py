@@ -30,7 +30,8 @@ def with_no_load_losses_alone(price=50.0):
 
 
 def assert_loses_by_its_formula(net):
-    assert converters.loss_error_mw(net) < 1e-6 * net.vsc.sn_mva.max()
+    rating_mva = net.vsc["sn_mva" if "sn_mva" in net.vsc else "max_p_internal_mw"].max()
+    assert converters.loss_error_mw(net) < 1e-6 * rating_mva
 
 
 @pytest.mark.parametrize("solver", ["builtin", "ipopt"])
