@@ -6,10 +6,13 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.grid.capability_curves import has_curve
+from pp_multiobj.grid.controllers import only_sets_values
 from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.tables import Rows, Tables
 
 RATED_TABLES = ("line", "trafo", "trafo3w", "line_dc")
+AVAILABLE_POWER = {("sgen", "p_mw"), ("sgen", "scaling")}
+"""A profile of one of these says how much a controllable unit can give."""
 _FLOW_LIMITS = ("max_loading_percent", "max_s_mva", "max_p_mw")
 
 
@@ -21,6 +24,8 @@ def fill_defaults(tables: Tables, options: Options) -> None:
     for table in ("gen", "sgen", "load", "storage"):
         if len(rows := tables[table]) and not np.isnan(rows["sn_mva"]).all():
             _set(tables, rows, sn_mva=_rating(tables, rows))
+    if options.in_time_series and tables["sgen"]["controllable"].any():
+        _cap_at_available_power(tables)
     if len(tables["storage"]) and not options.tracks_energy:
         _stop_empty_and_full_storage(tables)
     for table in RATED_TABLES if options.holds_ratings else ():
@@ -63,16 +68,26 @@ def _rating(tables: Tables, rows: Rows) -> Floats:
     return np.where(rows["controllable"] & is_open & (rows["sn_mva"] > 0), rows["sn_mva"], np.nan)
 
 
-def empty_and_full(tables: Tables) -> tuple[Flags, Flags]:
-    """Tell which storage units have no energy to give, and which have no room, by their `soc_percent`."""
-    soc, least, most = (tables.numbers(tables["storage"], name) for name in ("soc_percent", "min_e_mwh", "max_e_mwh"))
-    with np.errstate(invalid="ignore"):  # 0 % of an infinite capacity
-        return (soc <= 0) | ((least > 0) & (soc / 100 * most <= least * (1 + 1e-9))), soc >= 100
+def _cap_at_available_power(tables: Tables) -> None:
+    """What a `ConstControl` of a time series writes to a controllable sgen's power is what wind and sun can give."""
+    rows, controllers = tables["sgen"], tables.net["controller"]
+    fed = [
+        np.atleast_1d(each.element_index)
+        for each in controllers["object"][controllers["in_service"].eq(True)]
+        if only_sets_values(each) and each.data_source is not None and (each.element, each.variable) in AVAILABLE_POWER
+    ]
+    if fed and (follows := rows["controllable"] & np.isin(rows.index, np.concatenate(fed))).any():
+        available = np.where(follows, rows["p_mw"] * rows["scaling"], np.nan)
+        lowest = np.where(rows["min_p_mw"] > available, available, rows["min_p_mw"])
+        _set(tables, rows, min_p_mw=lowest, max_p_mw=np.fmin(rows["max_p_mw"], available))
 
 
 def _stop_empty_and_full_storage(tables: Tables) -> None:
-    rows, (is_empty, is_full) = tables["storage"], empty_and_full(tables)
-    is_dispatched = rows["in_service"] & rows["controllable"]
+    rows = tables["storage"]
+    soc, least, most = (tables.numbers(rows, name) for name in ("soc_percent", "min_e_mwh", "max_e_mwh"))
+    with np.errstate(invalid="ignore"):  # 0 % of an infinite capacity
+        is_empty = (soc <= 0) | ((least > 0) & (soc / 100 * most <= least * (1 + 1e-9)))
+    is_full, is_dispatched = soc >= 100, rows["in_service"] & rows["controllable"]
     for bad, problem in (
         (is_empty & (rows["max_p_mw"] < 0), "says that it is empty, but max_p_mw makes it discharge"),
         (is_full & (rows["min_p_mw"] > 0), "says that it is full, but min_p_mw makes it charge"),

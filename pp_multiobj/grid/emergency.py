@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.grid.columns import TABLES, Column
-from pp_multiobj.grid.defaults import empty_and_full
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.grid.warning_log import WarningLog
@@ -55,12 +54,6 @@ def read_emergency(grid: Grid, distributed_slack: bool) -> Emergency:
     for table in (table for table in TABLES if len(tables[table])):
         for column, (values, source) in _limits(grid, table).items():
             changes[table, column], sources[table, column] = values, source
-        if table == "storage" and not grid.options.tracks_energy:
-            # An emergency limit adds no energy.
-            for column, is_at_end in zip(("min_p_mw", "max_p_mw"), empty_and_full(tables), strict=True):
-                if (key := (table, column)) in changes:
-                    changes[key] = np.where(is_at_end, tables[table][column], changes[key])
-                    sources[key] = np.where(is_at_end, column, sources[key])
         if (allowed := _ranges(grid, table)).any():
             ranges[table] = allowed
             if table in ("gen", *UNITS_THAT_MOVE):

@@ -35,6 +35,8 @@ class Options:
     neglect_open_switch_branches: bool = False
     run_control: bool = True
     """Whether the study has to obey the net's controllers. Inside a time series, pandapower runs them."""
+    in_time_series: bool = False
+    """Whether one of pandapower's loops makes this call."""
     holds_ratings: bool = False
     """Whether the ratings are the limits in a table of branches that has no others."""
     shared_settings: bool = False
@@ -57,7 +59,7 @@ class Options:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
 
 
-_SET_BY_THE_STUDY = ("linear", "holds_ratings", "shared_settings", "tracks_energy")
+_SET_BY_THE_STUDY = ("linear", "in_time_series", "holds_ratings", "shared_settings", "tracks_energy")
 OPTION_NAMES = tuple(each.name for each in fields(Options) if each.compare and each.name not in _SET_BY_THE_STUDY)
 LOG_ARGUMENT = "warning_log"
 """The key under which runs that share their arguments share their warnings."""
@@ -79,4 +81,4 @@ def read_options(net: pandapowerNet, linear: bool, arguments: dict[str, Any]) ->
         chosen["trafo3w_losses"] = str(chosen["trafo3w_losses"]).lower()
     chosen["run_control"] = true_or_false(chosen.get("run_control", True), "run_control") and "run" not in arguments
     log = (log_of_time_series(net) if "run" in arguments else None) or arguments.get(LOG_ARGUMENT) or WarningLog()
-    return Options(linear, **chosen, named=named.union(chosen), log=log)
+    return Options(linear, **chosen, in_time_series="run" in arguments, named=named.union(chosen), log=log)

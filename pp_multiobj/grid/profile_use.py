@@ -9,7 +9,6 @@ from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE
 from pp_multiobj.grid.profiles import Key, Profiles
 from pp_multiobj.grid.tables import Tables
 
-AVAILABLE_POWER = {("sgen", "p_mw"), ("sgen", "scaling")}
 _POWERS, _LIMITS = ("p_mw", "p_dc_mw", "scaling"), ("min_p_mw", "max_p_mw")
 
 

@@ -20,7 +20,9 @@ _DATE = re.compile(
     r"""([A-Za-z]+,\ )?                       # a weekday
     ( \d{4}[-/.]\d\d?\b | \d{8}[T\ ]\d\d      # the year first
     | \d\d?[-/.]\d\d?[-/.]\d\d                # the year last
-    | \d\d?[-.\ ]+[A-Za-z]{3,9}[-.\ ]+\d\d | [A-Za-z]{3,9}\ \d\d?,\ \d{4} )""",
+    | \d\d?[-.\ ]+[A-Za-z]{3,9}[-.\ ]+\d\d | [A-Za-z]{3,9}\ \d\d?,?\ \d{4}
+    | [A-Za-z]{3}\ [A-Za-z]{3}\ +\d\d?\ \d\d:  # as C's ctime
+    )""",
     re.VERBOSE,
 )
 _CLOCK = re.compile(r"(\d+ days? )?\d\d?:\d\d(:\d\d)?")
@@ -87,9 +89,13 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
         return [labels]
     if isinstance(labels, pd.IntervalIndex):
         return _readings(labels.left)
-    if labels.dtype.kind != "O" or isinstance(labels, pd.MultiIndex):
-        return []
+    if isinstance(labels, pd.MultiIndex):  # such as a date and a time of day
+        return _readings(pd.Index([" ".join(map(str, each)) for each in labels]))
     labels = labels.astype(object)
+    if isinstance(labels[0], pd.Period):
+        return [pd.PeriodIndex(labels)]
+    if digits := re.fullmatch(r"(\d{8,})(\.0)?", str(labels[0])):
+        return _numbered_times(pd.to_numeric(labels).astype(np.int64), len(digits[1]))
     if isinstance(labels[0], datetime.date | np.datetime64):
         return [pd.to_datetime(labels, utc=getattr(labels[0], "tzinfo", None) is not None)]
     if isinstance(labels[0], datetime.timedelta):
@@ -101,7 +107,19 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
     words = words.str.replace(r"(?<=^\d{8}):", "T", regex=True)  # as in PVGIS's files
     if _CLOCK.fullmatch(words[0]):
         return [_times_of_day(words)]
-    return _dates(words) if _DATE.match(words[0]) else []
+    if _DATE.match(words[0]):
+        return _dates(words)
+    if _CLOCK.search(words[0]):
+        raise ValueError("These times are of no known form")
+    return []
+
+
+def _numbered_times(numbers: pd.Index, digits: int) -> list[pd.Index]:
+    """Read digits such as 202603020015, or the time since 1970, which pandapower's files make of a time index."""
+    readings = [pd.to_datetime(numbers, unit=unit, errors="coerce") for unit in ("s", "ms", "us", "ns")]
+    if digits in (8, 10, 12, 14):
+        readings.insert(0, pd.to_datetime(numbers.astype(str), format="%Y%m%d%H%M%S"[: digits - 2], errors="coerce"))
+    return [each for each in readings if ((each.year >= 1980) & (each.year < 2200)).all()][:1]
 
 
 def _times_of_day(words: pd.Index) -> pd.Index:

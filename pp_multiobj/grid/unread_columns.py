@@ -18,7 +18,7 @@ _LIMIT_NAME = re.compile(
 )
 _OTHER_STUDIES = re.compile(r"nminus1|_sc_|^(tap2|rx|r0x0|x0x)_|^(min|max)_e_mwh$")
 """pandapower's own columns for contingencies, short circuits, second taps and storage."""
-_WORD_FOR_WORD = {"minimum": "min", "maximum": "max", "deg": "degree", "pct": "percent"}
+_WORD_FOR_WORD = {"minimum": "min", "maximum": "max", "deg": "degree", "pct": "percent", "v": "vm", "h": "hour"}
 _SIMILARITY = 0.8
 
 
@@ -41,7 +41,7 @@ def _check_column(grid: Grid, table: str, name: str) -> None:
     if not (nearest or is_limit or (elsewhere and name not in ("controllable", "sn_mva"))):
         return
     rows = grid.tables.in_service(table)
-    if table in FIXED_UNLESS_CONTROLLABLE and name.strip().lower().startswith(("min", "max")):
+    if table in FIXED_UNLESS_CONTROLLABLE and (nearest or [name])[0].startswith(("min", "max")):
         rows = rows.where(rows["controllable"])
     rows = rows.where(_has_value(grid, rows, name, nearest[0] if nearest else name))
     if nearest:
@@ -86,11 +86,12 @@ def _pandapower_columns(table: str) -> frozenset[str]:
 @lru_cache(maxsize=1024)
 def _nearest(name: str, known: tuple[str, ...]) -> tuple[str, ...]:
     """Return the known names that `name` may be a misspelling of, the likeliest first."""
-    words = [_WORD_FOR_WORD.get(word, word) for word in re.findall(r"[a-z0-9]+", name.lower())]
+    spaced = re.sub(r"^([pqsv]|vm)_?(min|max)(?![a-z])", r"\2_\1", name.strip().lower())  # as in Pmax
+    words = [_WORD_FOR_WORD.get(word, word) for word in re.findall(r"[a-z0-9]+", spaced)]
     for each in known:
         if sorted(words) == sorted(each.split("_")) or "".join(words) == each.replace("_", ""):
             return (each,)
-    if unitless := tuple(each for each in known if len(words) > 1 and each.split("_")[:-1] == words):
+    if unitless := tuple(each for each in known if len(words) > 1 and _is_short_for(words, each)):
         return unitless
     # A whole name with a further word, as in max_p_mw_old, is the user's own.
     if any(set(each.split("_")) < set(words) for each in known):
@@ -99,3 +100,14 @@ def _nearest(name: str, known: tuple[str, ...]) -> tuple[str, ...]:
     # "min" is no typo for "max". Names of the same quantity come before those of the same unit.
     close = [each for each in close if {each[:3], words[0]} != {"min", "max"}]
     return tuple(sorted(close, key=lambda each: each.split("_")[:2] != words[:2])[:2])
+
+
+def _is_short_for(words: list[str], name: str) -> bool:
+    """Tell whether the words are a name without its unit, or without a "per" in it."""
+    whole = name.split("_")
+    units = ("mw", "mvar", "mva", "mwh", "ka", "pu", "percent", "degree", "per", "hour")
+    return words in (
+        whole[:-1],
+        [each for each in whole if each not in units],
+        [each for each in whole if each != "per"],
+    )

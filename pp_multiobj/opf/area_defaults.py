@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tables import Tables, as_numbers
 from pp_multiobj.model.elements.groups import tap_members
-from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, has_voltage_limits, rows_with_voltage_limits
+from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, buses_in_default_band, missing_band
 from pp_multiobj.model.point import VOLTAGE_RANGE
 
 NEIGHBOUR_SOURCE = dict.fromkeys(("va_degree", "co2_t_per_mwh", "up_eur_per_mw", "down_eur_per_mw"), 0.0)
@@ -19,15 +19,17 @@ NEIGHBOUR_SOURCE = dict.fromkeys(("va_degree", "co2_t_per_mwh", "up_eur_per_mw",
 def state_defaults(part: pandapowerNet, whole: Grid, area: Any) -> None:
     """Write the whole grid's voltage band, free angles and groups of taps into the net that was cut out for an area."""
     own = part.bus.index[part.bus["zone"].isin([area])]
-    if not has_voltage_limits(whole):
-        ((chosen, _),) = rows_with_voltage_limits(whole, "bus")
-        for column, value in DEFAULT_BAND.items():
-            _write(part.bus, column, own.intersection(chosen.index), value)
-    buses = Tables(part).in_service("bus")
-    is_limited = (buses["min_vm_pu"] > 0) | (buses["max_vm_pu"] < 2)
-    if not (is_limited & np.isin(buses.index, own)).any():
-        # This limit never binds. Without any, the sources at the border would get the default band.
-        _write(part.bus, "min_vm_pu", own, VOLTAGE_RANGE[0])
+    chosen, buses = buses_in_default_band(whole), Tables(part).in_service("bus")
+    is_own = np.isin(buses.index, own)
+    # Just inside pandapower's 0 and 2 a limit never binds. Without any, the area would infer the default band.
+    for column, is_limited, void in (
+        ("min_vm_pu", buses["min_vm_pu"] > 0, VOLTAGE_RANGE[0]),
+        ("max_vm_pu", buses["max_vm_pu"] < 2, VOLTAGE_RANGE[1] - VOLTAGE_RANGE[0]),
+    ):
+        if not (is_limited & is_own).any():
+            _write(part.bus, column, own, void)
+        if column in missing_band(whole):
+            _write(part.bus, column, own.intersection(chosen.index), DEFAULT_BAND[column])
     ext_grids = whole.live("ext_grid")
     further = ext_grids.where(~whole.nodes["bus"].is_reference(ext_grids))
     _write(part.ext_grid, "fixed_angle", further.index, further["fixed_angle"] == 1)

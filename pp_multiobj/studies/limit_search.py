@@ -1,6 +1,6 @@
 """What the studies share that push one quantity as far as the grid's limits allow."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from pp_multiobj.grid.copies import snapshot
 from pp_multiobj.grid.options import Options, read_options
 from pp_multiobj.grid.tables import Tables
 from pp_multiobj.model import read_grid
-from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, has_voltage_limits
+from pp_multiobj.model.network.voltage_band import missing_band
 from pp_multiobj.opf.power_flow import power_flow
 from pp_multiobj.opf.settings import Settings
 from pp_multiobj.opf.study import Study
@@ -33,8 +33,8 @@ class Inputs:
     net: pandapowerNet
     periods: Periods | None
     settings: Settings
-    assumes_band: bool = False
-    """Whether the voltage limits are ours, as the user's net has none."""
+    assumed_limits: Sequence[str] = ()
+    """The columns of voltage limits that are ours, as the user's net has none."""
 
     @classmethod
     def read(
@@ -71,8 +71,8 @@ class Inputs:
         if not true_or_false(balanced, "balanced"):
             inputs._refuse_unbalanced_units(grid.tables, runner)
         inputs._hold_angles(grid.tables)
-        if not dc and not has_voltage_limits(grid):
-            inputs._assume_band()
+        if not dc and (band := missing_band(grid)):
+            inputs._assume_band(band)
         return inputs
 
     @property
@@ -144,14 +144,17 @@ class Inputs:
         if len(rows := tables["ext_grid"]) > 1:
             self.net.ext_grid["fixed_angle"] = np.nan_to_num(tables.numbers(rows, "fixed_angle"), nan=1.0)
 
-    def _assume_band(self) -> None:
+    def _assume_band(self, band: dict[str, float]) -> None:
         """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""
         blank = pd.DataFrame({"vm_pu": np.nan}, self.net.bus.index)
         present = np.array([power_flow(net).get("res_bus", blank)["vm_pu"] for net in self._nets_by_step()])
         everywhere = np.arange(len(self.net.bus))
-        self.set_by_step("bus", "min_vm_pu", everywhere, np.fmin(DEFAULT_BAND["min_vm_pu"], present - _LEEWAY_PU))
-        self.set_by_step("bus", "max_vm_pu", everywhere, np.fmax(DEFAULT_BAND["max_vm_pu"], present + _LEEWAY_PU))
-        self.assumes_band = True
+        for column, value in band.items():
+            widened = (
+                np.fmin(value, present - _LEEWAY_PU) if column == "min_vm_pu" else np.fmax(value, present + _LEEWAY_PU)
+            )
+            self.set_by_step("bus", column, everywhere, widened)
+        self.assumed_limits = list(band)
 
     def _nets_by_step(self) -> Iterator[pandapowerNet]:
         yield self.net
@@ -161,6 +164,6 @@ class Inputs:
 
     def _breaks_only_our_band(self, error: Infeasible) -> bool:
         broken = error.violations
-        if broken is None or not self.assumes_band or self.settings.soft_limits:
+        if broken is None or not self.assumed_limits or self.settings.soft_limits:
             return False
-        return bool(((broken["table"] == "bus") & broken["limit"].isin(["min_vm_pu", "max_vm_pu"])).all())
+        return bool(((broken["table"] == "bus") & broken["limit"].isin(self.assumed_limits)).all())

@@ -105,6 +105,21 @@ def test_one_voltage_limit_anywhere_lifts_that_band():
     assert net.res_bus.vm_pu[1] == approx(1.2, abs=1e-5)
 
 
+def test_each_side_of_that_band_stands_alone():
+    net = nets.feeder(r=2.0)
+    net.ext_grid["controllable"], net.bus["max_vm_pu"] = True, np.nan
+    mo.runopp(net)
+    assert net.res_bus.vm_pu[0] == approx(1.1, abs=1e-6)
+
+
+def test_an_optimised_tap_keeps_that_band_too():
+    net = substation()
+    net.bus = net.bus.drop(columns=["min_vm_pu", "max_vm_pu"])
+    net.trafo[["tap_step_percent", "pfe_kw"]] = 4.0, 0.0
+    mo.runopp(net)
+    assert net.res_bus.vm_pu[1] == approx(1.1, abs=1e-5)
+
+
 def substation(**second):
     net = nets.empty(3)
     net.bus["vn_kv"] = [110.0, 20.0, 20.0]

@@ -116,6 +116,8 @@ def test_a_curve_flag_without_a_curve_leaves_the_plain_limits(said):
         ("line", "max_loading", 50.0, "mean 'max_loading_percent'"),
         ("line", "max_angle_deg", 5.0, "mean 'max_angle_degree'"),
         ("gen", "max_p_kw", 5.0, "mean 'max_p_mw'"),
+        ("gen", "Pmax", 5.0, "mean 'max_p_mw'"),
+        ("gen", "vmax_pu", 1.05, "mean 'max_vm_pu'"),
         ("gen", "controlable", False, "mean 'controllable'"),
         ("ext_grid", "fixed_angles", True, "mean 'fixed_angle'"),
     ],
@@ -138,12 +140,13 @@ def test_a_near_miss_that_takes_nothing_away_gets_a_warning(column, meant, said)
     assert_one(said(), "sgen 0: ", repr(column), repr(meant))
 
 
-def test_a_misspelt_ramp_limit_is_refused_where_it_would_count(said):
+@pytest.mark.parametrize("column", ["max_ramp_mw_per_h", "max_ramp", "max_ramp_mw_h"])
+def test_a_misspelt_ramp_limit_is_refused_where_it_would_count(column, said):
     net = market()
-    net.sgen["max_ramp_mw_per_h"] = 1.0
+    net.sgen[column] = 1.0
     mo.rundcopp(net)
     assert said() == []
-    with pytest.raises(mo.InvalidNet, match=r"sgen 0, max_ramp_mw_per_h: .*mean 'max_ramp_mw_per_hour'"):
+    with pytest.raises(mo.InvalidNet, match=rf"sgen 0, {column}: .*mean 'max_ramp_mw_per_hour'"):
         mo.run_multiperiod(net, hours=[1, 1], dc=True)
 
 

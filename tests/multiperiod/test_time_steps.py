@@ -4,8 +4,11 @@ import datetime
 
 import nets
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
+from pandapower.control import ConstControl
+from pandapower.timeseries import DFData
 from period_checks import assert_series, battery, frame, prices
 from pytest import approx
 
@@ -103,3 +106,35 @@ def test_the_hour_that_local_time_repeats_counts_twice():
     assert mo.run_multiperiod(nets.feeder(5.0), before, dc=True).net_at("30.10.2016 01:45").res_cost == approx(5)
     assert schedule.steps.equals(AUTUMN)
     assert schedule.cost == approx(5 * 3, abs=1e-4)
+
+
+def cost_of_a_megawatt(index):
+    profiles = {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame(10.0, index, [0])}
+    return mo.run_multiperiod(nets.feeder(1.0), profiles, dc=True).cost
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_arrays([MIDNIGHT.date, MIDNIGHT.time]),
+        pd.Index(list(MIDNIGHT.to_period("15min")), dtype=object),
+        MIDNIGHT.strftime("%Y%m%d%H%M").astype(int),
+        MIDNIGHT.astype(int) // 10**9,
+        *map(MIDNIGHT.strftime, ["%Y%m%d%H%M", "%b %d %Y %H:%M", "%a %b %d %H:%M:%S %Y"]),
+    ],
+    ids=lambda index: str(index[0]),
+)
+def test_further_forms_of_times(index):
+    assert cost_of_a_megawatt(index) == approx(10)
+
+
+@pytest.mark.parametrize("form", ["%I:%M %p", " %m/%d  %H:%M:%S"])
+def test_times_of_an_unknown_form_need_hours(form):
+    with pytest.raises(mo.InvalidNet, match="hours"):
+        cost_of_a_megawatt(MIDNIGHT.strftime(form))
+
+
+def test_a_controllers_times_outlast_a_file():
+    net = nets.feeder(1.0)
+    ConstControl(net, "load", "p_mw", 0, "p", DFData(pd.DataFrame({"p": 2.0}, MIDNIGHT)))
+    assert mo.run_multiperiod(pp.from_json_string(pp.to_json(net)), dc=True).cost == approx(100)

@@ -210,3 +210,13 @@ def test_reuse_false_takes_nothing_over():
     first, warm, fresh = (mo.runopp(net, reuse=reuse) for reuse in (True, True, False))
     assert warm.iterations < first.iterations == fresh.iterations
     assert fresh.cost == first.cost
+
+
+@both_forms
+def test_a_profile_of_a_controllable_sgens_power_is_what_is_available(run):
+    net = nets.feeder()
+    nets.unit(net, "sgen", 1, 2.0, 10.0)
+    follow(net, "sgen", "p_mw", 0, [0.0, 1.5, 3.0])
+    writer = OutputWriter(net, log_variables=[("res_sgen", "p_mw")])
+    run_timeseries(net, range(3), run=run, verbose=False)
+    assert writer.output["res_sgen.p_mw"][0].tolist() == approx([0, 1.5, 2], abs=1e-5)

@@ -62,7 +62,8 @@ def test_a_unit_that_is_to_step_in_needs_its_charge():
 
 
 @pytest.mark.parametrize("columns", [{}, {"controllable": False}, {"min_p_mw_nminus1": -18.0}])
-def test_in_a_single_step_an_empty_battery_does_not_step_in(columns):
-    net = corridor(0, **columns)
+@pytest.mark.parametrize(("soc", "backed_mw"), [(0, 0), (20, 4), (np.nan, 10)])
+def test_a_single_step_counts_as_an_hour(soc, backed_mw, columns):
+    net = corridor(soc, **columns)
     mo.rundcopp(net, contingencies="n-1")
-    assert net.res_sgen.p_mw[0] == approx(10, abs=1e-3)
+    assert net.res_sgen.p_mw[0] == approx(10 - backed_mw, abs=1e-3)

@@ -21,18 +21,31 @@ def rows_with_voltage_limits(grid: Grid, table: str, chooses: bool = True) -> li
     nodes = grid.nodes[table].of_bus[buses.positions]
     if table == "bus_dc":
         return [(buses, nodes)]
-    if chooses and not has_voltage_limits(grid):
-        band = {name: np.full(len(buses.labels), value) for name, value in DEFAULT_BAND.items()}
-        chosen = np.isin(buses.positions, _buses_with_chosen_voltage(grid))
-        return [(replace(buses, columns=buses.columns | band).where(chosen), nodes[chosen])]
-    return [(buses, nodes), (gens, grid.node(gens))]
+    limited = [(buses, nodes), (gens, grid.node(gens))]
+    if chooses and len(chosen := buses_in_default_band(grid)):
+        limited.append((chosen, grid.nodes["bus"].of_bus[chosen.positions]))
+    return limited
 
 
-def has_voltage_limits(grid: Grid) -> bool:
-    """Tell whether the AC network has any. pandapower writes 0 and 2 for none."""
-    return any(
-        (rows["min_vm_pu"] > 0).any() or (rows["max_vm_pu"] < 2).any() for rows in map(grid.live, ("bus", "gen"))
-    )
+def missing_band(grid: Grid) -> dict[str, float]:
+    """Return the sides of `DEFAULT_BAND` on which the AC network has no limit. pandapower writes 0 and 2 for none."""
+    buses, gens = grid.live("bus"), grid.live("gen")
+    lowest, highest = (np.append(buses[name], gens[name]) for name in DEFAULT_BAND)
+    stated = {"min_vm_pu": lowest[lowest > 0], "max_vm_pu": highest[highest < 2]}
+    # A band that the user's own side would cross is none that they could mean.
+    crossed = (stated["min_vm_pu"] >= DEFAULT_BAND["max_vm_pu"]).any()
+    crossed |= (stated["max_vm_pu"] <= DEFAULT_BAND["min_vm_pu"]).any()
+    return {name: value for name, value in DEFAULT_BAND.items() if not (len(stated[name]) or crossed)}
+
+
+def buses_in_default_band(grid: Grid) -> Rows:
+    """Return the buses whose voltage the OPF chooses, with the `missing_band` for limits, if there is one."""
+    buses, band = grid.live("bus"), missing_band(grid)
+    if not band:
+        return buses.where(buses.positions[:0])
+    limits = {name: np.full(len(buses.labels), band.get(name, np.nan)) for name in DEFAULT_BAND}
+    chosen = np.isin(buses.positions, _buses_with_chosen_voltage(grid))
+    return replace(buses, columns=buses.columns | limits).where(chosen)
 
 
 def _buses_with_chosen_voltage(grid: Grid) -> Ints:
@@ -42,6 +55,9 @@ def _buses_with_chosen_voltage(grid: Grid) -> Ints:
     chosen += [
         rows["bus"][rows["optimize"]] for rows in (grid.live("svc"), grid.live("ssc"), converters.where(regulates))
     ]
+    for table, regulated in (("trafo", "lv_bus"), ("trafo3w", "mv_bus")):
+        rows = grid.live(table)
+        chosen.append(rows[regulated][rows["optimize"] & (rows["tap_changer_type"] != "Ideal")])
     return np.concatenate([*chosen, dclines["from_bus"], dclines["to_bus"]])
 
 

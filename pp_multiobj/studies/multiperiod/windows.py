@@ -14,9 +14,10 @@ from pp_multiobj.errors import InvalidNet, true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.grid.controller_profiles import controls_with_data
 from pp_multiobj.grid.controllers import refuse_controllers
+from pp_multiobj.grid.defaults import AVAILABLE_POWER
 from pp_multiobj.grid.frames import column_of
 from pp_multiobj.grid.options import read_options
-from pp_multiobj.grid.profile_use import AVAILABLE_POWER, refuse_unread_powers, with_available_power
+from pp_multiobj.grid.profile_use import refuse_unread_powers, with_available_power
 from pp_multiobj.grid.profiles import Key, Profiles, read_profiles, warn_of_idle_profiles
 from pp_multiobj.grid.stored_energy import (
     StorageData,
