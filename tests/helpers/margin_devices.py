@@ -108,7 +108,7 @@ def bids(net):
     nets.unit(net, "load", 4, 10.0, price=-40.0, q=3.0)
     nets.unit(net, "load", 3, 10.0, price=-40.0, q=9.0, p_mw=4.0, q_mvar=1.0)
     net.load["constant_power_factor"] = net.load.index == 4
-    nets.unit(net, "sgen", 3, 10.0, price=5.0, q=3.0)
+    nets.unit(net, "sgen", 3, 10.0, price=5.0, q=3.0, mpc_row=1)  # a power plant, which follows the load
 
 
 def zip_bid(net):

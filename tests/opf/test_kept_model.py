@@ -81,6 +81,7 @@ def test_after_a_change_in_any_column_a_kept_model_equals_a_new_one(make, monkey
             reused.add((table, name))
         net[table] = original
     powers = {(table, name) for table in UNIT_TABLES for name in POWER_COLUMNS if name in TABLES[table]}
+    reused -= {(table, "sn_mva") for table in UNIT_TABLES}  # which is no limit beside Q limits
     assert {each for each in reused if each[0] in UNIT_TABLES} == {each for each in powers if each[0] in tables}
 
 

@@ -135,6 +135,8 @@ def test_the_redispatch_is_secure_in_pandapowers_power_flow_and_the_devices_save
     example = run("redispatch")
     alone, helped = (float(each.replace(",", "")) for each in re.findall(r"([\d,]+) per hour", example.printed))
     assert 0 < helped < alone
-    worst = example.report.contingencies.max_loading_percent.idxmax()
+    outages = example.report.contingencies
+    assert (outages.secured | (outages.status == "islanding")).all()
+    worst = outages.max_loading_percent[outages.secured].idxmax()
     pp.rundcpp(after := example.report.net_after(worst), numba=False)
     assert max(after.res_line.loading_percent.max(), after.res_trafo.loading_percent.max()) == approx(140, abs=1e-2)

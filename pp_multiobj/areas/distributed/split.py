@@ -214,6 +214,8 @@ def _add_sources(part: pandapowerNet, name: str, buses: pd.Index, set_points: li
     if len(buses):
         table, cells = _SOURCES[name]
         sources = pd.DataFrame({name: buses, "in_service": True, "controllable": True} | cells, buses)
+        if table == "source_dc":  # pandapower cannot add rows to a table with an extra column of dtype bool
+            sources = sources.astype({"controllable": "boolean"})
         if set_points:  # a converter that holds its DC voltage must find the source in agreement
             sources["vm_pu"] = pd.concat(set_points).reindex(buses).fillna(1.0)
         first = part[table].index.max() + 1 if len(part[table]) else 0
@@ -224,5 +226,5 @@ def _append(part: pandapowerNet, table: str, rows: pd.DataFrame) -> None:
     frame = part[table]
     columns = frame.columns.union(rows.columns, sort=False)
     part[table] = (pd.concat([frame, rows]) if len(frame) else rows).reindex(columns=columns)
-    if "name" in columns:
-        part[table]["name"] = part[table]["name"].astype(object).where(part[table]["name"].notna(), None)
+    for text in columns.intersection(["name", "geo"]):
+        part[table][text] = part[table][text].astype(object).where(part[table][text].notna(), None)
