@@ -8,9 +8,9 @@ import numpy as np
 import pandapower.networks as pn
 
 import pp_multiobj as mo
-from pp_multiobj.opf.operating_points import OperatingPoint
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
+from pp_multiobj.study.operating_points import OperatingPoint
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 
 COUNTS, MOST_RATIO = (24, 96), 5.0
 

@@ -10,7 +10,7 @@ import pandapower as pp
 from pglib_cases import CASES
 
 import pp_multiobj as mo
-from pp_multiobj.solvers.backends.ipopt import Ipopt
+from pp_multiobj.optim.backends.ipopt import Ipopt
 
 COST_TOLERANCE = 1e-4
 VOLTAGE_TOLERANCE = 1e-5

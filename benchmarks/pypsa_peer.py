@@ -3,7 +3,7 @@
 import numpy as np
 import pypsa
 
-from pp_multiobj.grid.options import read_options
+from pp_multiobj.data.options import read_options
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.network.two_port import dc_susceptance
 

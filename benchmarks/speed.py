@@ -23,10 +23,10 @@ from memory_use import peak_mb
 from pglib_cases import CASES
 
 import pp_multiobj as mo
-from pp_multiobj.opf import study
-from pp_multiobj.solvers.backends.selection import Backends
-from pp_multiobj.solvers.interior_point.factoriser import Ldl
-from pp_multiobj.solvers.interior_point.standard_form import StandardForm, Structure
+from pp_multiobj.optim.backends.selection import Backends
+from pp_multiobj.optim.interior_point.factoriser import Ldl
+from pp_multiobj.optim.interior_point.standard_form import StandardForm, Structure
+from pp_multiobj.study import study
 
 PHASES = ("conversion", "build", "solve", "results")
 IN_SOLVE = ("analysis", "evaluating", "factorising")

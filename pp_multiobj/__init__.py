@@ -14,21 +14,23 @@ from pp_multiobj.areas.distributed import (
 )
 from pp_multiobj.create import create_hvdc_link, create_line_tcsc, create_pst, create_vsc
 from pp_multiobj.errors import Infeasible, InvalidNet, Unbounded
-from pp_multiobj.grid.results import drop_extra_results
 from pp_multiobj.matpower import from_mpc
 from pp_multiobj.model.network.shift_factors import ShiftFactors
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.setpoints import apply_setpoints
-from pp_multiobj.opf.settlement import settlement
+from pp_multiobj.multiperiod.run import run_multiperiod
+from pp_multiobj.multiperiod.schedule import Schedule
+from pp_multiobj.multiperiod.terms import TapMoves, Total
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.setpoints import apply_setpoints
+from pp_multiobj.results.settlement import settlement
+from pp_multiobj.results.tables import drop_extra_results
 from pp_multiobj.run import rundcopp, runopp
+from pp_multiobj.stability.margin import loading_margin, nose_curve
+from pp_multiobj.stability.offline_limits import offline_limits
+from pp_multiobj.stability.term import LoadingMargin
 from pp_multiobj.studies.flexibility import FlexibilityArea, flexibility_area
 from pp_multiobj.studies.front import Front, pareto_front
 from pp_multiobj.studies.hosting import hosting_capacity
-from pp_multiobj.studies.margin import loading_margin, nose_curve
-from pp_multiobj.studies.multiperiod.run import run_multiperiod
-from pp_multiobj.studies.multiperiod.schedule import Schedule
 from pp_multiobj.studies.neighbours import shift_factors
-from pp_multiobj.studies.offline_limits import offline_limits
 from pp_multiobj.studies.settings_map import map_settings
 from pp_multiobj.terms.algebra import Term
 from pp_multiobj.terms.border import BorderPenalty
@@ -39,9 +41,7 @@ from pp_multiobj.terms.flow_penalty import FlowPenalty
 from pp_multiobj.terms.generation import Curtailment, Emissions
 from pp_multiobj.terms.goal import Goal, PowerFactorGoal
 from pp_multiobj.terms.impact import ImpactIndex, ParallelFlow
-from pp_multiobj.terms.margin import LoadingMargin
 from pp_multiobj.terms.operation import Losses, ReactiveSupport, VoltageDeviation
-from pp_multiobj.terms.over_time import TapMoves, Total
 from pp_multiobj.terms.priorities import Lexicographic
 from pp_multiobj.terms.redispatch import Redispatch
 

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.csgraph import connected_components
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
@@ -89,3 +90,15 @@ def square_matrix(entries: NDArray[Any], rows: Ints, columns: Ints, size: int) -
     matrix = sp.csc_matrix((entries[order], rows[order].astype(np.int32), starts), shape=(size, size))
     matrix.sum_duplicates()
     return matrix
+
+
+def wrap_degree(angle: Floats) -> Floats:
+    return np.where(np.abs(angle) <= 180, angle, 180 - (180 - angle) % 360)
+
+
+def components(size: int, from_node: Ints, to_node: Ints) -> Ints:
+    """Return the number of each node's connected component, in an undirected graph of `size` nodes."""
+    if not len(from_node):
+        return np.arange(size)
+    graph = square_matrix(np.ones(len(from_node)), from_node, to_node, size)
+    return connected_components(graph, directed=False)[1].astype(int)

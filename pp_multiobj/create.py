@@ -9,11 +9,11 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.arrays import components
+from pp_multiobj.data.frames import flag_column
+from pp_multiobj.data.tables import as_numbers
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import STATION_COLUMNS, UNLIMITED
-from pp_multiobj.grid.frames import flag_column
-from pp_multiobj.grid.islands import components
-from pp_multiobj.grid.tables import as_numbers
 
 _DC_VOLTAGE_BAND = {"min_vm_pu": 0.95, "max_vm_pu": 1.05}
 _TYPICAL_LOSSES = (0.001, 0.003, 0.003)

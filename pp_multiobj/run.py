@@ -8,14 +8,14 @@ from typing import Any
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
-from pp_multiobj.grid.results import clear_results, take_results, write_results
-from pp_multiobj.grid.tables import require_net
-from pp_multiobj.grid.warm_start import usable_start
-from pp_multiobj.opf.cache import cache_of
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.interrupts import interruptible
+from pp_multiobj.data.tables import require_net
+from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.tables import clear_results, take_results, write_results
+from pp_multiobj.study.cache import cache_of
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
+from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Constraint, Expression
 from pp_multiobj.terms.priorities import Lexicographic
 

@@ -11,11 +11,11 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Flags
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Tables, read_tables
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
-from pp_multiobj.grid.ends import ENDS
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Tables, read_tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, end_positions, find_ties
 
 _COSTS = ("poly_cost", "pwl_cost")

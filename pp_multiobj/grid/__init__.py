@@ -1,1 +1,1 @@
-"""From a pandapower net to a `Grid`, and from a solution back to result tables."""
+"""pandapower's conversion of a net, its topology, and the stacking of several operating points."""

@@ -10,10 +10,10 @@ from pandapower.pypower import idx_brch as col
 from pandapower.pypower.idx_tcsc import TCSC_F_BUS, TCSC_STATUS, TCSC_T_BUS
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Rows, Tables
+from pp_multiobj.data.thyristors import susceptance_siemens
 from pp_multiobj.grid.conversion import Conversion
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.grid.thyristors import susceptance_siemens
 
 
 @dataclass(frozen=True)

@@ -294,6 +294,7 @@ FIXED_UNLESS_CONTROLLABLE = ("sgen", "load", "storage", "load_dc")
 """Those of them whose rows keep their given power, and ignore their limits, unless they are `controllable`."""
 UNITS = ("ext_grid", "gen", "sgen", "load", "storage")
 GENERATORS = ("ext_grid", "gen", "sgen")
+CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table", "q_capability_curve_table")
 UNSUPPORTED_TABLES = ("vsc_stacked", "vsc_bipolar")
 SWITCH_TARGETS = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 COST_COLUMNS = dict.fromkeys(

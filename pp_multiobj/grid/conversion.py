@@ -26,12 +26,12 @@ from pandapower.results_branch import (
 )
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.grid.characteristics import look_up
+from pp_multiobj.data.characteristics import look_up
+from pp_multiobj.data.frames import columns_of, float_frame
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables, as_numbers
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES, Column
-from pp_multiobj.grid.frames import columns_of, float_frame
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.plain_table import PlainTable, is_plain
-from pp_multiobj.grid.tables import Rows, Tables, as_numbers
 
 EXTRACTED_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _COPIED_TABLES = ("bus", *EXTRACTED_TABLES, "tcsc")

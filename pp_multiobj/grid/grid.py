@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE
 
-from pp_multiobj.arrays import Complexes, Floats, Ints
+from pp_multiobj.arrays import Complexes, Floats, Ints, components
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.branches import Branches, TwoPorts, read_branches, two_ports
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.conversion import Conversion, ConversionCache
-from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.islands import NO_SLACK, Nodes, ac_feeders, components, find_live_nodes
-from pp_multiobj.grid.options import Options
+from pp_multiobj.grid.islands import NO_SLACK, Nodes, ac_feeders, find_live_nodes
 from pp_multiobj.grid.per_unit import choose_base_mva, fixed_powers_mva
-from pp_multiobj.grid.tables import Rows, Tables
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from pp_multiobj.arrays import Flags, Ints, square_matrix
+from pp_multiobj.arrays import Flags, Ints, components
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import Fault, InvalidNet
-from pp_multiobj.grid.tables import Rows, Tables
 
 NO_SLACK = Fault("ext_grid", None, "bus", "there is no slack at a bus that is in service")
 
@@ -28,14 +27,6 @@ class Nodes:
     def is_reference(self, rows: Rows) -> Flags:
         chosen = [each.positions for each in self.references if each.table == rows.table]
         return np.isin(rows.positions, np.concatenate([np.zeros(0, dtype=int), *chosen]))
-
-
-def components(size: int, from_node: Ints, to_node: Ints) -> Ints:
-    """Return the number of each node's connected component, in an undirected graph of `size` nodes."""
-    if not len(from_node):
-        return np.arange(size)
-    graph = square_matrix(np.ones(len(from_node)), from_node, to_node, size)
-    return connected_components(graph, directed=False)[1].astype(int)
 
 
 def connected_rows(tables: Tables, table: str) -> Rows:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.arrays import Flags, Floats, components
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.grid import Grid, make_grid
-from pp_multiobj.grid.islands import components, find_live_nodes
-from pp_multiobj.grid.tables import Rows, Tables
+from pp_multiobj.grid.islands import find_live_nodes
 
 LIMITS_OF_ALL_CIRCUITS = ("max_s_mva", "max_p_mw")
 """The limits that the parallel circuits of a row share, and that so fall with their number."""

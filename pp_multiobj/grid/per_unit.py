@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.tables import Tables
+from pp_multiobj.data.tables import Tables
 
 _UNITS = ("gen", "sgen", "load", "storage")
 _FIXED_POWERS = {

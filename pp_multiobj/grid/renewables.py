@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Flags
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 
 
 def is_power_plant(grid: Grid, sgens: Rows) -> Flags:

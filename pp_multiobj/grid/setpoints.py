@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 
 NEARLY_ZERO_MW = 1e-12
 """Stands for zero where a sign or a ratio must survive."""

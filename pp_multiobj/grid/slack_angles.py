@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.costs import cost_signatures
+from pp_multiobj.data.costs import cost_signatures
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 
 _SAME_DEGREE = 1e-8
 

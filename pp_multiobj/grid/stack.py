@@ -10,11 +10,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.branches import Branches, TwoPorts
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.islands import Nodes
-from pp_multiobj.grid.tables import Rows, Tables
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Flags, Ints
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import SWITCH_TARGETS
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.tables import Rows, Tables
 
 BUS_TABLES = ("bus", "bus_dc")
 TIE_COLUMNS = ("table", "element", "from_bus", "from_area", "to_bus", "to_area", "to_column", "owner")

@@ -3,9 +3,9 @@
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 
 _COUNT = "_trial_sgens"
 

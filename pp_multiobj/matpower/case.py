@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pp_multiobj.arrays import components
 from pp_multiobj.errors import InvalidNet
-from pp_multiobj.grid.islands import components
 from pp_multiobj.matpower.fields import PI_EXTRAS, Field, is_empty, is_from_pandapower, shorten
 from pp_multiobj.matpower.matrix import Matrix, as_numbers
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandapower as pp
 
+from pp_multiobj.data.frames import flag_column
 from pp_multiobj.errors import InvalidNet
-from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.matpower.branches import add_branches
 from pp_multiobj.matpower.buses import add_buses
 from pp_multiobj.matpower.case import MatpowerCase, read_case

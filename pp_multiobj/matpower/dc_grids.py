@@ -4,9 +4,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pp_multiobj.arrays import Flags, Ints
-from pp_multiobj.grid.frames import flag_column
-from pp_multiobj.grid.islands import components
+from pp_multiobj.arrays import Flags, Ints, components
+from pp_multiobj.data.frames import flag_column
 from pp_multiobj.matpower.branches import UNLIMITED_MVA, emergency_rating
 from pp_multiobj.matpower.case import MatpowerCase
 from pp_multiobj.matpower.dc_tables import DcTables

@@ -6,8 +6,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pp_multiobj.data.frames import flag_column
 from pp_multiobj.errors import InvalidNet
-from pp_multiobj.grid.frames import flag_column
 from pp_multiobj.matpower.capability import add_capability_curves, has_binding_curve
 from pp_multiobj.matpower.case import PQ_BUS, REFERENCE_BUS, MatpowerCase
 from pp_multiobj.matpower.matrix import row_numbers

@@ -10,10 +10,10 @@ import numpy as np
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem, Variable
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem, Variable
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 
 _SAME = 1e-4
 """Points this close, as a share of the set's extent, are one."""

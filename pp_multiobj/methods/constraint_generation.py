@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
 
 logger = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from pp_multiobj.methods.discrete.branch_and_bound import improves
 from pp_multiobj.methods.discrete.exclusion import separate
 from pp_multiobj.methods.discrete.rounding import round_steps
 from pp_multiobj.methods.discrete.signs import choose_signs
-from pp_multiobj.solvers.problem import Block, Bounds, Parameter
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.problem import Block, Bounds, Parameter
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution, Status
 
 _MOST_REVIEWS = 12
 _FLAT = 1e-3

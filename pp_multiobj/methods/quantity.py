@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.minimise import minimise, review
+from pp_multiobj.optim.backends.protocol import Distance
+from pp_multiobj.optim.problem import Bounds, Parameter
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import run_jobs
 from pp_multiobj.parallel.serialise import BlockNumbers, deserialise, serialise
-from pp_multiobj.solvers.backends.protocol import Distance
-from pp_multiobj.solvers.problem import Bounds, Parameter
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
 
 _CASES_PER_TASK = 5
 

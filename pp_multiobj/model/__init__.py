@@ -5,15 +5,14 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.checks import check_net
+from pp_multiobj.data.checks import check_net
+from pp_multiobj.data.defaults import fill_defaults
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Tables, read_tables
 from pp_multiobj.grid.columns import TABLES, Column
 from pp_multiobj.grid.conversion import ConversionCache
-from pp_multiobj.grid.defaults import fill_defaults
 from pp_multiobj.grid.grid import Grid, make_grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.slack_angles import with_default_angles
-from pp_multiobj.grid.tables import Tables, read_tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import (
     dc_grid,
@@ -30,10 +29,11 @@ from pp_multiobj.model.elements import (
     vsc,
     xward,
 )
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.network import branches, buses
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.optim.problem import Problem
 
 # Branches come after the devices in them, and buses after everything that draws power.
 _FILES = (

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Ints
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import Column
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 
 

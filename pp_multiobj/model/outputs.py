@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick, stack
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 
 
 @dataclass

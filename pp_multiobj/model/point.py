@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pp_multiobj.arrays import Expr, Floats, Ints, add_up, filled, pick, total
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.network.two_port import Flows, ac_flows, flows_through
 from pp_multiobj.model.outputs import Outputs
-from pp_multiobj.solvers.problem import Block, Limit, LimitKind, Problem, Saturation, Variable
+from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Saturation, Variable
 
 # Voltages stay in this range whatever the limits say. pandapower's default upper limit is the same.
 VOLTAGE_RANGE = (0.01, 2.0)

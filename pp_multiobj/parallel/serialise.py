@@ -9,7 +9,7 @@ from typing import Any
 import casadi as ca
 
 from pp_multiobj.arrays import total
-from pp_multiobj.solvers.problem import (
+from pp_multiobj.optim.problem import (
     Elementwise,
     Exclusive,
     Gather,
@@ -19,8 +19,8 @@ from pp_multiobj.solvers.problem import (
     Prohibitive,
     SameSign,
 )
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 
 
 class BlockNumbers:

@@ -7,12 +7,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.copies import in_plain_types
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.staleness import prices_are_money, require_report, require_result
+from pp_multiobj.data.copies import in_plain_types
+from pp_multiobj.data.ends import ENDS
 from pp_multiobj.plot.axes import legend_above, new_axes
 from pp_multiobj.plot.layout import bus_coordinates
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.staleness import prices_are_money, require_report, require_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,8 @@ from pandapower.auxiliary import pandapowerNet
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
-from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.islands import components
+from pp_multiobj.arrays import Floats, components
+from pp_multiobj.data.ends import ENDS
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 

@@ -7,9 +7,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.opf.prices import PARTS
-from pp_multiobj.opf.staleness import require_prices, require_result
 from pp_multiobj.plot.axes import legend_above, new_axes
+from pp_multiobj.results.prices import PARTS
+from pp_multiobj.results.staleness import require_prices, require_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

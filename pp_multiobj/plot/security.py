@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.grid.ends import RATED
-from pp_multiobj.opf.staleness import require_result
+from pp_multiobj.data.ends import RATED
 from pp_multiobj.plot.axes import new_axes
-from pp_multiobj.studies import margin as margin_study
+from pp_multiobj.results.staleness import require_result
+from pp_multiobj.stability import margin as margin_study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

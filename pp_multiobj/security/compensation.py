@@ -20,9 +20,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.grid.contingencies import Contingency
-from pp_multiobj.model.coupling.contingency import ContingencyState
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.security.contingency import Contingency
+from pp_multiobj.security.state import ContingencyState
 
 CELLS = 2_000_000
 """The most entries that a dense block of columns may have."""

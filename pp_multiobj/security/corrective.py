@@ -8,13 +8,13 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats, pick, stack, total
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.model.coupling.contingency import ContingencyState, Intact, Moves
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.problem import Bounds, Problem
+from pp_multiobj.optim.program import Program
 from pp_multiobj.security.limit_rows import LimitRows
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
-from pp_multiobj.solvers.problem import Bounds, Problem
-from pp_multiobj.solvers.program import Program
+from pp_multiobj.security.state import ContingencyState, Intact, Moves
 
 _PENALTY = 1e4
 """What a violation weighs beside the moves. Soft limits give an answer even where only one set of moves will do."""

@@ -17,15 +17,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_multiobj.arrays import Floats, Ints, filled, stack
-from pp_multiobj.grid.contingencies import Contingency
-from pp_multiobj.model.coupling.contingency import ContingencyState, Intact
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.functions import to_casadi
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.products import join
 from pp_multiobj.security.compensation import CELLS, Linearisation
+from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.limit_rows import LimitRows
-from pp_multiobj.solvers.functions import to_casadi
-from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.products import join
+from pp_multiobj.security.state import ContingencyState, Intact
 
 
 def is_linear(state: ContingencyState, intact: Intact) -> bool:

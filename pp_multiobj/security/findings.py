@@ -3,10 +3,10 @@
 import numpy as np
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.grid.ends import RATED
+from pp_multiobj.data.ends import RATED
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.model.coupling.contingency import Moves
 from pp_multiobj.security.limit_rows import Broken
+from pp_multiobj.security.state import Moves
 
 
 class Findings:

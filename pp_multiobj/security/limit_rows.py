@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Flags, Floats, Ints, filled
-from pp_multiobj.grid.contingencies import Contingency
-from pp_multiobj.grid.ends import SIDES
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.coupling.contingency import ContingencyState
-from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
-from pp_multiobj.solvers.problem import Limit
-from pp_multiobj.solvers.products import join
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.problem import Limit
+from pp_multiobj.optim.products import join
+from pp_multiobj.security.contingency import Contingency
+from pp_multiobj.security.state import ContingencyState
 
 
 class Broken(NamedTuple):

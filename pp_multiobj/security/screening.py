@@ -10,21 +10,21 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.grid.contingencies import Contingency
-from pp_multiobj.grid.copies import without_attachments
-from pp_multiobj.grid.emergency import read_emergency
-from pp_multiobj.grid.ends import RATED
-from pp_multiobj.grid.options import Options
+from pp_multiobj.data.copies import without_attachments
+from pp_multiobj.data.ends import RATED
+from pp_multiobj.data.options import Options
 from pp_multiobj.model import build_point, has_registered_elements, read_grid
-from pp_multiobj.model.coupling.contingency import ContingencyState, Intact
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.interrupts import raise_if_interrupted
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.parallel import make_workers
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
+from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.distribution_factors import DistributionFactors, is_linear
+from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken, GridPlaces, LimitRows
-from pp_multiobj.solvers.interrupts import raise_if_interrupted
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.security.state import ContingencyState, Intact
 
 logger = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.model.coupling.contingency import ContingencyState, FlowResult, Moves
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.problem import Limit
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.limit_rows import LimitRows
-from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
-from pp_multiobj.solvers.problem import Limit
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.security.state import ContingencyState, FlowResult, Moves
 
 ACCURACY = 1e-4
 """The excess by which a power flow may differ from the OPF's state through the solver's tolerance alone."""

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.grid.contingencies import Contingency
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.model.coupling.contingency import ContingencyState, Intact
-from pp_multiobj.model.coupling.power_flow import Values
+from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.progress import progress_bar
+from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.corrective import correct, size_of_moves
 from pp_multiobj.security.distribution_factors import DistributionFactors
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.secured_state import ACCURACY, SecuredState
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.limits import VIOLATION_TOLERANCE
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.security.state import ContingencyState, Intact
 
 logger = logging.getLogger(__name__)
 

@@ -14,18 +14,18 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import pick
+from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
-from pp_multiobj.grid.results import clear_results, write_results
 from pp_multiobj.methods.border import BorderSearch
-from pp_multiobj.opf.sizes import MOST_BORDER_POINTS, require_count
-from pp_multiobj.opf.study import Study
+from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
+from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import interruptible
-from pp_multiobj.solvers.problem import Variable
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.results.tables import clear_results, write_results
 from pp_multiobj.studies.limit_search import Inputs
-from pp_multiobj.studies.multiperiod.schedule import Schedule, whole_schedule
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import WeightedSum
 
 if TYPE_CHECKING:

@@ -13,25 +13,25 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj import plot
+from pp_multiobj.data.copies import snapshot, without_attachments
+from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
+from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import finite_number
-from pp_multiobj.grid.checksums import CHARACTERISTICS, changes, checksums_like, input_checksums
-from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.grid.copies import snapshot, without_attachments
-from pp_multiobj.grid.results import clear_results, result_tables, write_results
-from pp_multiobj.grid.tables import require_net
-from pp_multiobj.grid.warm_start import usable_start
+from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.setpoints import write_setpoints
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.sizes import MOST_FRONT_POINTS, require_count
-from pp_multiobj.opf.staleness import describe
-from pp_multiobj.opf.study import Study
+from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
+from pp_multiobj.multiperiod.windows import Periods
+from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import interruptible
-from pp_multiobj.studies.multiperiod.schedule import Schedule, whole_schedule
-from pp_multiobj.studies.multiperiod.windows import Periods
+from pp_multiobj.results.checksums import changes, checksums_like, input_checksums
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.setpoints import write_setpoints
+from pp_multiobj.results.staleness import describe
+from pp_multiobj.results.tables import clear_results, result_tables, write_results
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
+from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Expression, all_terms, as_objective
 
 if TYPE_CHECKING:

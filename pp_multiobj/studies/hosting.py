@@ -20,15 +20,15 @@ from pp_multiobj.grid.trial_units import add_trial_sgens, given_count
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
-from pp_multiobj.opf.study import Study
+from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.optim.limits import binding
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import interruptible
-from pp_multiobj.solvers.limits import binding
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
 from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
 

@@ -9,16 +9,16 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.options import Options, read_options
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.options import Options, read_options
-from pp_multiobj.grid.tables import Tables
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.network.voltage_band import missing_band
-from pp_multiobj.opf.power_flow import power_flow
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.studies.multiperiod.windows import Periods
+from pp_multiobj.multiperiod.windows import Periods
+from pp_multiobj.study.power_flow import power_flow
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import all_terms, as_constraints
 
 T = TypeVar("T")

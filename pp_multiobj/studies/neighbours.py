@@ -5,8 +5,8 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.model.network.shift_factors import ShiftFactors
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.impact import ImpactIndex
 
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.sizes import MOST_COMBINATIONS
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.sizes import MOST_COMBINATIONS
+from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
-from pp_multiobj.solvers.interrupts import interruptible
+from pp_multiobj.study.settings import Settings
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.priorities import Lexicographic
 

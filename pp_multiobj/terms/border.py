@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Expr, Floats, add_up, pick, stack, total
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import finite_number
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.tables import Tables
 from pp_multiobj.grid.tie_lines import find_ties
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Parameter
+from pp_multiobj.optim.problem import Parameter
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import in_area, require_area
 from pp_multiobj.terms.formulation import Formulation

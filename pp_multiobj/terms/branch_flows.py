@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, symbolic
+from pp_multiobj.data.ends import ENDS, RATED, SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.errors import Fault, InvalidNet
-from pp_multiobj.grid.ends import ENDS, RATED, SIDES
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.network.terminals import Terminals, rated_mva
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import in_area, require_area
 from pp_multiobj.terms.formulation import Formulation

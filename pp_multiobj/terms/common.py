@@ -7,11 +7,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, symbolic
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.formulation import Formulation
 

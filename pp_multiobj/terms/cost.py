@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick, stack, symbolic, times
+from pp_multiobj.data.costs import COEFFICIENTS, cost_lines, cost_summands, has_cost, orphaned_costs
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.data.warning_log import name_rows
 from pp_multiobj.grid.columns import COST_COLUMNS, DISPATCHED, FIXED_UNLESS_CONTROLLABLE, INFEED_SIGNS, UNITS
-from pp_multiobj.grid.costs import COEFFICIENTS, cost_lines, cost_summands, has_cost, orphaned_costs
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.grid.warning_log import name_rows
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.formulation import Formulation
 from pp_multiobj.terms.price_level import PriceLevel, Prices

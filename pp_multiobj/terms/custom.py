@@ -14,7 +14,7 @@ from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.trial_units import given_count
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.terms.algebra import Entries, Formula, Term
 from pp_multiobj.terms.formulation import Formulation
 

@@ -7,7 +7,7 @@ from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.elements.dc_grid import resistance
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.arrays import Floats, Ints, pick, symbolic, times
-from pp_multiobj.grid.frames import float_frame
+from pp_multiobj.data.frames import float_frame
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.model.coupling.critical_point import CriticalPoint
-from pp_multiobj.model.coupling.horizon import Horizon
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Block, Limit, Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.multiperiod.horizon import Horizon
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Block, Limit, Problem
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.stability.critical_point import CriticalPoint
 from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, require_same
 
 _ALLOWED = {

@@ -9,7 +9,7 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick, stack, symbolic
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Expression, Formula, Term, as_objective
 from pp_multiobj.terms.common import require_ac
 from pp_multiobj.terms.formulation import Formulation

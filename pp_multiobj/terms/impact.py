@@ -12,7 +12,7 @@ from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.network.caused_flows import CausedFlows, caused_flows
 from pp_multiobj.model.network.shift_factors import ShiftFactors, branch_names, factor_table, flows_by_factors
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import in_area, require_area, sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation

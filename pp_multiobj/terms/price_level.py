@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import DISPATCHED, GENERATORS, INFEED_SIGNS
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem, Prohibitive
+from pp_multiobj.optim.problem import Problem, Prohibitive
 
 _PROHIBITIVE = 100.0
 """A price this many times the marginal one is there to forbid, as that of load shedding is."""

@@ -6,13 +6,13 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, pick, stack, times
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNITS
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import chosen_units
 from pp_multiobj.terms.formulation import Formulation

@@ -19,7 +19,7 @@ import pp_multiobj as mo
 from pp_multiobj.areas.decentralised import DecentralizedReport
 from pp_multiobj.areas.decentralised.arguments import read_loads
 from pp_multiobj.areas.decentralised.equivalents import PQ
-from pp_multiobj.solvers.program import Program
+from pp_multiobj.optim.program import Program
 
 
 @built_once

@@ -14,7 +14,7 @@ from pglib_cases import CASES
 
 import pp_multiobj as mo
 from pp_multiobj.areas.decentralised.planning import Planner
-from pp_multiobj.solvers.solution import Status
+from pp_multiobj.optim.solution import Status
 
 
 def test_a_rating_that_binds_at_the_start_is_named_and_a_margin_cures_it():

@@ -196,7 +196,7 @@ def test_no_message_holds_costs_or_inner_data():
 
 def test_an_operator_builds_once_and_refuses_bad_input(monkeypatch):
     operator = mo.Operator(mo.split_areas(ring())["B"])
-    monkeypatch.setattr("pp_multiobj.solvers.program.Program.__init__", None)
+    monkeypatch.setattr("pp_multiobj.optim.program.Program.__init__", None)
     offer = operator.solve(Signal([0.0, 0.0], [45.0, 45.0], [0.1, 0.1]))
     # 45 + 0.2 x = 40 + 0.1 (150 - 2 x)
     assert offer.import_mw == pytest.approx([25.0, 25.0])

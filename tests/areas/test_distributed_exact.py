@@ -26,8 +26,8 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.areas.distributed.exact import strategy
+from pp_multiobj.optim.solution import Status
 from pp_multiobj.parallel import model_store
-from pp_multiobj.solvers.solution import Status
 
 
 def distributed(net, dc=False, executor=None, **keywords):

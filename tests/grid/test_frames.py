@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import pp_multiobj as mo
+from pp_multiobj.data.frames import columns_of, float_frame, positions_in
+from pp_multiobj.data.options import read_options
 from pp_multiobj.grid import conversion
-from pp_multiobj.grid.frames import columns_of, float_frame, positions_in
-from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.plain_table import PlainTable
 from pp_multiobj.model import read_grid
 

@@ -10,7 +10,7 @@ from device_nets import built_once
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.solvers.backends.selection import Backends
+from pp_multiobj.optim.backends.selection import Backends
 
 BAD_CELLS = [
     ("load", 0, "p_mw", np.nan),

@@ -11,12 +11,12 @@ from margin_checks import ring
 from numpy.testing import assert_allclose
 
 import pp_multiobj as mo
+from pp_multiobj.data.options import read_options
 from pp_multiobj.grid.conversion import Conversion
-from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.outages import with_outage
 from pp_multiobj.model import build_point, read_grid
-from pp_multiobj.opf.power_flow import results_at_set_points
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.study.power_flow import results_at_set_points
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import pytest
 import pp_multiobj as mo
 from pp_multiobj.grid import conversion
 from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.solvers.backends import cyipopt_ipopt, ipopt
+from pp_multiobj.optim.backends import cyipopt_ipopt, ipopt
 
 ROUTES = ["ipopt", *(["cyipopt"] if cyipopt_ipopt.is_recent() else [])]
 PRIVATE_FUNCTIONS = {

@@ -16,11 +16,11 @@ from pandapower.timeseries import DFData, run_timeseries
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.data.options import Options
 from pp_multiobj.grid.columns import Column
-from pp_multiobj.grid.net_warnings import warn_of_inputs
-from pp_multiobj.grid.options import Options
 from pp_multiobj.model import read_grid, register, unregister
 from pp_multiobj.model.element import Element
+from pp_multiobj.study.net_warnings import warn_of_inputs
 
 
 @pytest.fixture

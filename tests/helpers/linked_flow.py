@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from pp_multiobj.model import build_point, couple_elements
-from pp_multiobj.model.coupling.link import Link
-from pp_multiobj.model.coupling.power_flow import PowerFlow
-from pp_multiobj.model.coupling.pv_pq_switching import PVPQSwitching
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
+from pp_multiobj.model.link import Link
+from pp_multiobj.model.power_flow import PowerFlow
+from pp_multiobj.optim.problem import Problem
 
 
 def power_flow_at(parent, grid):

@@ -1,9 +1,9 @@
 """The problem of a net, for tests below the runners."""
 
-from pp_multiobj.grid.options import Options
+from pp_multiobj.data.options import Options
 from pp_multiobj.model import build_point, read_grid
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.terms.formulation import Formulation
 
 

@@ -11,13 +11,13 @@ from margin_checks import ring
 from numpy.testing import assert_allclose
 
 import pp_multiobj as mo
-from pp_multiobj.grid.contingency_list import read_contingencies
-from pp_multiobj.grid.emergency import read_emergency
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.model.coupling.contingency import ContingencyState, Intact
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.program import Program
+from pp_multiobj.optim.program import Program
+from pp_multiobj.security.contingency_list import read_contingencies
+from pp_multiobj.security.emergency import read_emergency
+from pp_multiobj.security.state import ContingencyState, Intact
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 
 RATED = ("line", "trafo", "trafo3w")
 BRANCHES = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw", "impedance": "p_from_mw"}

@@ -18,11 +18,11 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.limits import binding, violations
-from pp_multiobj.solvers.problem import Limit, Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.limits import binding, violations
+from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Status
 
 # Rows (a, b, c) of a x + b y <= c: a polygon around the unit circle.
 POLYGON = [(np.cos(angle), np.sin(angle), 1.0) for angle in np.linspace(0, 2 * np.pi, 24, endpoint=False)]

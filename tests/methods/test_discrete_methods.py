@@ -14,10 +14,10 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Status
 
 TAPS = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0, "tap_min": -3, "tap_max": 1, "tap_step_percent": 2.5}
 

@@ -10,9 +10,9 @@ from pytest import approx
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, non_dominated
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Status
 
 METHODS = pytest.mark.parametrize("method", ["epsilon", "weights"])
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "ipopt"])

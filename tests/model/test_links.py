@@ -15,16 +15,16 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.arrays import total
-from pp_multiobj.grid.options import read_options
+from pp_multiobj.data.options import read_options
 from pp_multiobj.grid.outages import with_outage
 from pp_multiobj.grid.stack import stack_grids
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model import build_point, couple_elements, read_grid
-from pp_multiobj.model.coupling.link import Link
-from pp_multiobj.model.coupling.pv_pq_switching import PVPQSwitching
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
+from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
+from pp_multiobj.model.link import Link
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.study.settings import Settings
 
 ac_and_dc = pytest.mark.parametrize("dc", [False, True], ids=["ac", "dc"])
 

@@ -14,7 +14,7 @@ from device_nets import assert_beats_sweep, assert_refused, blank, both_forms, s
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.grid.options import read_options
+from pp_multiobj.data.options import read_options
 from pp_multiobj.grid.outages import with_outage
 from pp_multiobj.model import read_grid
 

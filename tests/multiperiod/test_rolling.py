@@ -7,7 +7,7 @@ from period_checks import assert_series, battery, both_forms, frame, prices
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.studies.multiperiod import rolling
+from pp_multiobj.multiperiod import rolling
 
 
 @both_forms

@@ -16,8 +16,8 @@ from pytest import approx
 from security_checks import assert_same_state, corridor, power_flow
 
 import pp_multiobj as mo
-from pp_multiobj.solvers.backends.selection import Backends
-from pp_multiobj.studies.multiperiod import rolling
+from pp_multiobj.multiperiod import rolling
+from pp_multiobj.optim.backends.selection import Backends
 
 DAYS = [10.0, 20.0, 80.0, 70.0] * 5
 

@@ -13,7 +13,7 @@ from period_checks import assert_series, battery, frame, prices
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.grid.time_steps import read_timeline
+from pp_multiobj.multiperiod.time_steps import read_timeline
 
 MIDNIGHT = pd.date_range("2026-06-01 23:30", periods=4, freq="15min")
 SPRING, AUTUMN = (

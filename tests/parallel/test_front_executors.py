@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pp_multiobj as mo
+from pp_multiobj.optim.derivatives.lifting import Lifting
+from pp_multiobj.optim.program import Program
 from pp_multiobj.parallel.serialise import deserialise, serialise
-from pp_multiobj.solvers.derivatives.lifting import Lifting
-from pp_multiobj.solvers.program import Program
 
 TERMS = [mo.Cost(), mo.Losses()]
 

@@ -15,41 +15,46 @@ import pp_multiobj as mo
 # A row is a folder without its subfolders, or a module at the top. It may import itself, `BELOW_EVERYTHING` and what
 # it lists. "model*" is that folder with its subfolders.
 BELOW_EVERYTHING = "arrays errors"
-ONE_RUN = "grid solvers* parallel methods* model* terms security opf"
+MODEL = "data grid optim* parallel methods* model* terms"
+ONE_RUN = f"{MODEL} results study"
+COUPLINGS = "security multiperiod stability"
 MAY_IMPORT = {
     "arrays": "",
     "errors": "",
     "progress": "",
-    "grid": "",
-    "solvers": "solvers/backends",
-    "solvers/backends": "solvers*",
-    "solvers/derivatives": "solvers",
-    "solvers/interior_point": "solvers solvers/backends/protocol",
-    "parallel": "solvers",
-    "methods": "solvers* parallel methods/discrete",
-    "methods/continuation": "solvers*",
-    "methods/discrete": "solvers*",
-    "methods/feasibility": "solvers* methods",
-    "methods/multiobjective": "solvers* parallel methods",
-    "model": "grid solvers model*",
-    "model/network": "grid solvers model",
-    "model/coupling": "grid solvers methods/continuation model*",
-    "model/elements": "grid solvers model model/network model/coupling",
-    "terms": "grid solvers* methods* model*",
-    "security": "grid solvers* parallel methods* model* progress",
-    "opf": "grid solvers* parallel methods* model* terms security",
-    "run": "grid solvers terms opf",
-    "create": "grid",
-    "matpower": "grid",
-    "networks": "create grid",
+    "optim": "optim/backends",
+    "optim/backends": "optim*",
+    "optim/derivatives": "optim",
+    "optim/interior_point": "optim optim/backends/protocol",
+    "parallel": "optim",
+    "methods": "optim* parallel methods/discrete",
+    "methods/continuation": "optim*",
+    "methods/discrete": "optim*",
+    "methods/feasibility": "optim* methods",
+    "methods/multiobjective": "optim* parallel methods",
+    "data": "grid/columns",
+    "grid": "data",
+    "model": "data grid optim methods/continuation model*",
+    "model/network": "data grid optim model",
+    "model/controls": "data grid optim methods/continuation model*",
+    "model/elements": "data grid optim model model/network",
+    "terms": "data grid optim* methods* model* stability multiperiod",
+    "results": f"{MODEL} study security",
+    "study": f"{MODEL} results {COUPLINGS}",
+    "security": f"{ONE_RUN} multiperiod progress",
+    "multiperiod": f"{ONE_RUN} security plot progress",
+    "stability": ONE_RUN,
+    "run": ONE_RUN,
+    "create": "data grid",
+    "matpower": "data grid",
+    "networks": "create data",
     # `plot.nose_curve` computes the curve that it draws.
-    "plot": "grid opf studies/margin",
-    "studies": f"{ONE_RUN} run plot progress studies/multiperiod",
-    "studies/multiperiod": f"{ONE_RUN} plot progress",
-    "areas": "grid",
+    "plot": "data grid results stability/margin",
+    "studies": f"{ONE_RUN} {COUPLINGS} run plot progress",
+    "areas": "data grid model*",
     "areas/distributed": f"{ONE_RUN} areas areas/distributed/exact plot progress",
-    "areas/distributed/exact": f"{ONE_RUN} areas/distributed progress",
-    "areas/decentralised": f"{ONE_RUN} areas plot progress",
+    "areas/distributed/exact": f"{ONE_RUN} stability areas areas/distributed progress",
+    "areas/decentralised": f"{ONE_RUN} {COUPLINGS} areas plot progress",
     "__init__": "*",
 }
 
@@ -82,7 +87,7 @@ def test_every_way_to_import_is_seen():
     source = "import a.b\nif TYPE_CHECKING:\n    from . import c\ndef f():\n    from ..d import e"
     found = set(imported_names(ast.parse(source), "model/network"))
     assert found == {"a.b", "pp_multiobj.model.network.c", "pp_multiobj.model.d.e"}
-    assert {"plot/__init__", "grid/results"} <= import_graph()["__init__"]
+    assert {"plot/__init__", "results/tables"} <= import_graph()["__init__"]
 
 
 def test_at_most_eight_modules_are_at_the_top():

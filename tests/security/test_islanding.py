@@ -12,7 +12,7 @@ from device_nets import both_forms
 from security_checks import assert_rows_match_flows, assert_secure, corridor, excess, is_dc, secured_ring
 
 import pp_multiobj as mo
-from pp_multiobj.model.coupling.contingency import ContingencyState
+from pp_multiobj.security.state import ContingencyState
 
 
 def with_spur():

@@ -21,8 +21,8 @@ from pytest import approx
 from tqdm import tqdm
 
 import pp_multiobj as mo
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Status
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Status
 
 COST, LOSSES = mo.Cost(), mo.Losses()
 CLEAN = mo.Custom("clean", lambda s: s.res("gen", "p_mw", 1))

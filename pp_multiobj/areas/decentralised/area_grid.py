@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.areas.decentralised.ties import TieLines, labelled
+from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE, state_defaults
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Ints
+from pp_multiobj.data.defaults import fill_defaults
+from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.branches import Branches
 from pp_multiobj.grid.columns import UNLIMITED
-from pp_multiobj.grid.defaults import fill_defaults
 from pp_multiobj.grid.grid import make_grid
-from pp_multiobj.grid.tables import read_tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.area_defaults import NEIGHBOUR_SOURCE, state_defaults
 
 BEYOND = "beyond the border"
 """The zone of a bus outside the area. A midpoint has none."""

@@ -9,8 +9,8 @@ import pandas as pd
 
 from pp_multiobj.areas.decentralised.central import INITIAL_STATES
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.errors import finite_number
-from pp_multiobj.opf.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.terms.algebra import Constraint
 
 _USUAL_STEPS = 100

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import stack, total
+from pp_multiobj.data.options import read_options
 from pp_multiobj.errors import Infeasible, InvalidNet
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid, make_grid
-from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.slack_angles import given_degree
 from pp_multiobj.model import ELEMENTS, build_point, voltage_holders
 from pp_multiobj.model.elements.units import UNIT_TABLES
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.power_flow import power_flow, results_at_set_points
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.study.power_flow import power_flow, results_at_set_points
 
 logger = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ from pp_multiobj.arrays import Floats, total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model import build_point
-from pp_multiobj.model.coupling.mapping import PointMapping
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.model.mapping import PointMapping
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Expression
 
 logger = logging.getLogger(__name__)

@@ -16,9 +16,9 @@ from pp_multiobj.arrays import Floats, filled, stack
 from pp_multiobj.methods.feasibility.least_violation import solve_or_explain
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase
-from pp_multiobj.solvers.problem import Parameter, Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Parameter, Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.border import tie_names
 from pp_multiobj.terms.formulation import Formulation

@@ -7,10 +7,10 @@ import numpy as np
 
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Flags, Floats, Ints
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.coupling.link import Link
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Variable
+from pp_multiobj.optim.problem import Variable
 
 
 class Places(list[tuple[Variable, Ints, Ints]]):

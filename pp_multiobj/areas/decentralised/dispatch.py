@@ -12,14 +12,14 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.schedule import AreaSchedule
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.results import take_results, write_results
-from pp_multiobj.grid.tables import read_tables
-from pp_multiobj.grid.warm_start import usable_start
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.settings import Settings, refuse_contingencies
-from pp_multiobj.opf.study import Study
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.study.settings import Settings, refuse_contingencies
+from pp_multiobj.study.study import Study
+from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Expression, Term, as_objective
 from pp_multiobj.terms.operation import Losses
 from pp_multiobj.terms.priorities import Lexicographic

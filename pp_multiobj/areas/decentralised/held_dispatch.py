@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.coupling.load_growth import GROWING_LOADS
 from pp_multiobj.model.elements.units import UNIT_TABLES
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Bounds, Parameter, Variable
+from pp_multiobj.optim.problem import Bounds, Parameter, Variable
+from pp_multiobj.stability.load_growth import GROWING_LOADS
 
 _POWERS = ("p", "q", "p_mw", "q_mvar")
 _GROWING_DATA = {f"{table}.{name}" for table in (*GROWING_LOADS, "gen") for name in _POWERS}

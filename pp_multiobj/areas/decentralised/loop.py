@@ -24,17 +24,17 @@ from pp_multiobj.areas.decentralised.stage import Stage
 from pp_multiobj.areas.decentralised.step_nets import StepNets
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.options import LOG_ARGUMENT
+from pp_multiobj.data.warning_log import WarningLog
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.grid.options import LOG_ARGUMENT
-from pp_multiobj.grid.results import take_results, write_results
-from pp_multiobj.grid.stamp import STAMP_KEYS
-from pp_multiobj.grid.warm_start import usable_start
-from pp_multiobj.grid.warning_log import WarningLog
-from pp_multiobj.opf.diagnosis import explain
+from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.optim.limits import values_at
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
-from pp_multiobj.solvers.limits import values_at
+from pp_multiobj.results.stamp import STAMP_KEYS
+from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.study.diagnosis import explain
+from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.operation import Losses
 
 logger = logging.getLogger(__name__)

@@ -11,12 +11,12 @@ from pp_multiobj.areas.decentralised.real_grid import GridState, RealGrid
 from pp_multiobj.areas.decentralised.ties import TieLines
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Expr, Flags, pick, stack
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model import build_point
-from pp_multiobj.model.coupling.link import lift_range
-from pp_multiobj.model.coupling.mapping import PointMapping
-from pp_multiobj.solvers.problem import Limit, Problem
+from pp_multiobj.model.link import lift_range
+from pp_multiobj.model.mapping import PointMapping
+from pp_multiobj.optim.problem import Limit, Problem
 
 
 class OperatorModel:

@@ -6,11 +6,11 @@ from typing import Any
 
 from pp_multiobj.methods.minimise import minimise, review
 from pp_multiobj.methods.sweep import SweepCase
+from pp_multiobj.optim.backends.protocol import Distance
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import make_workers
 from pp_multiobj.parallel.serialise import BlockNumbers, deserialise, serialise
-from pp_multiobj.solvers.backends.protocol import Distance
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
 
 _STEPS_THAT_COMPILE = 2
 """The first cold and the first warm solve each make a solver."""

@@ -10,21 +10,21 @@ import pandas as pd
 from pp_multiobj.areas.decentralised.controls import Controls
 from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch
 from pp_multiobj.arrays import Expr, Floats, dense, stack
-from pp_multiobj.grid.balance import power_balance
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model import build_elements, couple_elements
-from pp_multiobj.model.coupling.link import Link
-from pp_multiobj.model.coupling.load_growth import LoadGrowth
-from pp_multiobj.model.coupling.mapping import PointMapping
-from pp_multiobj.model.coupling.power_flow import PowerFlow
-from pp_multiobj.model.coupling.pv_pq_switching import PVPQSwitching
+from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
+from pp_multiobj.model.link import Link
+from pp_multiobj.model.mapping import PointMapping
 from pp_multiobj.model.network.voltage_band import voltage_band
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
-from pp_multiobj.solvers.evaluator import Evaluator
-from pp_multiobj.solvers.limits import excess, violations
-from pp_multiobj.solvers.problem import Block, Problem, Variable
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.model.power_flow import PowerFlow
+from pp_multiobj.optim.evaluator import Evaluator
+from pp_multiobj.optim.limits import excess, violations
+from pp_multiobj.optim.problem import Block, Problem, Variable
+from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.results.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
+from pp_multiobj.results.balance import power_balance
+from pp_multiobj.stability.load_growth import LoadGrowth
 
 _MOST_COMPILED = 200
 _TOLERATED = 1e-3

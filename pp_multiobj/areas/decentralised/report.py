@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pp_multiobj.opf.display import Readable
 from pp_multiobj.plot.voltage_control import voltage_control
+from pp_multiobj.results.display import Readable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

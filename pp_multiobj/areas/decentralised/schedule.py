@@ -10,14 +10,14 @@ from pp_multiobj.areas.decentralised.base_case import own_power_flow
 from pp_multiobj.areas.decentralised.held_dispatch import HeldDispatch
 from pp_multiobj.areas.partition import Partition, zones_in_service
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import GENERATORS
-from pp_multiobj.grid.ends import SIDES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.slack_angles import angle_holders
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.backends.selection import Solver
+from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.terms.border import refuse_fused_ties
 
 

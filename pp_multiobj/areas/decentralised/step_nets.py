@@ -8,15 +8,15 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.options import Options, read_options
+from pp_multiobj.data.tables import Tables, as_numbers, require_net
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options, read_options
-from pp_multiobj.grid.profiles import read_profiles, warn_of_idle_profiles
 from pp_multiobj.grid.slack_angles import held_ext_grids
-from pp_multiobj.grid.tables import Tables, as_numbers, require_net
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.elements.units import UNIT_TABLES
+from pp_multiobj.multiperiod.profiles import read_profiles, warn_of_idle_profiles
 from pp_multiobj.terms.border import refuse_fused_ties
 
 _SCHEDULED = {(table, name) for table in (*UNIT_TABLES, "load_dc") for name in ("p_mw", "p_dc_mw", "scaling")}

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Expr, Flags, Ints, pick
-from pp_multiobj.grid.ends import ENDS, SIDES
+from pp_multiobj.data.ends import ENDS, SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.point import Point
 from pp_multiobj.terms.border import ties_of
 

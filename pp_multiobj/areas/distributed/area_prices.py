@@ -4,9 +4,9 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, stack
-from pp_multiobj.grid.costs import cost_lines
+from pp_multiobj.data.costs import cost_lines
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem, Prohibitive
+from pp_multiobj.optim.problem import Problem, Prohibitive
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.formulation import Formulation
 

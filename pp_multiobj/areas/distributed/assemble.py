@@ -14,12 +14,12 @@ from pp_multiobj.areas.distributed.operator import AreaResult, user_unit
 from pp_multiobj.areas.distributed.price_table import price_table
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.study import Study, weight_on_money
-from pp_multiobj.solvers.limits import violations
-from pp_multiobj.solvers.problem import Bounds, Variable
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.limits import violations
+from pp_multiobj.optim.problem import Bounds, Variable
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.report import Report
+from pp_multiobj.study.study import Study, weight_on_money
 
 _HELD_WEIGHT = 1e4
 """The weight on moving a device setting or a unit at its limit. That on moving any other unit is 1."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.opf.study import Study
+from pp_multiobj.study.study import Study
 
 _GROUPS = {"tap_group": ("trafo", "trafo3w"), "curtailment_group": ("gen", "sgen")}
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.arrays import Floats
-from pp_multiobj.solvers.limits import values_at
+from pp_multiobj.optim.limits import values_at
 
 FIGURES = ("mismatch_mw", "change_mw", "price", "price_gap")
 

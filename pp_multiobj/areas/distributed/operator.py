@@ -14,20 +14,20 @@ from pp_multiobj.areas.distributed.area_prices import UnitPrices, opening_prices
 from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.potential import PotentialPenalty, nodes_at, reference_bounds, susceptance
 from pp_multiobj.arrays import Floats, stack
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Rows, as_numbers
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.results import clear_results, write_results
-from pp_multiobj.grid.tables import Rows, as_numbers
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.problem import Parameter, Problem, Variable
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Parameter, Problem, Variable
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression, Term, as_objective
 from pp_multiobj.terms.border import BorderParameters, BorderPenalty, tie_names, ties_of
 from pp_multiobj.terms.common import in_area

@@ -7,9 +7,9 @@ import pandas as pd
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.opf.price_reference import with_reference
-from pp_multiobj.opf.prices import COLUMNS
-from pp_multiobj.opf.study import Study
+from pp_multiobj.results.price_reference import with_reference
+from pp_multiobj.results.prices import COLUMNS
+from pp_multiobj.study.study import Study
 
 
 def price_table(study: Study, results: dict[str, Any], price: Floats) -> pd.DataFrame:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pp_multiobj.opf.report import Report
 from pp_multiobj.plot.convergence import convergence
+from pp_multiobj.results.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

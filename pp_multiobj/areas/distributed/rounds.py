@@ -13,11 +13,11 @@ from pp_multiobj.areas.distributed.coordinator import LOOSEST, Coordinator
 from pp_multiobj.areas.distributed.history import FIGURES, History
 from pp_multiobj.areas.distributed.messages import Offer, Signal
 from pp_multiobj.areas.distributed.operator import AreaResult, Operator
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.study import Study
+from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import raise_if_interrupted
+from pp_multiobj.results.report import Report
+from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
 

@@ -21,14 +21,14 @@ from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.grid.results import clear_results, write_results
-from pp_multiobj.grid.tables import require_net
-from pp_multiobj.opf.oversteps import with_oversteps
-from pp_multiobj.opf.settings import Settings, refuse_contingencies
-from pp_multiobj.opf.sizes import MOST_ROUNDS, require_count
-from pp_multiobj.opf.study import Study
+from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
+from pp_multiobj.data.tables import require_net
+from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
 from pp_multiobj.parallel import check_executor, make_workers
-from pp_multiobj.solvers.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.results.oversteps import with_oversteps
+from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.study.settings import Settings, refuse_contingencies
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression
 
 logger = logging.getLogger(__name__)

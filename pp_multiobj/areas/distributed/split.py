@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.areas.defaults import state_defaults
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.controllers import refuse_controllers
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.ends import ENDS, SIDES
+from pp_multiobj.data.options import read_options
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
-from pp_multiobj.grid.controllers import refuse_controllers
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.ends import ENDS, SIDES
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import read_options
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, conducts, find_ties
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.area_defaults import state_defaults
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.problem import Variable
+from pp_multiobj.optim.problem import Variable
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.border import refuse_fused_ties
 from pp_multiobj.terms.cost import generation_rows, has_costs
 

@@ -7,8 +7,8 @@ these states is a choice of bounds, which is revised from one solve to the next.
 import numpy as np
 
 from pp_multiobj.arrays import Ints
-from pp_multiobj.solvers.problem import Bounds, Saturation
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Bounds, Saturation
+from pp_multiobj.optim.solution import Solution
 
 _RELAXED, _PV, _AT_MAX, _AT_MIN = range(4)
 """The states of a row. In the first, its voltage may fall at any Q."""

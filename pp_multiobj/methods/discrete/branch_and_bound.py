@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TypeAlias
 
-from pp_multiobj.solvers.problem import Bounds
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Bounds
+from pp_multiobj.optim.solution import Solution
 
 Solve: TypeAlias = Callable[[Bounds, Solution | None], Solution]
 """Solves with some bounds replaced, starting from a solution."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.discrete.branch_and_bound import Solve, branch_and_bound, improves
-from pp_multiobj.solvers.problem import Bounds, IntegerEntries
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.problem import Bounds, IntegerEntries
+from pp_multiobj.optim.solution import Solution, Status
 
 SEARCH_UP_TO = 6
 _SEARCH_BUDGET = 80

@@ -6,8 +6,8 @@ import numpy as np
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.discrete.branch_and_bound import Solve, branch_and_bound, improves
-from pp_multiobj.solvers.problem import Bounds, SameSign
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.problem import Bounds, SameSign
+from pp_multiobj.optim.solution import Solution, Status
 
 EXACT_UP_TO = 8
 _BUDGET = 2 ** (EXACT_UP_TO + 1)

@@ -11,10 +11,10 @@ from pp_multiobj.errors import Infeasible
 from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.feasibility.sparse_violation import SparseViolationSearch
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.limits import violations
-from pp_multiobj.solvers.problem import Limit, Problem
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.limits import violations
+from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.solution import Solution, Status
 
 Method: TypeAlias = Callable[[Problem, Solution | None], list[Solution]]
 """Solves a problem, from a feasible start if one is given. It has failed if its first solution has."""

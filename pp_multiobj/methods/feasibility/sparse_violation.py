@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from pp_multiobj.arrays import Flags, Floats, stack, total
 from pp_multiobj.methods.feasibility.relaxation import FEW, PROXIMAL_WEIGHT, WEIGHTS, Relaxation
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Bounds, Limit, LimitKind, Parameter
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Bounds, Limit, LimitKind, Parameter
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution
 
 _SHORTAGE_WEIGHT = 0.03
 """The weight on the limits of units, once some of them have to be violated."""

@@ -8,10 +8,10 @@ from pandapower.auxiliary import OPFNotConverged
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.multiobjective.optimal_face import NOISE, Optimum, minimise_on_face
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution, Status
 
 
 @dataclass(frozen=True)

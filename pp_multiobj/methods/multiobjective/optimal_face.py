@@ -17,11 +17,11 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Flags, Floats, pick, stack, symbolic, total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.functions import is_convex, to_casadi, to_scipy
-from pp_multiobj.solvers.problem import Block, Bounds, Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.functions import is_convex, to_casadi, to_scipy
+from pp_multiobj.optim.problem import Block, Bounds, Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution, Status
 
 NOISE = 1e-7
 """A rise below this share of a quantity's scale is within the solver's tolerance."""

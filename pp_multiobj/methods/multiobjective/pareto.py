@@ -15,10 +15,10 @@ from pp_multiobj.arrays import Flags, Floats, Ints, stack, total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.methods.sweep import SweepCase, sweep
-from pp_multiobj.solvers.backends.selection import Solver
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution, Status
 
 Scalarisation: TypeAlias = Literal["epsilon", "weights"]
 

@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
-from pp_multiobj.grid.capability_curves import FLAG, Curves, has_curve, read_curves
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.capability_curves import FLAG, Curves, has_curve, read_curves
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Limit, SameSign, Variable
+from pp_multiobj.optim.problem import Limit, SameSign, Variable
 
 _ROUNDING = 1e-3
 """The share of a curve's span over which a corner is rounded, where the curve has to be one smooth function."""

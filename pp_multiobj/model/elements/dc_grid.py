@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, pick
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import VOLTAGE_RANGE, Loss, Point
 
 _RESISTANCE_PER_KELVIN = 4e-3  # as pandapower assumes for AC lines

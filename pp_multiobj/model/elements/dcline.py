@@ -3,12 +3,12 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Loss, Point
 
 _SIDES = ("from", "to")

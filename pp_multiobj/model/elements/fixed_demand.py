@@ -3,9 +3,9 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, times
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import INFEED_SIGNS
-from pp_multiobj.grid.options import Options
-from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
 

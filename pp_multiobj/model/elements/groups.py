@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Floats, Ints, pick, stack
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link, lift_range
 from pp_multiobj.model.element import Element
+from pp_multiobj.model.link import Link, lift_range
 from pp_multiobj.model.point import Point
 
 _TAPS, _UNITS = ("trafo", "trafo3w"), ("gen", "sgen")

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.branches import TwoPorts
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.series_reactance import connect_variable_reactance, uses_injection_model
 from pp_multiobj.model.point import Point

@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import SameSign
+from pp_multiobj.optim.problem import SameSign
 
 
 def uses_injection_model(point: Point) -> bool:

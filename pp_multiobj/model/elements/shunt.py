@@ -3,10 +3,10 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, times
-from pp_multiobj.grid.characteristics import look_up, require_steps
-from pp_multiobj.grid.options import Options
+from pp_multiobj.data.characteristics import look_up, require_steps
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.fixed_demand import draw_and_report
 from pp_multiobj.model.elements.interpolation import interpolator, whole_steps

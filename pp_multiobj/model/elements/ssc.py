@@ -3,10 +3,10 @@
 import numpy as np
 
 from pp_multiobj.arrays import pick
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Tables
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements.voltage_source import add_source, check_impedance, limit_converters
 from pp_multiobj.model.point import Loss, Point

@@ -4,11 +4,11 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.elements.voltage_source import Source
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import LimitKind, OneSided, Problem
+from pp_multiobj.optim.problem import LimitKind, OneSided, Problem
 
 LOSS_COLUMNS = ("loss_a_mw", "loss_b_mw_per_ka", "loss_c_ohm")
 _IDLE_CURRENT = 1e-4

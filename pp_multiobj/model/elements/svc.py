@@ -3,11 +3,10 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements.thyristors import (
     ANGLE,
@@ -16,6 +15,7 @@ from pp_multiobj.model.elements.thyristors import (
     limit_firing_moves,
     too_flat_to_regulate,
 )
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick, symbolic
+from pp_multiobj.data.characteristics import require_steps
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.branches import TwoPorts
-from pp_multiobj.grid.characteristics import require_steps
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.interpolation import interpolator, whole_steps
 from pp_multiobj.model.point import Point

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats
-from pp_multiobj.grid.options import Options
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.series_reactance import connect_variable_reactance, uses_injection_model
 from pp_multiobj.model.elements.thyristors import (
@@ -18,6 +17,7 @@ from pp_multiobj.model.elements.thyristors import (
     limit_firing_moves,
     too_flat_to_regulate,
 )
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 
 _RESONANCE_MARGIN = 0.01

@@ -6,12 +6,12 @@ The susceptance is the variable, because the equations are linear in it and its 
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.data.thyristors import firing_angle_degree, susceptance_siemens
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows
-from pp_multiobj.grid.thyristors import firing_angle_degree, susceptance_siemens
-from pp_multiobj.model.coupling.link import Link
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Limit, Variable
+from pp_multiobj.optim.problem import Limit, Variable
 
 ANGLE = "thyristor_firing_angle_degree"
 _FLAT_ABOVE_DEGREE = 175.0

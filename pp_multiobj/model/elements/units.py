@@ -2,23 +2,22 @@
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Flags, Floats, pick, times
+from pp_multiobj.arrays import Expr, Flags, Floats, pick, times, wrap_degree
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
-from pp_multiobj.grid.results import wrap_degree
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import capability
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Variable
+from pp_multiobj.optim.problem import Variable
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
 VOLTAGE_SOURCES = ("ext_grid", "gen")
 POWER_COLUMNS = ("p_mw", "q_mvar", "scaling", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
-"""They enter a model only here, as parameters, starts and limits. `opf/kept_model.py` relies on that."""
+"""They enter a model only here, as parameters, starts and limits. `study/kept_model.py` relies on that."""
 
 
 def dispatchable(grid: Grid, rows: Rows) -> Flags:

@@ -6,17 +6,17 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.options import Options
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.grid.tables import Rows, Tables
-from pp_multiobj.model.coupling.link import Link
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements.dc_grid import anchors_voltage
 from pp_multiobj.model.elements.station import has_station_losses, limit_lossless_station, limit_station, station_loss
 from pp_multiobj.model.elements.voltage_source import add_source, check_impedance, limit_converters
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Loss, Point
-from pp_multiobj.solvers.problem import Variable
+from pp_multiobj.optim.problem import Variable
 
 
 def build(point: Point) -> None:

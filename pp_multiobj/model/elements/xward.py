@@ -1,7 +1,7 @@
 """Extended wards: a ward, and a source that holds its own voltage and gives no active power."""
 
-from pp_multiobj.grid.options import Options
-from pp_multiobj.grid.tables import Tables
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.fixed_demand import draw_and_report, ward_demand
 from pp_multiobj.model.elements.voltage_source import add_source, check_impedance

@@ -7,13 +7,13 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, pick, times
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNLIMITED
-from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.network.presolve import Presolve
 from pp_multiobj.model.network.terminals import Terminals, rated_mva
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Block
+from pp_multiobj.optim.problem import Block
 
 Measure: TypeAlias = Literal["apparent", "active", "current"]
 _BY_FLOW_LIM: tuple[Measure, ...] = ("apparent", "active", "current")

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick, stack
-from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.network.branch_limits import limit_branches
 from pp_multiobj.model.network.terminals import Terminals, rated_mva

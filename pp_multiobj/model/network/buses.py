@@ -3,12 +3,12 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.slack_angles import given_degree, held_ext_grids, refuse_conflicting_angles
-from pp_multiobj.grid.tables import Rows
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.network.voltage_band import rows_with_voltage_limits
 from pp_multiobj.model.point import VOLTAGE_RANGE, Loss, Point
-from pp_multiobj.solvers.problem import Block, Limit
+from pp_multiobj.optim.problem import Block, Limit
 
 VOLTAGE_EXCESS_UNIT = 0.1
 """In a least-violation solve, 0.01 p.u. of voltage weighs as much as a 10 % overload."""

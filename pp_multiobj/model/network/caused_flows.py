@@ -13,9 +13,9 @@ from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, stack, symboli
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.model.network.two_port import dc_flow, dc_susceptance
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.functions import to_scipy
-from pp_multiobj.solvers.problem import Problem
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.functions import to_scipy
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
 
 _VECTOR_GROUP_STEP_DEGREE = 30
 

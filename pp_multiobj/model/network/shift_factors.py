@@ -19,7 +19,7 @@ from pp_multiobj.model.network.caused_flows import (
 )
 from pp_multiobj.model.network.two_port import dc_susceptance
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Problem
+from pp_multiobj.optim.problem import Problem
 
 
 class ShiftFactors(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Floats, Ints, square_matrix
 from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model.point import Point
-from pp_multiobj.solvers.problem import Limit, Problem
+from pp_multiobj.optim.problem import Limit, Problem
 
 _PULL_TO_MIDDLE = 0.01
 """How strongly a voltage is drawn to the middle of its limits, relative to the median branch's admittance."""

@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
-from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
 
 _TINY = 1e-20  # keeps a root differentiable at zero flow

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.grid.tables import Rows
 
 DEFAULT_BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 """For the set points that the OPF chooses in a net without voltage limits."""

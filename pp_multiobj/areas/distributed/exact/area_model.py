@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE
 from pp_multiobj.areas.distributed.exact.messages import Interface
 from pp_multiobj.areas.distributed.operator import is_border, own_area
 from pp_multiobj.areas.distributed.split import FIXED, potentials
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.grid.copies import snapshot
-from pp_multiobj.grid.ends import ENDS
-from pp_multiobj.grid.tables import Tables
+from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import VOLTAGE_RANGE
-from pp_multiobj.opf.area_defaults import NEIGHBOUR_SOURCE
-from pp_multiobj.opf.settings import Settings
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.problem import Block
-from pp_multiobj.solvers.solution import Solution
+from pp_multiobj.optim.problem import Block
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
 
 _SOURCES = {"bus": ("ext_grid", {"p": "p_mw", "q": "q_mvar"}), "bus_dc": ("source_dc", {"p": "p_dc"})}
 

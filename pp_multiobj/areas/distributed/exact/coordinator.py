@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution, Interface, from_message, to_message
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.solvers.interior_point.team import norms
+from pp_multiobj.optim.interior_point.team import norms
 
 
 class InteriorPointCoordinator:

@@ -13,14 +13,14 @@ from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.relay import Relay
 from pp_multiobj.areas.distributed.exact.strategy import Strategy
 from pp_multiobj.areas.distributed.operator import peak_names
-from pp_multiobj.grid.ends import SIDES
-from pp_multiobj.grid.tables import Rows
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.tie_lines import bus_table, owning_end
 from pp_multiobj.model.point import Point
-from pp_multiobj.opf.prices import nodal_prices
-from pp_multiobj.opf.study import weight_on_money
+from pp_multiobj.optim.limits import binding, violations
 from pp_multiobj.parallel import with_symbols
-from pp_multiobj.solvers.limits import binding, violations
+from pp_multiobj.results.prices import nodal_prices
+from pp_multiobj.study.study import weight_on_money
 from pp_multiobj.terms.algebra import Constraint, Expression, as_objective
 from pp_multiobj.terms.cost import Cost, money
 

@@ -10,12 +10,12 @@ import pandas as pd
 from pp_multiobj.areas.distributed.assemble import joined_binding, joined_terms
 from pp_multiobj.areas.distributed.exact.operator import AreaAnswer, located_variables
 from pp_multiobj.areas.distributed.price_table import price_table
-from pp_multiobj.opf.answer_check import check_answer
-from pp_multiobj.opf.congestion_rent import add_congestion_rents
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.results import pandapower_tables
-from pp_multiobj.opf.study import Study
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.results.answer_check import check_answer
+from pp_multiobj.results.congestion_rent import add_congestion_rents
+from pp_multiobj.results.extraction import pandapower_tables
+from pp_multiobj.results.report import Report
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.cost import Generation, has_costs
 
 

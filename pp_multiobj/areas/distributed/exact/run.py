@@ -17,12 +17,12 @@ from pp_multiobj.areas.distributed.exact.results import join_answers
 from pp_multiobj.areas.distributed.exact.strategy import LatestIterate
 from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.opf.diagnosis import explain
-from pp_multiobj.opf.report import Report
-from pp_multiobj.opf.study import Study
+from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.solvers.interrupts import raise_if_interrupted
+from pp_multiobj.results.report import Report
+from pp_multiobj.study.diagnosis import explain
+from pp_multiobj.study.study import Study
 
 
 def agree_exactly(

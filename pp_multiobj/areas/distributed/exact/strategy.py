@@ -21,18 +21,18 @@ from pp_multiobj.arrays import Floats, Ints, total
 from pp_multiobj.methods.discrete.rounding import Integers
 from pp_multiobj.methods.discrete.signs import SignPairs
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
-from pp_multiobj.opf.answer_check import Inaccurate, check_answer
-from pp_multiobj.opf.results import pandapower_tables
-from pp_multiobj.solvers.backends.protocol import Effort, Evaluators, Numbers, SolverResult
-from pp_multiobj.solvers.interior_point.algorithm import minimise_barrier
-from pp_multiobj.solvers.interior_point.convergence import Rules
-from pp_multiobj.solvers.interior_point.standard_form import StandardForm, Structure, kinds
-from pp_multiobj.solvers.limits import violations
-from pp_multiobj.solvers.problem import Bounds, Limit, Problem
-from pp_multiobj.solvers.program import Program
-from pp_multiobj.solvers.solution import Solution, Status
+from pp_multiobj.optim.backends.protocol import Effort, Evaluators, Numbers, SolverResult
+from pp_multiobj.optim.interior_point.algorithm import minimise_barrier
+from pp_multiobj.optim.interior_point.convergence import Rules
+from pp_multiobj.optim.interior_point.standard_form import StandardForm, Structure, kinds
+from pp_multiobj.optim.limits import violations
+from pp_multiobj.optim.problem import Bounds, Limit, Problem
+from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.results.answer_check import Inaccurate, check_answer
+from pp_multiobj.results.extraction import pandapower_tables
+from pp_multiobj.stability.term import LoadingMargin
 from pp_multiobj.terms.algebra import Expression, all_terms
-from pp_multiobj.terms.margin import LoadingMargin
 
 T = TypeVar("T")
 Steps: TypeAlias = Generator[Conversation, Any, T]

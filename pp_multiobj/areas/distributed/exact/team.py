@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution, from_message, to_message
 from pp_multiobj.arrays import Flags, Floats, Ints
-from pp_multiobj.solvers.interior_point.factoriser import Ldl
-from pp_multiobj.solvers.interior_point.team import Tally, Team, norms
+from pp_multiobj.optim.interior_point.factoriser import Ldl
+from pp_multiobj.optim.interior_point.team import Tally, Team, norms
 
 Exchange: TypeAlias = Callable[[Contribution], Consensus]
 """Sends a message to the coordinator, and waits for the answer."""

@@ -1,0 +1,48 @@
+"""Copying a net."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.data.tables import Tables, as_numbers, require_net
+from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
+
+
+def snapshot(net: pandapowerNet) -> pandapowerNet:
+    """Return a copy that later edits of the net's tables do not reach. It is far quicker than a deep copy."""
+    copied = copy.copy(require_net(net))
+    for name, table in net.items():
+        # pandapower's create functions add the first row to an empty table in place.
+        if isinstance(table, pd.DataFrame) and (len(table) or name in TABLES):
+            copied[name] = table.copy()
+    return copied
+
+
+def without_attachments(net: pandapowerNet) -> pandapowerNet:
+    """Return a shallow copy with only what the OPF reads. Controllers and a user's own entries may not pickle."""
+    read = (*TABLES, *CHARACTERISTICS, "q_capability_characteristic", "f_hz", "sn_mva", "user_pf_options")
+    bare = copy.copy(net)
+    for name in [name for name in net if name not in read and not name.startswith("_empty_res_")]:
+        if not (isinstance(net[name], pd.DataFrame) and net[name].empty):
+            del bare[name]
+    return bare
+
+
+def in_plain_types(net: pandapowerNet) -> pandapowerNet:
+    """Return a snapshot whose flags, numbers and references have the types that pandapower's own functions need."""
+    plain, tables = snapshot(net), Tables(net)
+    for table, columns in TABLES.items():
+        for name in plain[table].columns.intersection(list(columns)) if len(plain.get(table, ())) else ():
+            kind, cells = columns[name].kind, plain[table][name]
+            held = cells.dtype.kind if isinstance(cells.dtype, np.dtype) else "O"
+            if kind == "flag" and held != "b":
+                plain[table][name] = tables[table][name]
+            elif kind == "text" and (cells.dtype != object or (cells != tables[table][name]).any()):
+                plain[table][name] = pd.Series(tables[table][name], cells.index, dtype=object).replace({"": None})
+            elif (kind == "reference" or name == "element") and held not in "iu":
+                plain[table][name] = np.nan_to_num(as_numbers(cells.to_numpy())[0]).astype(np.int64)
+            elif kind in ("number", "limit") and held not in "fiu":
+                plain[table][name] = as_numbers(cells.to_numpy())[0]
+    return plain

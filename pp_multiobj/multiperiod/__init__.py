@@ -1,0 +1,1 @@
+"""Several periods in one OPF: profiles, the links between steps, rolling windows and the schedule."""

@@ -1,0 +1,218 @@
+"""The runner for several periods: all steps at once, in rolling windows, or apart if nothing links them."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.data.copies import without_attachments
+from pp_multiobj.data.tables import Tables
+from pp_multiobj.errors import Infeasible
+from pp_multiobj.multiperiod.rolling import Rolling
+from pp_multiobj.multiperiod.schedule import Schedule
+from pp_multiobj.multiperiod.terms import TapMoves, without_totals
+from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps, solve_window
+from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.parallel import run_jobs, with_symbols
+from pp_multiobj.progress import progress_bar
+from pp_multiobj.study.cache import RunCache
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import spans_steps
+from pp_multiobj.terms.algebra import Expression, all_terms, as_constraints
+from pp_multiobj.terms.priorities import Lexicographic
+
+_STEPS_NAMED = 8
+_STEPS_PER_TASK = 8
+
+
+def run_multiperiod(
+    net: pandapowerNet,
+    profiles: Mapping[Any, pd.DataFrame] | None = None,
+    hours: Any = None,
+    dc: bool = False,
+    cyclic: bool = False,
+    window: int | None = None,
+    overlap: int = 0,
+    executor: Any = None,
+    *,
+    objective: Expression | Lexicographic | None = None,
+    **keywords: Any,
+) -> Schedule:
+    """Solve one OPF over several time steps, with storage, ramps and budgets. The net is left as it is.
+
+    The objective is summed over the steps, each times its hours, except that `MaxLoading` counts in the step in
+    which it is highest. A constraint holds in every step.
+
+    Args:
+        net: The grid. Cells without a profile keep their value in all steps.
+        profiles: By table and column, such as `("load", "p_mw")`, a DataFrame of steps by element index. They add to
+            those of the net's `ConstControl`s.
+        hours: The length of all steps, or of each, in hours or as a `Timedelta`. Default: what the profiles' time
+            index says, or else 1.
+        dc: Use the DC OPF of `rundcopp`.
+        cyclic: Each storage unit ends with the energy that it starts with, which the OPF chooses.
+        window: How many steps to solve at a time. Default: all.
+        overlap: How many steps at the end of a window only look ahead, and are solved again in the next.
+        executor: Any `concurrent.futures.Executor` or a Dask client. It solves the steps if nothing links them, and
+            otherwise screens contingencies.
+        objective: As for `runopp`.
+        keywords: Those of `runopp`, such as `constraints`, `soft_limits`, `contingencies` and `progress`.
+
+    Returns:
+        The results of all steps. After an error or Ctrl-C, the exception's `schedule` has the finished ones, or None.
+
+    Raises:
+        InvalidNet: The net or a profile has bad data.
+        Infeasible: The limits cannot all hold. It names the steps.
+
+    Examples:
+        The generation follows the load in each step.
+
+        >>> net = pn.case9()
+        >>> profiles = {("load", "p_mw"): pd.DataFrame([[90.0, 100.0, 125.0], [70.0, 80.0, 90.0]])}
+        >>> schedule = mo.run_multiperiod(net, profiles, dc=True)
+        >>> (schedule["res_gen.p_mw"].sum(axis=1) + schedule["res_ext_grid.p_mw"][0]).round().tolist()
+        [315.0, 240.0]
+    """
+    started, settings = perf_counter(), Settings.from_keywords(dc, keywords | {"executor": executor})
+    constraints = as_constraints(settings.constraints)
+    ranked = list(objective.terms) if isinstance(objective, Lexicographic) else [objective]
+    terms = list(all_terms([*ranked, *(side for each in constraints for side in (each.left, each.right))]))
+    periods = Periods.read(net, profiles, hours, cyclic, settings, terms)
+    count, windows = len(periods.timing.profiles), list[Window]()
+    _check_window(window, overlap, cyclic and window is not None and window < count)
+    is_linked = _links_steps(objective) or any(map(spans_steps, constraints))
+    is_linked |= any(isinstance(term, TapMoves) for term in terms) or bool(periods.timing.scheduled.any())
+    if is_linked or has_ramps(Tables(periods.net), periods.timing.profiles):
+        solved = Rolling(periods, settings, objective, window or count, overlap).windows()
+    else:
+        solved = _solve_apart(periods, settings, objective)
+
+    def schedule() -> Schedule:
+        return Schedule(periods, windows, perf_counter() - started, settings.extra_results)
+
+    try:
+        with interruptible(), closing(solved), progress_bar("Schedule", "step", settings.progress, total=count) as bar:
+            for number, each in solved:
+                undone = sum(len(earlier.steps) for earlier in windows[number:])
+                windows[number:] = [_sharing_labels(each, windows)]
+                bar.update(len(each.steps) - undone)
+    except BaseException as error:
+        if isinstance(error, Infeasible) and error.violations is not None:
+            error.violations = error.violations.rename(columns={"point": "step"})
+        error.schedule = schedule() if windows else None  # type: ignore[attr-defined]
+        raise
+    return schedule()
+
+
+def _links_steps(objective: Any) -> bool:
+    """Tell whether the best answer for all steps may differ from the best one for each."""
+    is_ranking = isinstance(objective, Lexicographic)
+    if is_ranking and any([*objective.rel_tol, *objective.abs_tol]):
+        return True
+    given = objective.terms if is_ranking else [objective]
+    levels = [without_totals(each) for each in given if isinstance(each, Expression)]
+    # If nothing is traded against it, the worst step is at its best where every step is.
+    if levels and len(levels[-1].parts) == 1 and levels[-1].parts[0][0].worst:
+        levels.pop()
+    has_worst = any(term.takes_worst_step for level in levels for term, _ in level.parts)
+    return has_worst or any(term.spans_steps for term in all_terms(levels))
+
+
+def _check_window(window: Any, overlap: Any, rolls_a_cycle: bool) -> None:
+    if window is not None and (not isinstance(window, int | np.integer) or isinstance(window, bool) or window < 1):
+        raise ValueError(f"window must be a whole number of steps, not {window!r}")
+    if not isinstance(overlap, int | np.integer) or not 0 <= overlap < (window or 1):
+        raise ValueError(f"overlap must be a whole number of steps below window, not {overlap!r} with window={window}")
+    if rolls_a_cycle:
+        raise ValueError("cyclic=True needs all steps in one window. Give storage.soc_percent instead, or no window.")
+
+
+def _sharing_labels(window: Window, earlier: list[Window]) -> Window:
+    """Let all steps share the index and the columns of the first, so that a step takes only its numbers."""
+    first = (earlier[0] if earlier else window).results[0]
+    for step in window.results:
+        for name, table in step.items():
+            known = first.get(name)
+            if (
+                isinstance(table, PackedTable)
+                and isinstance(known, PackedTable)
+                and all(map(pd.Index.equals, table[:2], known[:2]))
+            ):
+                step[name] = known._replace(values=table.values)
+    return window
+
+
+def _solve_apart(periods: Periods, settings: Settings, objective: Any) -> Generator[tuple[int, Window], None, None]:
+    """Yield each step as a window of its own, with its number. After an infeasible one, only look for more of those."""
+    failures = {}
+    with closing(_outcomes(periods, settings, objective)) as outcomes:
+        for number, outcome in enumerate(outcomes):
+            if isinstance(outcome, Infeasible):
+                failures[periods.timing.profiles.steps[number]] = outcome
+            elif not failures:
+                yield number, outcome
+    if failures:
+        raise _joined(failures)
+
+
+def _joined(failures: dict[Any, Infeasible]) -> Infeasible:
+    """Return one error with the violations of all steps. The step with the largest excess comes first."""
+    if len(failures) == 1:
+        return next(iter(failures.values()))
+
+    def excess(step: Any) -> float:
+        broken = failures[step].violations
+        return 0.0 if broken is None else float((broken["value"] - broken["bound"]).abs().sum())
+
+    steps = sorted(failures, key=excess, reverse=True)
+    named = ", ".join(map(str, steps[:_STEPS_NAMED])) + (", ..." if len(steps) > _STEPS_NAMED else "")
+    message = f"{len(steps)} steps are infeasible, the worst first: {named}.\n{failures[steps[0]]}"
+    violations = pd.concat([failures[step].violations for step in steps], ignore_index=True)
+    return Infeasible(message, violations, dict.fromkeys(cause for step in steps for cause in failures[step].causes))
+
+
+def _outcomes(periods: Periods, settings: Settings, objective: Any) -> Generator[Window | Infeasible, None, None]:
+    count, executor = len(periods.timing.profiles), settings.executor
+    own = count if executor is None else 1
+    # The first step is solved here, which finds bad data and logs the warnings once.
+    yield from _each_step(periods, replace(settings, executor=None), objective, 0, own)
+    bare, settings = (
+        periods._replace(net=without_attachments(periods.net)),
+        replace(settings, executor=None, progress=False),
+    )
+    jobs: dict[str, Callable[[], list[Window | Infeasible]]] = {}
+    for first in range(own, count, _STEPS_PER_TASK):
+        part = bare._replace(
+            timing=replace(bare.timing, profiles=bare.timing.profiles.take(first, first + _STEPS_PER_TASK))
+        )
+        jobs[f"The task from step {part.timing.profiles.steps[0]}"] = partial(
+            with_symbols, partial(_task, part, settings, objective)
+        )
+    if jobs:
+        with closing(run_jobs(jobs, executor, None)) as results:
+            for windows in results:
+                yield from windows
+
+
+def _each_step(
+    periods: Periods, settings: Settings, objective: Any, first: int, last: int
+) -> Iterator[Window | Infeasible]:
+    cache, timing = RunCache(), periods.timing
+    for number in range(first, last):
+        step = periods._replace(timing=replace(timing, profiles=timing.profiles.take(number, number + 1)))
+        try:
+            yield solve_window(step, settings, objective, 1, cache if settings.reuse else RunCache())
+        except Infeasible as error:
+            # A copy, because the error's traceback holds the step's model.
+            yield Infeasible(str(error), error.violations, error.causes)
+
+
+def _task(periods: Periods, settings: Settings, objective: Any) -> list[Window | Infeasible]:
+    return list(_each_step(periods, settings, objective, 0, len(periods.timing.profiles)))

@@ -1,0 +1,204 @@
+"""What a study of several periods returns."""
+
+import copy
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj import plot
+from pp_multiobj.arrays import Floats
+from pp_multiobj.data.tables import Tables
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.multiperiod.stored_energy import StorageData
+from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
+from pp_multiobj.results.display import Readable
+from pp_multiobj.results.report import Report, limit_tables, overstep_lines
+from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.security.coupling import AfterOutage
+from pp_multiobj.security.summary import summary_lines
+from pp_multiobj.study.study import Results, Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Schedule(Readable):
+    """The results of `run_multiperiod`. `schedule["res_bus.lam_p"]` is a DataFrame of steps by elements.
+
+    A key is a table and a column, as in pandapower's `OutputWriter.output`. Input columns such as `"load.p_mw"` work
+    too, and `"res_cost"` gives each step's cost per hour. A schedule can be pickled.
+
+    Attributes:
+        steps: The labels of the steps.
+        hours: The length of each step.
+        cost: The money for all steps.
+        objective: Each term's sum over the steps. For `MaxLoading` it is their highest value.
+        binding: The binding limits, each with its `step`. That of a budget is blank.
+        violations: The limits that are broken, with their steps. It lists those that a set point overrides, and
+            others only if `soft_limits` is set.
+        unserved_mw: By step, the load that is cut off from every slack.
+        overloads: By step, how many branches without a flow limit run above their rating.
+        contingencies: By step and contingency, what `Report.contingencies` has.
+        levels: What `Report.levels` has, for each window.
+        mismatch_mva: The largest power mismatch at a bus in any step.
+        rounding_cost: What whole tap and shunt steps add to the objective, or None.
+        storage_cost: At most this much of the objective comes from the way in which storage units were kept from
+            charging and discharging at once. It is zero if no unit had to be.
+
+    Examples:
+        The first step has the net's own loads, and so the cost of `rundcopp`.
+
+        >>> net = pn.case9()
+        >>> profiles = {("load", "p_mw"): pd.DataFrame([[90.0, 100.0, 125.0], [70.0, 80.0, 90.0]])}
+        >>> schedule = mo.run_multiperiod(net, profiles, dc=True)
+        >>> schedule["res_bus.lam_p"].shape
+        (2, 9)
+        >>> round(schedule.net_at(0).res_cost)
+        5216
+    """
+
+    def __init__(self, periods: Periods, windows: Sequence[Window], seconds: float, extra_results: bool) -> None:
+        self._results = [step for window in windows for step in window.results]
+        self._net, self._profiles = periods.net, periods.timing.profiles.take(0, len(self._results))
+        self._extra_results, self._start_mwh = extra_results, windows[0].start_mwh
+        self.steps, self.hours = self._profiles.steps, pd.Series(self._profiles.hours, self._profiles.steps)
+        reports = [window.report for window in windows]
+        self.solver, self.iterations, self.seconds = (
+            reports[-1].solver,
+            sum(each.iterations for each in reports),
+            seconds,
+        )
+        self.cost = float(self["res_cost"] @ self.hours)
+        self.objective = dict(reports[0].objective) if len(windows) == 1 else {}
+        for name, summing in windows[0].summing.items():
+            values = np.concatenate([window.term(name) for window in windows])
+            self.objective[name] = over_steps(values, self._profiles.hours, summing)
+        self.objective |= {name: reports[-1].objective[name] for name in windows[-1].worst_goals}
+        self.unserved_mw = pd.Series([each for window in windows for each in window.unserved_mw], self.steps)
+        self.overloads = pd.Series([each for window in windows for each in window.overloads], self.steps)
+        self.binding, self.violations = (
+            _joined([getattr(each, name) for each in reports]).reset_index(drop=True)
+            for name in ("binding", "violations")
+        )
+        self.contingencies, self.levels = (
+            _joined([getattr(each, name) for each in reports]) for name in ("contingencies", "levels")
+        )
+        self.mismatch_mva = max(each.mismatch_mva for each in reports)
+        rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
+        self.rounding_cost = sum(rounded) if rounded else None
+        self.storage_cost = sum(window.storage_cost or 0.0 for window in windows)
+        self._after = {step: window.report._net_after for window in windows for step in window.steps}
+        self._stored = self._stored_energy() if len(self._net.storage) else {}
+
+    def _stored_energy(self) -> dict[str, Floats]:
+        data = StorageData.of(Tables(self._net), self._profiles)
+        energy = data.energy(self._start_mwh, self["res_storage.p_mw"].to_numpy())
+        energy = np.where(data.is_beyond(energy), energy, np.clip(energy, data.lowest, data.highest))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {"e_mwh": energy, "soc_percent": 100 * energy / data.highest}
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def keys(self) -> Iterator[str]:
+        """Yield the key of every result column."""
+        for name, table in self._results[0].items():
+            columns = [*getattr(table, "columns", ()), *(self._stored if name == "res_storage" else ())]
+            yield from (f"{name}.{column}" for column in columns) if columns else [name]
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.keys()
+
+    def __getitem__(self, key: str | tuple[str, str]) -> Any:
+        if key == "res_cost":
+            return pd.Series([each["res_cost"] for each in self._results], self.steps, name=key)
+        table, _, name = (key if isinstance(key, str) else ".".join(map(str, key))).partition(".")
+        if table == "res_storage" and name in getattr(self, "_stored", ()):
+            return pd.DataFrame(self._stored[name], self.steps, self._net.storage.index, copy=True)
+        if table in TABLES and name in self._net[table]:
+            frame = pd.DataFrame([self._net[table][name]] * len(self), self.steps)
+            if (table, name) in self._profiles.cells:
+                rows = [self._profiles.changes(self._net, number)[table, name] for number in range(len(self))]
+                frame = pd.DataFrame(rows, self.steps, self._net[table].index)
+            return frame
+        tables: list[Any] = [each.get(table) for each in self._results]
+        has = [name in getattr(each, "columns", ()) for each in tables]
+        if not any(has):
+            known = [each for each in self.keys() if each.startswith(f"{table}.")] or list(self._results[0])
+            raise KeyError(f"The schedule has no {key!r}. It has {', '.join(known)}")
+        if all(has) and all(each.index.equals(tables[0].index) for each in tables):
+            return pd.DataFrame(np.array([cells_of(each, name) for each in tables]), self.steps, tables[0].index)
+        rows = [
+            pd.Series(cells_of(each, name), each.index) if own else pd.Series()
+            for each, own in zip(tables, has, strict=True)
+        ]
+        return pd.DataFrame(rows, self.steps)
+
+    def _number(self, step: Hashable) -> int:
+        if step in self.steps and isinstance(number := self.steps.get_loc(step), int):
+            return number
+        if isinstance(step, int | np.integer) and self.steps.dtype.kind not in "iuf" and -len(self) <= step < len(self):
+            return int(step) % len(self)
+        raise KeyError(f"The schedule has no step {step!r}. Its steps run from {self.steps[0]} to {self.steps[-1]}")
+
+    def net_at(self, step: Hashable) -> pandapowerNet:
+        """Return a copy of the net with one step's inputs and results, on which `apply_setpoints` works.
+
+        `step` is a label, or a position if the labels are not numbers. `storage.soc_percent` is the charge at the
+        step's start. The copy has no controllers, and no `profiles` of SimBench.
+        """
+        number = self._number(step)
+        net = copy.deepcopy(self._profiles.net_at(self._net, number))
+        results = {
+            name: each.frame() if isinstance(each, PackedTable) else copy.copy(each)
+            for name, each in self._results[number].items()
+        }
+        if self._stored:
+            results["res_storage"] = results["res_storage"].assign(
+                **{name: each[number] for name, each in self._stored.items()}
+            )
+            before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
+            capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
+            net.storage["soc_percent"] = 100 * before / capacity
+        clear_results(net)
+        write_results(net, results, self._extra_results)
+        return net
+
+    def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
+        """Return a copy of the net after a contingency in one step, as `Report.net_after` does."""
+        label = self.steps[self._number(step)]
+        if (after := self._after[label]) is None:
+            raise ValueError("This run had no contingencies. Pass contingencies='n-1', or a list of outages.")
+        return after(AfterOutage(label, contingency))
+
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+        """Draw the dispatch, the state of charge if there is storage, and the prices over time."""
+        return plot.schedule(self, axes)
+
+    def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
+        span = f"{len(self)} steps of {self.hours.sum():g} hours in all"
+        lines = [f"{span}, solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
+        lines += [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
+        lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
+        lines += summary_lines(self.contingencies)
+        if oversteps := overstep_lines(self.unserved_mw.max(), self.overloads.max()):
+            affected = ((self.unserved_mw > 0) | (self.overloads > 0)).sum()
+            lines += [f"in {affected} of the steps, and at worst:", *(f"  {each}" for each in oversteps)]
+        if self.rounding_cost is not None:
+            lines.append(f"whole steps add: {self.rounding_cost:.6g}")
+        if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
+            lines.append(f"keeping charging and discharging apart adds: {self.storage_cost:.6g}")
+        return lines, limit_tables(self.violations, self.binding)
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([each for each in frames if len(each)] or frames[:1])
+
+
+def whole_schedule(study: Study, periods: Periods, results: Results, report: Report) -> Schedule:
+    """Return the schedule of one solution that covers all steps."""
+    window = Window.of(study, periods.timing, results, report, len(results))
+    return Schedule(periods, [window], report.seconds, study.settings.extra_results)

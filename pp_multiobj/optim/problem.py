@@ -1,0 +1,375 @@
+"""An optimisation problem as named blocks of variables, parameters and constraints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, dense, filled, pick, stack
+from pp_multiobj.optim.products import join
+from pp_multiobj.optim.tape import Formula, record
+
+LimitKind: TypeAlias = Literal["p", "q", "voltage", "flow", "setting", "constraint", "balance"]
+
+
+@dataclass(eq=False)
+class Block:
+    """A vector of expressions with hard bounds: lower <= expr <= upper. The bounds that a user sets are `Limit`s."""
+
+    name: str
+    expr: ca.MX
+    lower: Floats
+    upper: Floats
+    stands_for: "Block | None" = field(default=None, kw_only=True)
+    """In a problem with soft limits: the original block, whose limits these rows enforce with a slack."""
+    summands: list[tuple[ca.MX, Ints]] | None = field(default=None, kw_only=True)
+    """If its rows are sums: the vectors of values that they add up, each with the rows of its values."""
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+
+@dataclass(eq=False)
+class Variable(Block):
+    """A vector of decision variables, with the values that a cold solve starts from."""
+
+    start: Floats
+
+
+@dataclass(eq=False)
+class Parameter:
+    """Numbers that may change between solves of one compiled problem."""
+
+    name: str
+    expr: ca.MX
+    value: Floats
+
+
+@dataclass(eq=False)
+class Gather:
+    """An expression that picks entries of a variable, or differences of them: each part is a sign and positions."""
+
+    expr: ca.MX
+    variable: Variable
+    parts: list[tuple[float, Ints]]
+
+
+@dataclass(eq=False)
+class Elementwise:
+    """A nonlinear formula, applied to many items at once: outputs = formula(*inputs, *data)."""
+
+    formula: Formula
+    inputs: list[Gather]
+    data: Floats
+    """Plain numbers, with a column per item."""
+    outputs: list[ca.MX]
+
+
+Bounds: TypeAlias = dict[Block, tuple[Floats, Floats]]
+
+
+@dataclass(eq=False)
+class Limit:
+    """One column of a user's table, as an upper or a lower bound on some rows of a block."""
+
+    table: str
+    column: str
+    elements: NDArray[Any]
+    bound: Floats
+    """As the user wrote it."""
+    block: Block
+    rows: Ints
+    edge: Floats
+    """The same bound in the block's units."""
+    upper: bool
+    measure: Callable[[Floats], Floats]
+    """From the block's units to the user's."""
+    kind: LimitKind
+    excess_unit: Floats | float = 1.0
+    """The excess, in the block's units, that counts as a violation of size one."""
+    place: str = ""
+    """Where it holds, if not at the current operating point."""
+    points: NDArray[Any] | None = None
+    """The label of each row's operating point, in a problem that has several."""
+    is_set_point: bool = False
+    """Whether it is one half of an equation, whose other half is a limit at the same value."""
+    cause: str = ""
+    """What it says of a problem if this limit cannot hold, where its kind does not tell."""
+    is_rate: bool = True
+    """Whether its shadow price is per hour of its operating point. That of a limit between points is not."""
+
+    def cells(self) -> list[tuple[Any, ...]]:
+        """Return for each row what the user sees as one limit: a cell of a table, at one operating point."""
+        points = [None] * len(self.rows) if self.points is None else self.points
+        return [(self.table, self.column, self.place, *each) for each in zip(self.elements, points, strict=True)]
+
+    def take(self, chosen: Flags) -> "Limit":
+        """Return the limit on some of its rows."""
+        if chosen.all():
+            return self
+
+        def measure(values: Floats) -> Floats:
+            everything = self.edge.copy()
+            everything[chosen] = values
+            return self.measure(everything)[chosen]
+
+        columns = {name: getattr(self, name)[chosen] for name in ("elements", "bound", "rows", "edge")}
+        columns["points"] = None if self.points is None else self.points[chosen]
+        return replace(self, **columns, measure=measure, excess_unit=filled(self.excess_unit, len(chosen))[chosen])
+
+
+@dataclass(eq=False)
+class IntegerEntries:
+    """The entries of a variable that must be integers, such as tap positions."""
+
+    variable: Variable
+    rows: Ints
+
+
+@dataclass(eq=False)
+class Prohibitive:
+    """Entries of a variable that cost far more than any other as soon as they leave their lower or upper bound."""
+
+    variable: Variable
+    rows: Ints
+    at_upper: bool
+
+
+@dataclass(eq=False)
+class OneSided:
+    """Equations whose left side the objective mostly presses down, so that a solver may first let it rise by `room`."""
+
+    block: Block
+    room: Floats
+    explicit: Block | None = None
+    """The same equations solved for their variable, if that suits Newton's method better. It is in no problem."""
+
+
+@dataclass(eq=False)
+class SameSign:
+    """A disjunction on two constraint blocks: first * second >= 0, entry by entry."""
+
+    first: Block
+    second: Block
+    at_rest: Block
+    """Fixing this block at zero fulfils the disjunction, and gives a search its first feasible point."""
+
+
+@dataclass(eq=False)
+class Exclusive:
+    """Two variables that are not negative, of which only one may be above zero, entry by entry."""
+
+    first: Variable
+    second: Variable
+    ratio: Floats
+    """How much of the first cancels one unit of the second."""
+    first_on_tie: Flags
+    """Which to keep where they cancel."""
+
+
+@dataclass(eq=False)
+class Saturation:
+    """The complementarity of a set point and a range, as of a generator's voltage and its Q limits.
+
+    dv = 0 while lower < q < upper;  dv <= 0 at q = upper;  dv >= 0 at q = lower
+    """
+
+    q: Variable
+    dv: Block
+    rows: Ints
+    lower: Floats
+    upper: Floats
+
+
+@dataclass
+class Revision:
+    """The verdict of a review: bounds to solve again with, and values to start from. No bounds mean no change."""
+
+    bounds: Bounds = field(default_factory=dict)
+    start: dict[Block, Floats] = field(default_factory=dict)
+    confirmed: bool = True
+    """Whether the solution is valid as it is, and could only be improved."""
+
+
+@dataclass(eq=False)
+class LazyConstraints:
+    """Constraints that enter a problem only once a solution violates them. See `Problem.add_lazy`."""
+
+    name: str
+    review: Callable[[Any], "Problem | bool | None"]
+    owner: "Problem"
+    """The problem that keeps what is generated. Its copies catch up with `Problem.with_generated`."""
+    max_rounds: int
+
+    def generate(self, solution: Any) -> bool:
+        """Review a solution, keep what it violates, and tell whether there was any."""
+        added = self.review(solution)
+        if not isinstance(added, Problem):
+            return bool(added)
+        if is_violated := any(vars(added).values()):
+            self.keep(added)
+        return is_violated
+
+    def keep(self, added: "Problem") -> None:
+        """Make some constraints part of all later solves."""
+        # A problem with soft limits may have dropped a block that a new limit bounds.
+        bounded = [limit.block for limit in added.limits if not isinstance(limit.block, Variable)]
+        added.absorb(Problem(constraints=bounded))
+        self.owner.absorb(added, Problem(generated=[added]))
+
+
+@dataclass(eq=False)
+class Problem:
+    """The blocks of an optimisation problem, without an objective. Several problems may share blocks."""
+
+    variables: list[Variable] = field(default_factory=list)
+    parameters: list[Parameter] = field(default_factory=list)
+    constraints: list[Block] = field(default_factory=list)
+    limits: list[Limit] = field(default_factory=list)
+    steps: list[IntegerEntries] = field(default_factory=list)
+    same_signs: list[SameSign] = field(default_factory=list)
+    exclusive: list[Exclusive] = field(default_factory=list)
+    prohibitive: list[Prohibitive] = field(default_factory=list)
+    one_sided: list[OneSided] = field(default_factory=list)
+    gathers: list[Gather] = field(default_factory=list)
+    """The gathers in the expressions. Listing them makes the derivatives faster, and changes no value."""
+    elementwise: list[Elementwise] = field(default_factory=list)
+    """The same holds for these."""
+    reviews: list[Callable[[Any], Revision]] = field(default_factory=list)
+    """For rules that the constraints only approximate, such as PV/PQ switching. Each checks a `Solution`."""
+    lazy: list[LazyConstraints] = field(default_factory=list)
+    generated: list["Problem"] = field(default_factory=list)
+    """What lazy constraints have added, as far as it is part of this problem."""
+
+    def variable(self, name: str, start: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Variable:
+        """Add one variable per entry of `start`."""
+        values = np.array(start, dtype=float, ndmin=1)
+        size = len(values)
+        self.variables.append(Variable(name, ca.MX.sym(name, size), filled(lower, size), filled(upper, size), values))
+        return self.variables[-1]
+
+    def parameter(self, name: str, value: ArrayLike) -> Parameter:
+        """Add one parameter per entry of `value`."""
+        values = np.array(value, dtype=float, ndmin=1)
+        self.parameters.append(Parameter(name, ca.MX.sym(name, len(values)), values))
+        return self.parameters[-1]
+
+    def constrain(self, name: str, expr: Expr, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Block:
+        """Add the constraints lower <= expr <= upper. A block without bounds can still be given limits."""
+        expr = dense(expr)
+        size = expr.numel()
+        self.constraints.append(Block(name, expr, filled(lower, size), filled(upper, size)))
+        return self.constraints[-1]
+
+    def equate(self, name: str, expr: Expr, value: ArrayLike = 0.0) -> Block:
+        """Add the equations expr = value."""
+        return self.constrain(name, expr, value, value)
+
+    def constrain_sums(self, name: str, summands: Sequence[tuple[Expr, Ints]], size: int) -> Block:
+        """Add a block without bounds, whose row i is the sum of all values[k] with rows[k] = i, in all `summands`."""
+        parts = [(dense(values), rows) for values, rows in summands]
+        block = self.constrain(name, add_up(stack([each for each, _ in parts]), join([at for _, at in parts]), size))
+        block.summands = parts
+        return block
+
+    def gather(self, variable: Variable, positions: Ints, minus: Ints | None = None) -> Gather:
+        """Return variable[positions], or variable[positions] - variable[minus]."""
+        expr, parts = pick(variable.expr, positions), [(1.0, positions)]
+        if minus is not None:
+            expr, parts = ca.MX.binary(ca.OP_SUB, expr, pick(variable.expr, minus)), [*parts, (-1.0, minus)]
+        self.gathers.append(Gather(expr, variable, parts))
+        return self.gathers[-1]
+
+    def apply(self, formula: Formula, inputs: list[Gather], data: Sequence[Expr]) -> list[ca.MX]:
+        """Return formula(*inputs, *data), for a nonlinear formula whose entry i depends only on the entries i of those.
+
+        If the data are plain numbers, it is differentiated for one entry only, which is far faster. It must then be a
+        function of a module, and use no more than arithmetic, roots, powers, exp, log, sin and cos.
+        """
+        exprs = [each.expr for each in inputs]
+        if exprs[0].numel() < 2 or not all(isinstance(each, np.ndarray) for each in data):
+            return list(formula(*exprs, *data))
+        numbers = np.array(data, dtype=float)
+        outputs = record(formula, len(inputs), len(data)).expressions(exprs, numbers)
+        self.elementwise.append(Elementwise(formula, inputs, numbers, outputs))
+        return outputs
+
+    def require_steps(self, variable: Variable, mask: Flags) -> None:
+        """Require the entries in `mask` to be integers."""
+        if mask.any():
+            self.steps.append(IntegerEntries(variable, np.flatnonzero(mask)))
+
+    def add_lazy(self, name: str, review: Callable[[Any], "Problem | bool | None"], max_rounds: int = 50) -> None:
+        """Add constraints that are built only where a solution violates them, by constraint generation.
+
+        `review` takes a `Solution`. It returns the variables, constraints and limits that are needed to cut it off,
+        or None if it is valid. They stay for all later solves. It must not return a limit twice, although a soft one
+        may stay violated. It returns True if it has only changed the bounds of blocks that it gave earlier.
+
+        The objective must be bounded without them. `name` is a plural, such as "ramp limits".
+        """
+        self.lazy.append(LazyConstraints(name, review, self, max_rounds))
+
+    def missing(self) -> list["Problem"]:
+        """Return what the lazy constraints have generated since this problem was copied."""
+        known = set(self.generated)
+        return [added for each in self.lazy for added in each.owner.generated if added not in known]
+
+    def with_generated(self) -> "Problem":
+        """Return a copy with all that the lazy constraints have generated so far."""
+        whole = self.copy()
+        whole.absorb_generated()
+        return whole
+
+    def absorb_generated(self) -> None:
+        """Add all that is `missing`, which may have lazy constraints of its own."""
+        while missing := self.missing():
+            self.absorb(*missing, Problem(generated=missing))
+
+    def with_explicit_equations(self) -> "Problem":
+        """Return a copy in which the `OneSided` equations have their explicit form."""
+        forms = {each.block: each.explicit for each in self.one_sided if each.explicit}
+        return replace(self.copy(), constraints=[forms.get(each, each) for each in self.constraints], one_sided=[])
+
+    def keep_limits(self, kept: Callable[[Limit], Flags]) -> None:
+        """Keep only the rows of each limit that `kept` picks."""
+        self.limits = [limit for each in self.limits if len((limit := each.take(kept(each))).rows)]
+
+    def drop_steps(self, variable: Variable, entries: Ints) -> None:
+        """Let these entries take any value, and not only whole steps."""
+        steps = [
+            replace(each, rows=np.setdiff1d(each.rows, entries)) if each.variable is variable else each
+            for each in self.steps
+        ]
+        self.steps = [each for each in steps if len(each.rows)]
+
+    def copy(self) -> "Problem":
+        """Return a problem with the same blocks, to which more can be added."""
+        return Problem(*(list(getattr(self, each.name)) for each in fields(self)))
+
+    def absorb(self, *others: "Problem") -> None:
+        """Add the blocks of other problems, each once."""
+        for each in fields(self):
+            joined = [item for problem in (self, *others) for item in getattr(problem, each.name)]
+            setattr(self, each.name, list(dict.fromkeys(joined)))
+
+    def including(self, *others: "Problem") -> "Problem":
+        """Return a copy with the blocks of other problems."""
+        joined = self.copy()
+        joined.absorb(*others)
+        return joined
+
+    def bounds(self) -> Bounds:
+        """Return every block's bounds, narrowed by its limits. Those whose block the presolve dropped are skipped."""
+        bounds: Bounds = {
+            block: (block.lower.copy(), block.upper.copy()) for block in (*self.variables, *self.constraints)
+        }
+        for limit in self.limits:
+            narrow = np.minimum if limit.upper else np.maximum
+            if limit.block in bounds:
+                narrow.at(bounds[limit.block][limit.upper], limit.rows, limit.edge)
+        return bounds

@@ -1,0 +1,171 @@
+"""The check of every answer: its power balance and its limits, from the result tables and in the user's units."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandapower.auxiliary import OPFNotConverged
+
+from pp_multiobj.arrays import Floats
+from pp_multiobj.data.frames import float_frame
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.per_unit import round_base
+from pp_multiobj.methods.continuation.complementarity import reached_limits
+from pp_multiobj.model.point import Point
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, violations
+from pp_multiobj.optim.problem import Limit
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.balance import Drawn, power_balance
+from pp_multiobj.results.readings import readings
+
+MISMATCH_SHARE = 1e-6
+"""The largest mismatch that passes, as a share of the largest flow."""
+_COARSEST_BASE = 300.0
+"""On a base this many times the largest flow, even a balanced answer may be far from the optimum."""
+_SWEEPS = 8
+
+
+class Inaccurate(OPFNotConverged):
+    """The solver reported success, but its answer fails the check. `base_mva` suits the flows that it has."""
+
+    def __init__(self, message: str, base_mva: float | None = None) -> None:
+        super().__init__(message)
+        self.base_mva = base_mva
+
+
+def check_answer(
+    point: Point,
+    solution: Solution,
+    results: Sequence[dict[str, Any]],
+    tolerated: float | None,
+    least_flow_mva: float = 0.0,
+) -> float:
+    """Return the largest mismatch in MVA, and move results that lie a rounding error outside a limit onto it.
+
+    `results` has the tables of each operating point. `tolerated` is the mismatch that the user allows, in per unit.
+    `least_flow_mva` is for a part of a grid, whose accuracy is that of the whole.
+
+    Raises:
+        Inaccurate: The tables break the balance, or a limit that the solver was to keep.
+    """
+    if not all(reached_limits(rule, solution)[1] for rule in point.saturations):
+        raise OPFNotConverged("The answer is no power flow: a voltage has left its set point before its Q limit.")
+    grids, limits = point.grid.parts(), list(_limits_to_hold(point, solution))
+    further = [list(registered_draws(point, solution, number)) for number in range(len(grids))]
+    columns = list(map(_as_arrays, results))
+    balances = list(map(power_balance, grids, columns, further))
+    flow_mva, worst = (
+        max(least_flow_mva, *(each.flow_mva for each in balances)),
+        max(balances, key=lambda each: each.mismatch_mva),
+    )
+    if not worst.mismatch_mva <= max(MISMATCH_SHARE * flow_mva, 2 * (tolerated or 0.0) * point.base):
+        fault = f"leaves a mismatch of {worst.mismatch_mva:.3g} MVA at {worst.table} {worst.bus}"
+        raise _inaccurate(fault, point.base, flow_mva)
+    if point.base > _COARSEST_BASE * flow_mva:
+        raise _inaccurate(f"was found on a base of {point.base:g} MVA, too coarse for its flows", point.base, flow_mva)
+    share = max(VIOLATION_TOLERANCE, 2 * (tolerated or 0.0))
+    cells = [_cells_by_point(point, each, share) for each in limits]
+    for number, grid in enumerate(grids):
+        own = [each[number] for each in cells]
+        changed: set[str] = set()
+        # Moving one angle may push another out.
+        for _ in range(_SWEEPS):
+            moved = [each for each in own if _move_inside(grid, columns[number], each, flow_mva)]
+            own = [each for each in moved if each.column.endswith("_degree")]
+            changed |= {each.table for each in moved} | ({"bus", "line", "trafo"} if own else set())
+            if any(each.kind != "voltage" for each in moved):
+                balances[number] = power_balance(grid, columns[number], further[number])
+            if not own:
+                break
+        for name in {f"res_{table}" for table in changed} & columns[number].keys():
+            results[number][name] = float_frame(columns[number][name], results[number][name].index)
+    return max(each.mismatch_mva for each in balances)
+
+
+def _as_arrays(results: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
+    """Return a copy of the elements' result tables as columns, which are far quicker to read and write."""
+    frames = {name: frame for name, frame in results.items() if name.removeprefix("res_") in TABLES}
+    return {name: dict(zip(frame.columns, frame.to_numpy().T.copy(), strict=True)) for name, frame in frames.items()}
+
+
+def _inaccurate(fault: str, base_mva: float, flow_mva: float) -> Inaccurate:
+    message = (
+        f"The solver's answer {fault}, where the largest flow is {flow_mva:.3g} MVA. "
+        "Look for impedances near zero, and for powers in the wrong unit."
+    )
+    suitable = round_base(flow_mva / 3)
+    return Inaccurate(message, base_mva if 1e-2 < base_mva / suitable < 3 else suitable)
+
+
+def registered_draws(point: Point, solution: Solution, number: int = 0) -> Iterator[Drawn]:
+    """Yield what the devices of `register` take at one operating point. No standard result column has it."""
+    for table, draw in point.registered_draws:
+        p, q = solution.evaluate(draw.p, np.zeros(len(draw.buses)) if draw.q is None else draw.q)
+        buses = point.grid.tables[table].where(draw.buses)
+        own, nodes = buses.point == number, point.grid.parts()[number].nodes[table]
+        yield Drawn(table, nodes.of_bus[buses.own_positions[own]], (p + 1j * q)[own] * point.base)
+
+
+def _limits_to_hold(point: Point, solution: Solution) -> Iterator[Limit]:
+    """Yield the limits of the user's tables, without the cells that were soft and are reported as broken."""
+    hard = set(solution.program.problem.limits) if solution.program else set()
+    limits = [
+        each for each in point.problem.limits if each.kind != "balance" and each.table in TABLES and not each.place
+    ]
+    if not (soft := [each for each in limits if each not in hard]):
+        yield from limits
+        return
+    broken = violations(soft, solution)
+    for limit in limits:
+        listed = broken[(broken["table"] == limit.table) & (broken["limit"] == limit.column)]
+        if len(listed):
+            own = [limit.elements] + ([] if limit.points is None else [limit.points])
+            cells = pd.MultiIndex.from_frame(listed.filter(["element", "point"]))
+            limit = limit.take(~pd.MultiIndex.from_arrays(own).isin(cells))
+        yield limit
+
+
+class _LimitCells(NamedTuple):
+    """The rows of a limit at one operating point."""
+
+    table: str
+    column: str
+    kind: str
+    elements: NDArray[Any]
+    bound: Floats
+    tolerance: Floats
+
+
+def _cells_by_point(point: Point, limit: Limit, share: float) -> list[_LimitCells]:
+    count, arrays = len(point.grid.labels), (limit.elements, limit.bound, _rounding_error(limit, share))
+    if count == 1:
+        return [_LimitCells(limit.table, limit.column, limit.kind, *arrays)]
+    numbers = point.limit_positions(limit) // (len(point.grid.tables[limit.table]) // count)
+    parts = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=count))[:-1])
+    return [_LimitCells(limit.table, limit.column, limit.kind, *(each[own] for each in arrays)) for own in parts]
+
+
+def _move_inside(grid: Grid, results: Mapping[str, Any], limit: _LimitCells, flow_mva: float) -> bool:
+    """Tell whether any row lay outside the limit."""
+    rows, moved = grid.tables[limit.table].where(grid.tables.locate(limit.table, limit.elements)), False
+    column = TABLES[limit.table].get(limit.column)
+    sign = -1 if column and column.side == "lower" else 1
+    for reading in readings(grid, results, rows, limit.column) if len(rows) and column else ():
+        beyond = sign * (reading.values - limit.bound)
+        if (beyond > 0).any():
+            if (too_far := beyond > limit.tolerance).any():
+                row = too_far.argmax()
+                fault = f"breaks {limit.column} of {limit.table} {limit.elements[row]} by {beyond[row]:.3g}"
+                raise _inaccurate(fault, grid.base_mva, flow_mva)
+            reading.move_to(np.where(beyond > 0, limit.bound, np.nan))
+            moved = True
+    return moved
+
+
+def _rounding_error(limit: Limit, share: float) -> Floats:
+    """Return the excess that a solver's tolerance explains, in the column's unit."""
+    step = share * np.maximum(limit.excess_unit, 0.1 * np.abs(limit.edge)) * (1 if limit.upper else -1)
+    return 1.01 * np.abs(limit.measure(limit.edge + step) - limit.measure(limit.edge))

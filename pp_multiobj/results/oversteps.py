@@ -1,0 +1,108 @@
+"""What an optimum leaves beyond the OPF's reach: set points outside limits, load that is cut off, and overloads."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_multiobj.arrays import Floats
+from pp_multiobj.data.defaults import RATED_TABLES, has_flow_limit
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.elements.units import VOLTAGE_SOURCES, dispatchable
+from pp_multiobj.results.balance import cells
+from pp_multiobj.results.report import Report
+
+_TOLERANCE = 1e-9
+
+
+def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapping[Hashable, Any]) -> Report:
+    """Complete a report from the grid and the result tables of each operating point. Its figures are their highest."""
+    overridden = [
+        frame if label is None else frame.assign(point=pd.Series([label] * len(frame), frame.index, dtype=object))
+        for label, grid in grids.items()
+        for frame in overridden_limits(grid)
+    ]
+    if overridden:
+        own = report.violations
+        violations = pd.concat([own, *overridden] if len(own) else overridden, ignore_index=True)
+        violations = violations.reindex(columns=own.columns.union(violations.columns, sort=False))
+        if "contingency" in violations:
+            violations["contingency"] = violations["contingency"].astype(object).replace({np.nan: None})
+        report = replace(report, violations=violations)
+    overloads = max(count_overloads(grid, results[label]) for label, grid in grids.items())
+    return replace(report, unserved_mw=max(map(unserved_mw, grids.values())), overloads=overloads)
+
+
+def overridden_limits(grid: Grid) -> list[pd.DataFrame]:
+    """List the limits that fixed set points break at one operating point, with the columns of `Report.violations`."""
+    found = []
+    for rows, stem, values in (*_fixed_voltages(grid), *_fixed_powers(grid)):
+        for column, sign in ((f"min_{stem}", -1), (f"max_{stem}", 1)):
+            if column in rows.columns and not np.isnan(rows[column]).all():
+                bound = grid.tables.numbers(rows, column)
+                if (broken := sign * (values - bound) > _TOLERANCE * (1 + np.abs(values))).any():
+                    frame = {"table": rows.table, "element": rows.index, "limit": column, "bound": bound}
+                    found.append(pd.DataFrame(frame | {"value": values})[broken])
+    return found
+
+
+def _fixed_voltages(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
+    if grid.options.linear:
+        return
+    set_points = np.full(len(grid.nodes["bus"]), np.nan)
+    for rows in map(grid.live, VOLTAGE_SOURCES):
+        fixed = rows.where(~rows["controllable"])
+        set_points[grid.node(fixed)] = fixed["vm_pu"]
+    if not np.isnan(set_points).all():
+        buses, gens = grid.live("bus"), grid.live("gen")
+        yield buses, "vm_pu", set_points[grid.nodes["bus"].of_bus[buses.positions]]
+        yield gens, "vm_pu", set_points[grid.node(gens)]
+
+
+def _fixed_powers(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
+    for table in ("gen", *FIXED_UNLESS_CONTROLLABLE):
+        rows = grid.live(table)
+        if len(rows) and len(rows := rows.where(~dispatchable(grid, rows))):
+            p_mw = rows["p_dc_mw" if table == "load_dc" else "p_mw"] * rows["scaling"]
+            yield rows, "p_mw", p_mw
+            if grid.options.linear:
+                yield rows, "s_mva", np.abs(p_mw)
+            elif "q_mvar" in rows.columns:
+                q_mvar = rows["q_mvar"] * rows["scaling"]
+                yield rows, "q_mvar", q_mvar
+                yield rows, "s_mva", np.hypot(p_mw, q_mvar)
+
+
+def unserved_mw(grid: Grid) -> float:
+    """Return the MW that loads in service ask for at buses that no slack supplies."""
+    total = 0.0
+    for table in ("load", "motor", "asymmetric_load", "ward", "xward", "load_dc"):
+        rows = grid.tables.in_service(table)
+        if len(rows) > len(grid.live(table)):
+            cut_off = rows.where(grid.node(rows, "bus_dc" if table == "load_dc" else "bus") < 0)
+            total += float(_demand_mw(cut_off).clip(0).sum())
+    return total
+
+
+def _demand_mw(rows: Rows) -> Floats:
+    if rows.table in ("ward", "xward"):
+        return rows["ps_mw"] + rows["pz_mw"]
+    if rows.table == "motor":
+        return rows["pn_mech_mw"] * rows["loading_percent"] / rows["efficiency_percent"] * rows["scaling"]
+    columns = [name for name in ("p_mw", "p_dc_mw", "p_a_mw", "p_b_mw", "p_c_mw") if name in rows.columns]
+    return np.sum([rows[name] for name in columns], axis=0) * rows["scaling"]
+
+
+def count_overloads(grid: Grid, results: Mapping[str, Any]) -> int:
+    """Return how many branches without a flow limit run above their rating."""
+    count = 0
+    for rows in filter(len, map(grid.live, RATED_TABLES)):
+        if len(rows := rows.where(~(rows["max_loading_percent"] > 0))):
+            loading = cells(results, rows, "loading_percent")
+            overloaded = rows.where(np.isfinite(loading) & (loading > 100 + 1e-4))
+            count += int((~has_flow_limit(grid.tables, overloaded)).sum())
+    return count

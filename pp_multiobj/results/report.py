@@ -1,0 +1,124 @@
+"""What a runner returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.methods.multiobjective.lexicographic import Level
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.display import Readable
+from pp_multiobj.security.summary import summary_lines
+from pp_multiobj.terms.algebra import Expression
+
+_MOST_TERMS = 12
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Readable):
+    """What `runopp` and `rundcopp` return: how the OPF went. Print it for a summary.
+
+    The results themselves are in the net's `res_*` tables.
+
+    Attributes:
+        solver: The solver that found the answer.
+        iterations: The solver's iterations.
+        seconds: The time that the run took.
+        cost: The cost per hour, as in `net.res_cost`.
+        objective: The value of each term, by its name.
+        binding: The limits that bind, with their shadow prices.
+        violations: The limits that a fixed set point overrides, and those that are broken under `soft_limits`.
+        unserved_mw: The load that is cut off from every slack.
+        overloads: How many branches without a flow limit run above their rating.
+        rounding_cost: What whole tap and shunt steps add to the objective, or None.
+        levels: The optimum, allowance and final value of each level of a `Lexicographic`.
+        mismatch_mva: The largest power mismatch at a bus.
+        contingencies: The status, worst loading, voltages and lost power after each contingency.
+
+    Examples:
+        >>> net = pn.case9()
+        >>> net.gen.loc[0, "max_p_mw"] = 100.0
+        >>> report = mo.rundcopp(net)
+        >>> report.binding[["table", "element", "limit"]].to_numpy().tolist()
+        [['gen', 0, 'max_p_mw']]
+    """
+
+    solver: str
+    iterations: int
+    seconds: float
+    cost: float
+    objective: dict[str, float]
+    """The value of each term, as in `net.res_objective`."""
+    binding: pd.DataFrame
+    """The binding limits, by shadow price. `shadow_price` is the gain per unit of the limit's column."""
+    violations: pd.DataFrame
+    """Limits that are broken under `soft_limits`, worst first, and then those that a fixed set point overrides."""
+    rounding_cost: float | None = None
+    """What whole tap and shunt steps add to the objective; None if nothing was rounded."""
+    levels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Per level of a `Lexicographic`: its `optimum`, its `allowance` and its final `value`."""
+    mismatch_mva: float = field(default=math.nan, kw_only=True)
+    """The largest power mismatch at a bus, recomputed from the result tables."""
+    unserved_mw: float = field(default=0.0, kw_only=True)
+    overloads: int = field(default=0, kw_only=True)
+    contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    """Per contingency: its `status`, its worst values, what it loses, and whether it is `corrected` and `secured`."""
+    _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
+
+    def net_after(self, contingency: Any) -> pandapowerNet:
+        """Return a copy of the net after a contingency, with the set points and the results of that state.
+
+        `contingency` is a pair such as `("line", 3)`, a list of pairs, or an entry of `contingencies.index`.
+        `pp.runpp(net, init="results", enforce_q_lims=True)` or `pp.rundcpp(net)` repeats the results.
+        """
+        if self._net_after is None:
+            raise ValueError("This run had no contingencies. Pass contingencies='n-1', or a list of outages.")
+        return self._net_after(contingency)
+
+    def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
+        lines = [f"Solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
+        values = [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
+        lines += values[:_MOST_TERMS]
+        if len(values) > _MOST_TERMS:
+            lines.append(f"and {len(values) - _MOST_TERMS} more terms, in report.objective")
+        if not math.isnan(self.mismatch_mva):
+            lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
+        lines += overstep_lines(self.unserved_mw, self.overloads)
+        lines += summary_lines(self.contingencies)
+        if self.rounding_cost is not None:
+            lines.append(f"whole steps add: {self.rounding_cost:.6g}")
+        levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
+        return lines, levels | limit_tables(self.violations, self.binding)
+
+
+def overstep_lines(unserved_mw: float, overloads: int) -> list[str]:
+    lines = [f"unserved: {unserved_mw:.6g} MW of load are cut off from every slack"] if unserved_mw else []
+    if overloads:
+        lines.append(
+            f"overloaded branches: {overloads}, which have no limit. Set max_loading_percent to keep their rating"
+        )
+    return lines
+
+
+def limit_tables(violations: pd.DataFrame, binding: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return the lists of limits as they are shown, by title."""
+    # An interior-point solver stops just inside a limit, which would show as 1e-06 beside a bound of 0.
+    binding, shown = binding.assign(value=binding["value"].astype(float).round(4) + 0.0), {}
+    for title, table in (("violated", violations), ("binding", binding)):
+        places = table.filter(["step", "contingency"]).astype(object)
+        shown[f"{len(table)} {title} limits"] = table.assign(**places.where(places.notna(), ""))
+    return {title: table for title, table in shown.items() if len(table)}
+
+
+def level_table(terms: Sequence[Expression], levels: list[Level], solutions: list[Solution]) -> pd.DataFrame:
+    optima = [level.quantity.value(solution) for level, solution in zip(levels, solutions, strict=False)]
+    columns = {
+        "term": list(map(repr, terms)),
+        "optimum": optima,
+        "allowance": [level.allowance(optimum) for level, optimum in zip(levels, optima, strict=True)],
+        "value": [level.quantity.value(solutions[-1]) for level in levels],
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(1, len(levels) + 1, name="level"))

@@ -1,0 +1,155 @@
+"""Checks for stale results: the result tables must be an OPF's, and the net must not have changed since."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from pandapower.results import get_relevant_elements
+
+from pp_multiobj.data.ends import SIDES
+from pp_multiobj.data.tables import require_net
+from pp_multiobj.errors import Fault
+from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.results.checksums import changes, result_checksums
+from pp_multiobj.results.consistency import contradictions, unmet_demand
+from pp_multiobj.results.report import Report
+from pp_multiobj.results.stamp import Stamp, changed_inputs, read_stamp
+from pp_multiobj.results.tables import drop_extra_results, extra_tables, term_values
+
+_CHANGES_NAMED = 4
+_FLOW_COLUMNS = {"max_loading_percent": "^loading_percent", "max_p_mw": "^p_.+_mw", "max_s_mva": "^[pq]_.+_m"}
+_PROFILED = {"load": ("p_mw", "q_mvar", "scaling"), "gen": ("p_mw", "scaling"), "motor": ("pn_mech_mw", "scaling")}
+
+
+def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> None:
+    """Raise a ValueError unless the result tables hold an OPF of the net as it is now.
+
+    That may be a later one of pandapower's, if our own tables are gone or the caller does not read them.
+    """
+    if not require_net(net).get("OPF_converged") or not len(net.res_bus):
+        raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
+    stamp = read_stamp(net)
+    found = list(_unmatched_rows(net)) or (_changed_inputs(net, stamp) if stamp else [])
+    overwritten = net.res_bus.index.is_unique and _overwritten(net, stamp)
+    if overwritten and not (extra_tables(net) and any(map(_is_renumbering, found))):
+        if with_extra_tables and extra_tables(net):
+            raise ValueError(
+                "net.res_bus has changed since the OPF of pp_multiobj, as it does in pp.runopp, pp.rundcopp or a "
+                "renumbering of the buses, so the result tables no longer belong together. "
+                "Call runopp or rundcopp again."
+            )
+        net, stamp = _without_extra_tables(net), None
+        found = list(_unmatched_rows(net))
+    if found := found or ([] if stamp else contradictions(net)):
+        raise ValueError(
+            f"The net has changed since the OPF, so its results are stale: {describe(found)}. "
+            "Call runopp or rundcopp again, or undo the change."
+        )
+
+
+def prices_are_money(net: pandapowerNet) -> bool | None:
+    """Tell whether `lam_p` is money. None: nothing on the net says what was minimised."""
+    if "res_price" in net:
+        return bool(net.res_price["price"].notna().any())
+    return stamp.money if (stamp := read_stamp(net)) and not _overwritten(net, stamp) else None
+
+
+def require_prices(net: pandapowerNet) -> None:
+    """Raise a ValueError unless `lam_p` holds the prices of the net as it is now."""
+    require_result(net)
+    money = prices_are_money(net)
+    if money is None:
+        raise ValueError(
+            "The net holds no OPF result with net.res_price, so its lam_p may not be money. "
+            "Call runopp or rundcopp of pp_multiobj, without extra_results=False if the net is to be saved."
+        )
+    if not money:
+        raise ValueError("The prices of this OPF are not money. Give Cost() a positive weight in its objective.")
+
+
+def require_report(net: pandapowerNet, report: Report) -> None:
+    """Raise a ValueError unless the report is that of the OPF whose results the net holds."""
+    if not isinstance(report, Report):
+        raise TypeError(f"report must be what runopp or rundcopp returned, not {type(report).__name__}")
+    if found := list(_other_run(net, report)):
+        raise ValueError(
+            f"The report is not that of the net's results: {describe(found)}. Pass the report of the net's last OPF."
+        )
+
+
+def describe(found: Sequence[Fault]) -> str:
+    more = f"; and {len(found) - _CHANGES_NAMED} more" if len(found) > _CHANGES_NAMED else ""
+    return "; ".join(f"net.{fault}" for fault in found[:_CHANGES_NAMED]) + more
+
+
+def _is_renumbering(change: Fault) -> bool:
+    column = TABLES.get(change.table, {}).get(change.column)
+    return not change.column or (column is not None and column.kind == "reference")
+
+
+def _without_extra_tables(net: pandapowerNet) -> pandapowerNet:
+    plain = copy.copy(net)
+    drop_extra_results(plain)
+    return plain
+
+
+def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
+    for table in get_relevant_elements("pf"):
+        rows = net[table].index if table in net else pd.Index([])
+        others = (f"res_{table}_critical", *(["res_price"] if table == "bus" else []))
+        for name in (f"res_{table}", *(name for name in others if name in net)):
+            results = net[name].index if name in net else rows[:0]
+            if rows.equals(results):
+                continue
+            if len(lacking := rows.difference(results)):
+                yield Fault(table, lacking[0], "", f"has no row in net.{name}")
+            elif len(left := results.difference(rows)):
+                yield Fault(table, left[0], "", f"is gone, but has a row in net.{name}")
+            elif not (rows.is_unique and results.is_unique):
+                yield Fault(table, None, "index", f"has duplicates, here or in net.{name}")
+            else:
+                continue
+            break
+
+
+def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
+    found = changed_inputs(net, stamp)
+    # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
+    scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
+    return [] if scaled and any(each.table == "load" for each in found) and not unmet_demand(net) else found
+
+
+def _overwritten(net: pandapowerNet, stamp: Stamp | None) -> bool:
+    if stamp:
+        return any(changes(net, stamp.results, result_checksums(net)))
+    if "res_price" not in net or "lam_p" not in net.res_bus:
+        return False
+    price = net.res_price["price"].reindex(net.res_bus.index).to_numpy(dtype=float)
+    return bool((np.abs(price - net.res_bus["lam_p"].to_numpy(dtype=float)) > 1e-12 * (1 + np.abs(price))).any())
+
+
+def _other_run(net: pandapowerNet, report: Report) -> Iterator[Fault]:
+    if not np.isclose(cost := net.get("res_cost", report.cost), report.cost, rtol=1e-11, atol=1e-12):
+        yield Fault("res_cost", None, "", f"is {cost:.10g}, and the report's cost is {report.cost:.10g}")
+    if "res_objective" in net:
+        values = term_values(net)
+        reported = pd.Series(report.objective, dtype=float)
+        same_terms = set(values.index) == set(reported.index)
+        if not (same_terms and np.allclose(values[reported.index], reported, 1e-11, 1e-12, equal_nan=True)):
+            yield Fault("res_objective", None, "value", "differs from the report's objective")
+    intact = report.binding[report.binding["contingency"].isna()] if "contingency" in report.binding else report.binding
+    for (table, limit), rows in intact.groupby(["table", "limit"]):
+        if "(" in limit or not isinstance(net.get(f"res_{table}"), pd.DataFrame):
+            continue  # the limit of a critical point, or a constraint on a term
+        elements, results = rows["element"].to_numpy(), net[f"res_{table}"]
+        bad = ~rows["element"].isin(net[table].index).to_numpy()
+        if table == "bus" and limit.endswith("vm_pu"):
+            bad |= np.abs(results["vm_pu"].reindex(elements).to_numpy() - rows["value"].to_numpy(dtype=float)) > 1e-4
+        elif table in SIDES and limit in _FLOW_COLUMNS and report.solver != "price_exchange":
+            # What a rating bounds depends on OPF_FLOW_LIM, and the operators of a distributed run agree only so far.
+            flow = np.linalg.norm(results.filter(regex=_FLOW_COLUMNS[limit]).reindex(elements).fillna(0), axis=1)
+            bad |= flow < 0.7 * rows["bound"].abs().to_numpy(dtype=float) - 1e-3
+        if bad.any():
+            yield Fault(table, elements[bad][0], limit, "binds in the report, and not in the net")

@@ -1,0 +1,147 @@
+"""Result tables: making them, putting them on a net and taking them off."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from pandapower.results import get_relevant_elements
+
+from pp_multiobj.arrays import Floats, wrap_degree
+from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frame
+from pp_multiobj.data.tables import require_net
+from pp_multiobj.grid.conversion import result_columns
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
+
+_EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
+_SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
+"""In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
+
+
+def branch_tables(grid: Grid, vm_pu: Floats, va_degree: Floats, flows_mva: Floats) -> dict[str, pd.DataFrame]:
+    """Run pandapower's extraction on node voltages and on P and Q at the from and to end of each branch."""
+    live, ppc_row = grid.node_of_ppc_bus >= 0, grid.branches.ppc_row
+    voltages = np.full((2, len(live)), np.nan)
+    voltages[:, live] = vm_pu, va_degree if grid.options.linear else wrap_degree(va_degree)
+    flows = np.zeros((len(grid.conversion.ppc["branch"]), 4))
+    converted = ppc_row < len(flows)
+    flows[ppc_row[converted]] = flows_mva[converted]
+    frames = grid.conversion.extract(voltages[0], voltages[1], flows)
+    for table, frame in frames.items():
+        frame.index = grid.tables[table].labels
+    return frames
+
+
+def complete_tables(
+    grid: Grid, extracted: dict[str, pd.DataFrame], computed: dict[str, dict[str, Floats]]
+) -> dict[str, pd.DataFrame]:
+    """Return a result table for every element that has rows: pandapower's columns in its order, then ours."""
+    net, frames = grid.tables.net, {}
+    for table in get_relevant_elements("pf"):
+        columns = computed.get(table, {})
+        if table in extracted:
+            frames[f"res_{table}"] = extracted[table].assign(**columns) if columns else extracted[table]
+        elif len(net[table]):
+            if table in _SHOW_BUS_VOLTAGE and not grid.options.linear:
+                columns = columns | {"vm_pu": np.nan_to_num(computed["bus"]["vm_pu"][grid.tables[table]["bus"]])}
+            if table == "line_dc":
+                ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
+                vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(net.bus_dc), np.nan))
+                columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
+            blank = np.full(len(net[table]), np.nan)
+            standard = result_columns(net, table)
+            columns = {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | {
+                name: values for name, values in columns.items() if name not in standard
+            }
+            frames[f"res_{table}"] = float_frame(columns, net[table].index)
+    return frames
+
+
+def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
+    """Follow runpp: a dead element has no power, and angles lie within one turn."""
+    if column.endswith("_mvar") and grid.options.linear:
+        return values
+    if column.startswith("va_") and not grid.options.linear:
+        values = wrap_degree(values)
+    if table == "bus" and column in ("p_mw", "q_mvar"):
+        return np.where(grid.tables[table]["in_service"], _zero_for_nan(values), np.nan)
+    if table == "line_dc" and column.endswith(("_ka", "_percent")):
+        return _zero_for_nan(values)
+    if column.endswith(("_mw", "_mvar")) or table in ("gen", "dcline"):
+        return _zero_for_nan(values)
+    return values
+
+
+def _zero_for_nan(values: Floats) -> Floats:
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
+
+
+def result_tables(net: pandapowerNet) -> dict[str, Any]:
+    return {name: table for name, table in net.items() if name.startswith("res_") and isinstance(table, pd.DataFrame)}
+
+
+def extra_tables(net: pandapowerNet) -> list[str]:
+    """Return the names of the result tables on the net that pandapower does not know."""
+    critical = (f"res_{table}_critical" for table in get_relevant_elements("pf"))
+    return [name for name in (*_EXTRA_TABLES, *critical) if name in net]
+
+
+def clear_results(net: pandapowerNet) -> None:
+    """Leave nothing on the net that could pass for the result of the run that is starting."""
+    net["OPF_converged"] = net["converged"] = False
+    net["_ppc"] = None
+    for name in ("res_cost", "_ppc_opf", *extra_tables(net), *STAMP_KEYS):
+        net.pop(name, None)
+    for table in get_relevant_elements("pf"):
+        if len(net.get(f"res_{table}", ())):
+            empty = net[f"_empty_res_{table}"]
+            net[f"res_{table}"] = empty.copy(deep=len(empty) > 0)  # without rows, there are no cells to share
+
+
+def take_results(net: pandapowerNet) -> dict[str, Any]:
+    """Take the result tables off the net, so that none outlasts an error, and return them for `init="results"`."""
+    earlier = result_tables(require_net(net))
+    clear_results(net)
+    return earlier
+
+
+def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> None:
+    """Put results on a net that `clear_results` has cleared, with a stamp of what they belong to."""
+    net.update(results, OPF_converged=True)
+    if "res_objective" in results:
+        # pandapower can neither pickle nor merge a table whose index is text.
+        values = results["res_objective"]
+        net["res_objective"] = pd.DataFrame({"term": values.index.to_numpy(dtype=object)} | columns_of(values))
+    for name, table in results.items():
+        if isinstance(table, pd.DataFrame) and "causes_overloading" in table:
+            net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
+    write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
+    if not extra_results:
+        drop_extra_results(net)
+
+
+def term_values(net: pandapowerNet) -> pd.Series:
+    """Return the values in `res_objective` by the terms' names, which are its index in files of 0.1 and 0.2."""
+    table = net.get("res_objective", pd.DataFrame({"value": []}))
+    return (table.set_index("term") if "term" in table else table)["value"]
+
+
+def drop_extra_results(net: pandapowerNet) -> None:
+    """Remove the result tables that pandapower does not know, such as `res_objective` and `res_price`.
+
+    The net is then as after a run with `extra_results=False`. pandapower's own result tables and `res_cost` stay.
+
+    Args:
+        net: The net to remove the tables from.
+
+    Examples:
+        >>> net = pn.case9()
+        >>> _ = mo.rundcopp(net)
+        >>> mo.drop_extra_results(net)
+        >>> "res_price" in net, "res_bus" in net
+        (False, True)
+    """
+    for name in extra_tables(require_net(net)):
+        del net[name]
+    hide_stamp(net)

@@ -1,0 +1,234 @@
+"""The state after a contingency: what the power flow gives at the intact grid's set points, after corrective moves."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pp_multiobj.arrays import Floats, Ints, pick, stack
+from pp_multiobj.data.ends import RATED
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.grid.outages import LIMITS_OF_ALL_CIRCUITS
+from pp_multiobj.grid.slack_angles import held_ext_grids
+from pp_multiobj.model import build_point, couple_elements
+from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
+from pp_multiobj.model.controls.q_limits import QLimits
+from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
+from pp_multiobj.model.link import Link, slack_takes_difference
+from pp_multiobj.model.point import Point
+from pp_multiobj.model.power_flow import PowerFlow, Values
+from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.security.contingency import Contingency
+from pp_multiobj.security.emergency import Emergency
+from pp_multiobj.security.storage_reserve import StorageReserve
+
+Moves: TypeAlias = list[Floats]
+"""For each block of `Link.movable`, how far its controls are from their values in the intact grid."""
+
+_HELD = ("q_mvar", "vm_pu", "vm_dc_pu")
+
+
+class Intact(NamedTuple):
+    """The point that contingencies start from, and the rules for all of them."""
+
+    point: Point
+    own: Problem
+    """The point's variables and parameters, without those of any term."""
+    emergency: Emergency
+    reserve: StorageReserve | None
+
+    @classmethod
+    def of(cls, point: Point, emergency: Emergency) -> "Intact":
+        reserve = StorageReserve.of(point, emergency)
+        return cls(point, Problem(list(point.problem.variables), list(point.problem.parameters)), emergency, reserve)
+
+
+class FlowResult(NamedTuple):
+    """The outcome of a power flow with Q limits."""
+
+    rows: Floats | None
+    """The values of all blocks, as `Equations` orders them, or None if it has failed."""
+    saturated: Ints
+    """The limit that each of the `QLimits` is at: +1, -1, or 0 for none."""
+
+
+class ContingencyState:
+    """An operating point in a problem of its own, linked to the intact one. Without a contingency nothing is out."""
+
+    def __init__(self, intact: Intact, contingency: Contingency | None = None) -> None:
+        self._emergency, self.problem = intact.emergency, Problem()
+        grid = contingency.apply_to(intact.emergency.grid) if contingency else intact.emergency.grid
+        self.point = point = build_point(self.problem, grid, keeps_limits=False)
+        self.link = link = Link(point, intact.point, allowed_change=self._allowed_change, balance=self._balance)
+        couple_elements(link)
+        self._keep_angles_of_new_references()
+        self._limit_slacks()
+        switching = None if point.linear else PVPQSwitching(link, control="fixed")
+        self.q_limits = QLimits(link, switching)
+        self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
+        self._drop_overridden_limits()
+        self._limit_loads_at_nominal_voltage()
+        self._measure_for_all_circuits()
+        if intact.reserve:
+            intact.reserve.limit(point)
+        for limit in self.problem.limits if contingency else ():
+            limit.points = np.full(len(limit.rows), contingency and contingency.label, dtype=object)
+        flows = point.flows
+        ends = [flows.p_from] if point.linear else [flows.p_from, flows.q_from, flows.p_to, flows.q_to]
+        self.flows = None if contingency else self.problem.constrain("flows", stack(ends))
+        """In the intact grid, the flows that an outage takes away: P, or P and Q at the from and then the to end."""
+        self.power_flow = PowerFlow(link, switching, outside=intact.own)
+
+    def _allowed_change(self, rows: Rows, name: str) -> Floats:
+        allowed = self._emergency.range_of(rows)
+        if name == "b":  # whose range is one of the firing angle
+            return np.where(allowed > 0, np.inf, 0.0)
+        return allowed * (0.0 if name in _HELD else 0.01 if name == "compensation" else 1.0)
+
+    def _balance(self, link: Link, generators: list[Rows]) -> None:
+        """With a distributed slack, add P = P_intact + slack_weight * k, with one k for each island."""
+        if (weights := self._emergency.slack_weights) is None:
+            return slack_takes_difference(link, generators)
+        grid, nodes = link.grid, link.grid.nodes["bus"]
+        count, islands = nodes.island.max() + 1, [nodes.island[grid.node(rows)] for rows in generators]
+        shares = [
+            weights[rows.table][rows.positions] if rows.table in weights else np.zeros(len(rows)) for rows in generators
+        ]
+        references = list(map(nodes.is_reference, generators))
+        total, has_slack = (
+            np.bincount(np.concatenate(islands), np.concatenate(each), count) for each in (shares, references)
+        )
+        # A converter that forms an island takes its difference, and so does a slack where nothing has a weight.
+        free = np.where(has_slack > 0, np.inf, 0.0)
+        k = link.child.problem.variable("distributed slack", np.zeros(count), -free, free)
+        for rows, island, share, is_slack in zip(generators, islands, shares, references, strict=True):
+            share = np.where(total[island] > 0, share / np.where(total > 0, total, 1.0)[island], is_slack)
+            link.keep(rows, "p_mw", offset=pick(k.expr, island) * (share * link.child.base))
+        held = held_ext_grids(grid)
+        at = np.setdiff1d(grid.node(held), np.concatenate([grid.node(rows) for rows in nodes.references]))
+        link.child.va.lower[at], link.child.va.upper[at] = -np.inf, np.inf
+
+    def _keep_angles_of_new_references(self) -> None:
+        """A slack that the outage has left in an island of its own stays at the angle that the OPF gave it."""
+        link, va = self.link, self.point.va
+        slacks = ("ext_grid",) if self.point.linear else ("ext_grid", "gen")
+        for rows in (rows for rows in link.grid.nodes["bus"].references if rows.table in slacks):
+            nodes = link.grid.node(rows)
+            theirs = link.parent_nodes["bus"][nodes]
+            if (new := link.parent.va.lower[theirs] < link.parent.va.upper[theirs]).any():
+                va.lower[nodes[new]], va.upper[nodes[new]] = -np.inf, np.inf
+                moved = self.point.va_at(nodes[new]) - link.parent.va_at(theirs[new])
+                link.constrain("reference angle", moved, np.zeros(new.sum()))
+
+    def _limit_slacks(self) -> None:
+        """A slack is not moved on purpose. Its corrective range bounds what it has to take up."""
+        for table, column in (("ext_grid", "p_mw"), ("gen", "p_mw"), ("vsc", "p_dc_mw")):
+            if table in self._emergency.ranges:
+                rows = self.link.live(table)
+                kept = [
+                    each.rows.positions for each in self.link.kept if (each.rows.table, each.name) == (table, column)
+                ]
+                is_slack = ~np.isin(rows.positions, np.concatenate([np.zeros(0, dtype=int), *kept]))
+                self.link.limit_change(rows.where(is_slack & (self._emergency.range_of(rows) > 0)), column)
+
+    def _drop_overridden_limits(self) -> None:
+        """A fixed power or voltage that overrides its limits in the intact grid does so here too."""
+        point, parent, weights = self.point, self.link.parent, self._emergency.slack_weights
+        gens = self.link.live("gen")
+        moves = point.grid.nodes["bus"].is_reference(gens) | (self._emergency.range_of(gens) > 0)
+        moves |= gens["slack"] & (not point.linear)
+        moves |= weights["gen"][gens.positions] > 0 if weights else False
+        fixed = gens.where(~moves & ~dispatchable(parent.grid, self.link.parent_rows(gens)))
+        for column in ("min_p_mw", "max_p_mw") if len(fixed) else ():
+            point.remove_limits(fixed, column)
+        if not point.linear:
+            theirs, vm = parent.networks["bus"].vm, point.networks["bus"].vm
+            set_points = np.where(theirs.lower == theirs.upper, theirs.lower, np.nan)[self.link.parent_nodes["bus"]]
+            self.problem.keep_limits(
+                lambda limit: (
+                    ~((set_points[limit.rows] - limit.edge) * (1 if limit.upper else -1) > 1e-9)
+                    if limit.block is vm
+                    else np.ones(len(limit.rows), dtype=bool)
+                )
+            )
+
+    def _limit_loads_at_nominal_voltage(self) -> None:
+        """The voltage alone may take a fixed load beyond its limits, so with a range they bound its set point."""
+        point, link, loads = self.point, self.link, self.link.live("load")
+        loads = loads.where(loads["controllable"] & ~link.parent_rows(loads)["controllable"])
+        for kind, column in (("p", "p_mw"), ("q", "q_mvar")):
+            if len(rows := loads.where(np.flatnonzero(zip_shares(point.grid, loads, kind).any(axis=0)))):
+                factor = zip_factor(point.grid, rows, kind, point.voltage(rows))
+                block = self.problem.constrain(
+                    f"nominal {column}", link.child_value(rows, column) / factor / point.base
+                )
+                for side in ("min", "max"):
+                    point.remove_limits(rows, f"{side}_{column}")
+                point.limit_range(rows, column, block, "p" if kind == "p" else "q", point.base)
+
+    def _measure_for_all_circuits(self) -> None:
+        """A row that has lost a circuit reports its limits as the net has them, and its flow scaled up to match."""
+        before, after = self._emergency.grid.tables, self.point.grid.tables
+        for limit in self.problem.limits:
+            if limit.column in LIMITS_OF_ALL_CIRCUITS and "parallel" in after[limit.table].columns:
+                positions = after.locate(limit.table, limit.elements)
+                factor = before[limit.table]["parallel"][positions] / after[limit.table]["parallel"][positions]
+                limit.bound = before[limit.table][limit.column][positions]
+                limit.measure = partial(_scaled, limit.measure, factor)
+
+    def solve(self, values: Values, moves: Moves | None = None, start: Floats | None = None) -> FlowResult:
+        """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state."""
+        flow = self.power_flow
+        x = flow.start_state(values) if start is None else start[: flow.equations.size]
+        by_block = dict(zip(self.link.movable, moves, strict=True)) if moves else None
+
+        def solve_pass(saturated: Ints) -> Floats | None:
+            nonlocal x
+            rows = flow.solve_within(values, x, by_block, self.q_limits.bounds(saturated))
+            x = x if rows is None else rows[: len(x)]
+            return rows
+
+        return FlowResult(*self.q_limits.enforce(solve_pass, flow.equations.first))
+
+    def rows_at(self, values: Values, x: Floats) -> Floats:
+        """Return the values of all blocks for a vector of the variables."""
+        return self.power_flow.equations.rows(x, self.given(values))
+
+    def rows_in(self, solution: Solution) -> Floats:
+        """Return the values of all blocks in the solution of a problem that holds this state."""
+        x = [solution.values.get(each, each.start) for each in self.power_flow.problem.variables]
+        return self.rows_at(solution.values, np.concatenate(x))
+
+    def given(self, values: Values) -> Floats:
+        known = self.power_flow.given(values)
+        return np.concatenate([known[each] for each in self.power_flow.equations.given])
+
+    def moves_in(self, rows: Floats) -> Moves:
+        by_block = self.power_flow.equations.by_block(rows)
+        return [
+            np.where(free & (np.abs(by_block[each]) > 1e-8), by_block[each], 0.0)
+            for each, free in self.link.movable.items()
+        ]
+
+    def start_at(self, rows: Floats) -> None:
+        """Let a solver start from these values."""
+        by_block = self.power_flow.equations.by_block(rows)
+        for variable in self.problem.variables:
+            variable.start = by_block[variable].copy()
+
+    @cached_property
+    def readings(self) -> Callable[[Floats, Floats], Floats]:
+        """From rows and `given` to the loading of each row of the `RATED` tables, and then each bus's voltage."""
+        grid, outputs, equations = self.point.grid, self.point.outputs, self.power_flow.equations
+        cells = [*((table, "loading_percent") for table in RATED), ("bus", "vm_pu")]
+        evaluate = equations.evaluator(stack([outputs.column(*each) for each in cells]))
+        live = [np.isin(grid.tables[table].positions, outputs.positions(table, column)) for table, column in cells]
+        live[-1] &= not self.point.linear
+        blank = np.where(np.concatenate(live), 0.0, np.nan)
+        return lambda rows, given: evaluate(rows[: equations.size], given) + blank
+
+
+def _scaled(measure: Callable[[Floats], Floats], factor: Floats, values: Floats) -> Floats:
+    return measure(values) * factor

@@ -1,0 +1,64 @@
+"""The energy behind a storage unit's corrective action, which has to last for the rest of the step.
+
+The worst moment for the outage is the start of the step. The powers that the unit could keep up from then on are
+variables of the intact point, so that a contingency's state needs nothing of the other steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_multiobj.arrays import Floats, pick
+from pp_multiobj.data.tables import Rows, Tables
+from pp_multiobj.model.point import Point
+from pp_multiobj.multiperiod.profiles import Profiles
+from pp_multiobj.multiperiod.stored_energy import StorageData
+from pp_multiobj.optim.problem import Variable
+from pp_multiobj.security.emergency import Emergency
+
+_ENDS = ("lowest", "highest")
+_VAST_MW = 1e5
+
+
+class StorageReserve(NamedTuple):
+    """The units with a corrective range, and the least and the most P that their energy allows."""
+
+    rows: Rows
+    lowest: Variable
+    highest: Variable
+
+    @classmethod
+    def of(cls, point: Point, emergency: Emergency) -> "StorageReserve | None":
+        rows = point.grid.live("storage")
+        if not len(rows := rows.where(emergency.range_of(rows) > 0)):
+            return None
+        if point.grid.options.tracks_energy:
+            ends = [point.problem.variable(f"storage.{end}", np.zeros(len(rows))) for end in _ENDS]
+            return cls(rows, *ends)
+        powers = _range_for_an_hour(point.grid.tables, rows) / point.base
+        known = ~np.isnan(powers[0] + powers[1])
+        ends = [
+            point.problem.variable(f"storage.{end}", p, p, p) for end, p in zip(_ENDS, powers[:, known], strict=True)
+        ]
+        return cls(rows.where(known), *ends) if known.any() else None
+
+    def limit(self, state: Point) -> None:
+        """Add lowest <= P <= highest in the state after a contingency. The report has the MW beyond that."""
+        if not len(at := np.flatnonzero(np.isin(self.rows.positions, state.grid.live("storage").positions))):
+            return
+        rows = state.grid.tables["storage"].where(self.rows.positions[at])
+        p = pick(state.outputs.column("storage", "p_mw"), rows.positions) / state.base
+        for excess in (pick(self.lowest.expr, at) - p, p - pick(self.highest.expr, at)):
+            block, zero = state.problem.constrain("storage.reserve", excess), np.zeros(len(at))
+            state.limit(rows, "stored energy", block, "p", state.base, bound=zero, upper=True, cause="stored energy")
+
+
+def _range_for_an_hour(tables: Tables, rows: Rows) -> Floats:
+    """Return the least and the most MW in a single step, which counts as an hour. A fixed unit may stay as it is."""
+    data = StorageData.of(tables, Profiles(pd.RangeIndex(1), np.ones(1), {}))
+    left = tables.numbers(tables["storage"], "soc_percent") / 100 * data.highest[0] * data.retained[0]
+    lowest, highest = (data.lowest[0] - left) * data.discharging[0], (data.highest[0] - left) / data.charging[0]
+    given = np.where(rows["controllable"], 0.0, rows["p_mw"] * rows["scaling"])
+    ends = np.minimum(lowest[rows.positions], given.clip(max=0)), np.maximum(highest[rows.positions], given.clip(0))
+    return np.clip(ends, -_VAST_MW, _VAST_MW)

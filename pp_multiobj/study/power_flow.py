@@ -1,0 +1,79 @@
+"""The one wrapper of pandapower's power flow, which gives start values and the net's present state."""
+
+import copy
+import logging
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
+
+from pp_multiobj.arrays import Complexes
+from pp_multiobj.data.copies import in_plain_types
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model import voltage_holders
+from pp_multiobj.results.tables import result_tables
+
+logger = logging.getLogger(__name__)
+
+# Two threads that each set and restore the warning filters would leave them set.
+_WARNINGS_LOCK = threading.Lock()
+_FAILURES = (LoadflowNotConverged, UserWarning, IndexError, ValueError, NotImplementedError, FloatingPointError)
+_NEAR_PU = 0.1
+
+
+def power_flow(net: pandapowerNet, q_limits: bool = False) -> dict[str, Any]:
+    """Return the result tables, or none if there is no solution. The net is left as it is."""
+    net = in_plain_types(net)
+    has_start = net.res_bus.index.equals(net.bus.index) and net.res_bus["q_mvar"].notna().any()
+    tables = _solve(net, "results", q_limits) if has_start else {}
+    # From the results of a net that has changed since, Newton's method can end on a solution with collapsed voltages.
+    if not tables or np.nanmax(np.abs(_voltages(tables["res_bus"]) - _voltages(net.res_bus)), initial=0) > _NEAR_PU:
+        found = [each for each in (_solve(net, "auto", q_limits), tables) if each]
+        tables = max(found, key=lambda each: each["res_bus"]["vm_pu"].min(), default={})
+    return tables
+
+
+def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
+    """Return the power flow's result tables, or else the DC power flow's, with the generators' voltage set points.
+
+    A generator at its Q limit has left its set point, which a linked point must still know.
+    """
+    net = grid.tables.net
+    tables = power_flow(net, q_limits) or _dc_power_flow(in_plain_types(net))
+    vm_pu = tables["res_bus"]["vm_pu"].copy()
+    # Where the set points at one bus differ, that of a gen gives way.
+    for holder in sorted(voltage_holders(grid), key=lambda each: each.rows.table != "gen"):
+        if holder.set_point:
+            vm_pu.loc[grid.tables["bus"].index[holder.rows[holder.at]]] = holder.rows[holder.set_point]
+    return tables | {"res_bus": tables["res_bus"].assign(vm_pu=vm_pu)}
+
+
+def _solve(net: pandapowerNet, init: str, q_limits: bool) -> dict[str, Any]:
+    solved = copy.deepcopy(net)
+    try:
+        with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
+            pp.runpp(solved, init=init, enforce_q_lims=q_limits, numba=False, max_iteration=30)
+    except _FAILURES as error:
+        logger.info("The power flow failed: %s", error)
+        return {}
+    return result_tables(solved)
+
+
+def _voltages(res_bus: pd.DataFrame) -> Complexes:
+    vm_pu, va_degree = res_bus[["vm_pu", "va_degree"]].to_numpy(dtype=float).T
+    return vm_pu * np.exp(1j * np.deg2rad(va_degree))
+
+
+def _dc_power_flow(net: pandapowerNet) -> dict[str, Any]:
+    solved = copy.deepcopy(net)
+    solved.tcsc = solved.tcsc.iloc[:0]
+    with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
+        pp.rundcpp(solved)
+    for table in ("sgen", "load", "storage"):
+        solved[f"res_{table}"]["q_mvar"] = solved[table]["q_mvar"] * solved[table]["scaling"]
+    solved.res_bus["vm_pu"] = float("nan")
+    return result_tables(solved)
