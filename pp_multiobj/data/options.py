@@ -19,9 +19,10 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """The model's options, with the names and defaults of pandapower's power flow. `linear` selects the DC OPF."""
+    """The model's options, with the names and defaults of pandapower's power flow."""
 
-    linear: bool = False
+    form: str = "ac"
+    """The name of the network equations, in `model.forms.FORMS`."""
     discrete_taps: bool = False
     init: str = "flat"
     OPF_FLOW_LIM: int = 2
@@ -49,6 +50,11 @@ class Options:
     """The warnings of the call that these options belong to."""
 
     @property
+    def linear(self) -> bool:
+        """Whether pandapower's power flow for this form is rundcpp."""
+        return self.form == "dc"
+
+    @property
     def flow_lim_of_s_mva(self) -> int:
         """What a branch's `max_s_mva` bounds. It holds MATPOWER's RATE_A, and so follows a named `OPF_FLOW_LIM`."""
         return self.OPF_FLOW_LIM if "OPF_FLOW_LIM" in self.named else 0
@@ -59,15 +65,17 @@ class Options:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
 
 
-_SET_BY_THE_STUDY = ("linear", "in_time_series", "holds_ratings", "shared_settings", "tracks_energy")
+_SET_BY_THE_STUDY = ("form", "in_time_series", "holds_ratings", "shared_settings", "tracks_energy")
 OPTION_NAMES = tuple(each.name for each in fields(Options) if each.compare and each.name not in _SET_BY_THE_STUDY)
 LOG_ARGUMENT = "warning_log"
 """The key under which runs that share their arguments share their warnings."""
 
 
-def read_options(net: pandapowerNet, linear: bool, arguments: dict[str, Any]) -> Options:
+def read_options(net: pandapowerNet, form: str | bool, arguments: dict[str, Any]) -> Options:
     """As in runpp, `net.user_pf_options` fills in for arguments left at their default. rundcpp ignores them."""
-    stored = {} if linear else dict(net.get("user_pf_options") or {})
+    if not isinstance(form, str):
+        form = "dc" if form else "ac"
+    stored = {} if form == "dc" else dict(net.get("user_pf_options") or {})
     if arguments.get("tdpf"):
         raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")
     if stored.get("tdpf"):
@@ -77,8 +85,11 @@ def read_options(net: pandapowerNet, linear: bool, arguments: dict[str, Any]) ->
     named = frozenset(arguments).intersection(OPTION_NAMES)
     passed = {name: arguments[name] for name in named if arguments[name] != getattr(Options, name)}
     chosen = {name: value for name, value in (stored | passed).items() if name in OPTION_NAMES}
+    named = named.union(chosen, ["run_control"])
     if "trafo3w_losses" in chosen:
         chosen["trafo3w_losses"] = str(chosen["trafo3w_losses"]).lower()
     chosen["run_control"] = true_or_false(chosen.get("run_control", True), "run_control") and "run" not in arguments
+    if form == "dc":
+        chosen["voltage_depend_loads"] = False
     log = (log_of_time_series(net) if "run" in arguments else None) or arguments.get(LOG_ARGUMENT) or WarningLog()
-    return Options(linear, **chosen, in_time_series="run" in arguments, named=named.union(chosen), log=log)
+    return Options(form, **chosen, in_time_series="run" in arguments, named=named, log=log)

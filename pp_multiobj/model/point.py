@@ -13,12 +13,11 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.model.network.two_port import Flows, ac_flows, flows_through
+from pp_multiobj.model.forms import form_of
+from pp_multiobj.model.forms.form import Flows
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE as VOLTAGE_RANGE
 from pp_multiobj.model.outputs import Outputs
 from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Saturation, Variable
-
-# Voltages stay in this range whatever the limits say. pandapower's default upper limit is the same.
-VOLTAGE_RANGE = (0.01, 2.0)
 
 
 @dataclass
@@ -59,7 +58,7 @@ class Network:
 class Point:
     """The variables, equations and results of a grid at one operating point, or at several if the grid is stacked.
 
-    Powers are in per unit of `base`, and positive when they leave a node. `linear` is set in the DC OPF.
+    Powers are in per unit of `base`, and positive when they leave a node.
     """
 
     def __init__(
@@ -70,7 +69,8 @@ class Point:
         """Whether all limits stay in force. Only then may the presolve leave out those that others imply."""
         self.adjust_given: Callable[[Rows, str, Expr], Expr] = _unchanged
         """Applied to the data of `given`. Load growth sets it before the elements are built."""
-        self.base, self.linear = grid.base_mva, grid.options.linear
+        self.base, self.form = grid.base_mva, form_of(grid)
+        self.linear = self.form.linear
         self.outputs = Outputs(grid)
         self.variables: dict[tuple[str, str], list[tuple[Rows, Variable]]] = {}
         self.powers: list[tuple[Rows, Variable, tuple[str, str]]] = []
@@ -88,20 +88,15 @@ class Point:
         self.flows: Flows
         self._earlier = earlier or {}
         self._limited: set[Block] = set()
-        size = len(grid.nodes["bus"])
-        self.va = problem.variable("va", np.zeros(size))
+        self.voltages = self.form.voltages(problem, grid)
+        self.va = self.voltages.va
         self.no_load_va = self.va.start
         """The angles that the phase shifts alone would give."""
-        # The DC OPF has no AC voltage magnitudes, and does not bound the voltages of DC buses.
-        bounds = (-np.inf, np.inf) if self.linear else VOLTAGE_RANGE
-        self.networks = {
-            "bus": Network(problem.variable("vm", np.ones(0 if self.linear else size), *bounds)),
-            "bus_dc": Network(problem.variable("vm_dc", np.ones(len(grid.nodes["bus_dc"])), *bounds)),
-        }
+        self.networks = {"bus": Network(self.voltages.vm), "bus_dc": Network(self.voltages.vm_dc)}
 
     def vm_at(self, nodes: Ints) -> Expr:
         """Return the voltage magnitudes of AC nodes, which are one in the DC OPF."""
-        return np.ones(len(nodes)) if self.linear else pick(self.networks["bus"].vm.expr, nodes)
+        return self.form.magnitudes(self.voltages, nodes)
 
     def va_at(self, nodes: Ints) -> Expr:
         """Return the voltage angles of AC nodes, in radians."""
@@ -174,14 +169,15 @@ class Point:
     ) -> None:
         """Take power from the bus in column `at`. pandapower leaves some P or Q out of the bus's result."""
         owners = rows["from_bus" if "from_bus" in rows.columns else at]
-        draw = Draw(rows[at], owners, p, None if self.linear else q, in_res_bus)
+        balanced = dict(zip(self.form.power_columns, (p, q), strict=False))
+        draw = Draw(rows[at], owners, p, balanced.get("q_mvar"), in_res_bus)
         self.networks[_bus_table(rows, at)].draws.append(draw)
 
     def hold_voltage(self, rows: Rows, column: str, at: str = "bus") -> None:
         """Add v = the set point in `column`, at the bus in column `at`."""
-        table = _bus_table(rows, at)
-        if len(rows) and not (self.linear and table == "bus"):
-            self.networks[table].holders.append((rows, column, self.grid.node(rows, at)))
+        network = self.networks[_bus_table(rows, at)]
+        if len(rows) and network.vm.size:
+            network.holders.append((rows, column, self.grid.node(rows, at)))
 
     def connect(self, branches: Ints, circuit: TwoPorts, extra_flow: Expr | None = None) -> Flows:
         """Join the ends of some branches by `circuit`. The branches that no device connects keep the grid's own."""
@@ -193,11 +189,7 @@ class Point:
     def flows_through(self, branches: Ints, circuit: TwoPorts, extra_flow: Expr | None = None) -> Flows:
         """Return what `circuit` would carry between the ends of these branches."""
         ends = self.grid.branches.from_node[branches], self.grid.branches.to_node[branches]
-        angle = self.problem.gather(self.va, *ends)
-        if self.linear:
-            return flows_through(circuit, angle.expr, None, extra_flow)
-        vm = [self.problem.gather(self.networks["bus"].vm, nodes) for nodes in ends]
-        return Flows(*self.problem.apply(ac_flows, [angle, *vm], list(circuit.as_dict().values())))
+        return self.form.flows(self.problem, self.voltages, ends, circuit, extra_flow)
 
     def sum_by_point(self, values: Expr, points: Ints) -> Expr:
         """Return a sum for each operating point. `points` has the number of each value's point."""

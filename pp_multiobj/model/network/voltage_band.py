@@ -8,6 +8,8 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
 
+VOLTAGE_RANGE = (0.01, 2.0)
+"""Voltages stay in this range whatever the limits say. pandapower's default upper limit is the same."""
 DEFAULT_BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 """For the set points that the OPF chooses in a net without voltage limits."""
 
