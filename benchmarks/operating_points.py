@@ -19,6 +19,14 @@ class UnstackedLosses(mo.Losses):
     stacks = False
 
 
+class Points(mo.Coupling):
+    def __init__(self, points):
+        self.given = points
+
+    def points(self, points):
+        return self.given
+
+
 def build_seconds(net, count, constraints):
     """Return the least CPU time of some builds, each from the net to the objective and all bounds."""
     factors = 0.85 - 0.15 * np.cos(2 * np.pi * np.arange(count) / count)
@@ -26,8 +34,8 @@ def build_seconds(net, count, constraints):
     times = []
     for _ in range(5):
         started = time.process_time()
-        study = Study(net, Settings(False, constraints), {}, points=points)
-        study.quantity(mo.Cost())
+        study = Study(net, Settings(False, constraints=constraints, couplings=(Points(points),)), {})
+        study.model.quantity(mo.Cost())
         study.problem.bounds()
         times.append(time.process_time() - started)
     return min(times)

@@ -72,7 +72,7 @@ def split_run(run, net, **keywords):
         for phase, owner, name in (
             ("conversion", study, "read_grid"),
             ("solve", Backends, "solve"),
-            ("results", study.Study, "conclude"),
+            ("results", study.Study, "answer"),
             ("analysis", Structure, "__init__"),
             ("factorising", Ldl, "factorise"),
             ("factorising", Ldl, "solve"),

@@ -32,6 +32,7 @@ from pp_multiobj.studies.front import Front, pareto_front
 from pp_multiobj.studies.hosting import hosting_capacity
 from pp_multiobj.studies.neighbours import shift_factors
 from pp_multiobj.studies.settings_map import map_settings
+from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.terms.algebra import Term
 from pp_multiobj.terms.border import BorderPenalty
 from pp_multiobj.terms.branch_flows import InterfaceFlow, MaxLoading
@@ -51,6 +52,7 @@ __all__ = [
     "BorderPenalty",
     "Coordinator",
     "Cost",
+    "Coupling",
     "Curtailment",
     "Custom",
     "DistributedReport",

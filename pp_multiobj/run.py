@@ -9,6 +9,7 @@ from typing import Any
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.data.tables import require_net
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import clear_results, take_results, write_results
@@ -114,25 +115,21 @@ def runopp(
         "consider_line_temperature": consider_line_temperature,
         "discrete_taps": discrete_taps,
         "run_control": run_control,
+        "verbose": verbose,
+        "constraints": constraints,
+        "solver": solver,
+        "solver_options": solver_options,
+        "soft_limits": soft_limits,
+        "extra_results": extra_results,
+        "reuse": reuse,
+        "contingencies": contingencies,
+        "distributed_slack": distributed_slack,
+        "executor": executor,
+        "progress": progress,
+        "price_reference": price_reference,
     }
     with _cleared_on_error(net):
-        settings = Settings(
-            False,
-            constraints,
-            solver,
-            solver_options,
-            soft_limits,
-            verbose,
-            kwargs,
-            extra_results,
-            reuse,
-            contingencies=contingencies,
-            distributed_slack=distributed_slack,
-            executor=executor,
-            progress=progress,
-            price_reference=price_reference,
-        )
-        return run(net, objective, settings)
+        return run(net, objective, read_settings(False, kwargs))
 
 
 def rundcopp(
@@ -214,25 +211,21 @@ def rundcopp(
         "trafo3w_losses": trafo3w_losses,
         "discrete_taps": discrete_taps,
         "run_control": run_control,
+        "verbose": verbose,
+        "constraints": constraints,
+        "solver": solver,
+        "solver_options": solver_options,
+        "soft_limits": soft_limits,
+        "extra_results": extra_results,
+        "reuse": reuse,
+        "contingencies": contingencies,
+        "distributed_slack": distributed_slack,
+        "executor": executor,
+        "progress": progress,
+        "price_reference": price_reference,
     }
     with _cleared_on_error(net):
-        settings = Settings(
-            True,
-            constraints,
-            solver,
-            solver_options,
-            soft_limits,
-            verbose,
-            kwargs,
-            extra_results,
-            reuse,
-            contingencies=contingencies,
-            distributed_slack=distributed_slack,
-            executor=executor,
-            progress=progress,
-            price_reference=price_reference,
-        )
-        return run(net, objective, settings)
+        return run(net, objective, read_settings(True, kwargs))
 
 
 def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settings: Settings) -> Report:
@@ -240,11 +233,11 @@ def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settin
     in_series = "run" in settings.arguments
     with cache_of(net, settings.reuse, in_time_series=in_series) as cache, interruptible(), _reasons_logged(in_series):
         study = Study(net, settings, earlier, cache)
-        results, report = study.optimise(objective, started)
+        answer = study.optimise(objective, started)
         if cache.model:
             cache.model.put_away(term for term, _ in study.terms.terms.values())
-    write_results(net, results[None], settings.extra_results)
-    return report
+    write_results(net, answer.results[None], settings.extra_results)
+    return answer.report
 
 
 @contextmanager

@@ -38,9 +38,9 @@ class Timing:
 class Horizon:
     """The steps' points, and a problem with all that links them."""
 
-    def __init__(self, points: list[Point], tables: Tables, timing: Timing) -> None:
+    def __init__(self, points: list[Point], tables: Tables, timing: Timing, problem: Problem) -> None:
         """`tables` are those of any one step."""
-        self.points, self.tables, self.timing, self.problem = points, tables, timing, Problem()
+        self.points, self.tables, self.timing, self.problem = points, tables, timing, problem
         self.labels = np.concatenate([each.grid.labels for each in points])
         self.base = points[0].base
         self._columns: dict[Key, Expr] = {}

@@ -10,13 +10,14 @@ import numpy as np
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.multiperiod.coupling import TimeSteps
 from pp_multiobj.multiperiod.horizon import Timing
 from pp_multiobj.multiperiod.stored_energy import StorageData, highest_power
 from pp_multiobj.multiperiod.terms import Total
 from pp_multiobj.multiperiod.windows import Periods, Window, over_steps, solve_window
 from pp_multiobj.study.cache import RunCache
+from pp_multiobj.study.coupling import Answer, Coupling
 from pp_multiobj.study.settings import Settings
-from pp_multiobj.study.study import spans_steps
 from pp_multiobj.terms.algebra import Constraint, WeightedSum, as_constraints
 from pp_multiobj.terms.priorities import Lexicographic
 
@@ -32,6 +33,15 @@ class _Start(NamedTuple):
     timing: Timing
     spent: Floats
     """Of each budget."""
+    couplings: tuple[Coupling, ...]
+    """The call's own, with what they have carried over."""
+
+
+class _Solved(NamedTuple):
+    """A window, and the start of the next."""
+
+    window: Window
+    following: _Start
 
 
 class Rolling:
@@ -50,8 +60,8 @@ class Rolling:
         self._with_allowance = _terms_with_allowance(objective)
         """Their worst value is not carried over, as each window would add the allowance to it."""
         given = as_constraints(settings.constraints)
-        self._in_each_step = [each for each in given if not spans_steps(each)]
-        self._budgets = [side for each in given if spans_steps(each) for side in each.one_sided()]
+        self._in_each_step = [each for each in given if not each.spans_steps]
+        self._budgets = [side for each in given if each.spans_steps for side in each.one_sided()]
         for each in self._budgets if size < self._count else ():
             if not all(isinstance(term, Total) for term, _ in (each.left - each.right).parts):
                 raise ValueError(f"With a window, a budget can only compare Total terms and numbers, unlike {each!r}")
@@ -59,15 +69,15 @@ class Rolling:
     def windows(self) -> Generator[tuple[int, Window], None, None]:
         """Yield each window with its number. It replaces those of that number and above that were yielded before."""
         if self._size >= self._count:
-            yield 0, solve_window(self._periods, self._settings, self._objective, self._count, self._cache)
+            yield 0, Window.of(solve_window(self._periods, self._settings, self._objective, self._cache), self._count)
             return
-        starts = [_Start(0, self._periods.timing, np.zeros(len(self._budgets)))]
+        starts = [_Start(0, self._periods.timing, np.zeros(len(self._budgets)), self._settings.couplings)]
         while starts[-1].first < self._count:
-            number, window = self._next_window(starts)
-            yield number, window
-            starts[number + 1 :] = [self._after(starts[number], window)]
+            number, solved = self._next_window(starts)
+            yield number, solved.window
+            starts[number + 1 :] = [solved.following]
 
-    def _next_window(self, starts: list[_Start]) -> tuple[int, Window]:
+    def _next_window(self, starts: list[_Start]) -> tuple[int, _Solved]:
         number, last = len(starts) - 1, min(starts[-1].first + self._size, self._count)
         outcome = self._attempt(starts[number], last)
         if _holds(outcome):
@@ -79,7 +89,7 @@ class Rolling:
             number, last = span
             if _holds(outcome := self._attempt(starts[number], last)):
                 return number, _accepted(outcome)
-        if last < self._count and (isinstance(outcome, Infeasible) or _misses_a_target(outcome)):
+        if last < self._count and (isinstance(outcome, Infeasible) or _misses_a_target(outcome.window)):
             outcome = self._attempt(starts[number], last, targets=False)
         if isinstance(outcome, Infeasible) and number:
             earlier = f"The steps before {self._profiles.steps[starts[number].first]} were fixed by earlier windows"
@@ -98,7 +108,7 @@ class Rolling:
                 return
             yield number, last
 
-    def _attempt(self, start: _Start, last: int, *, targets: bool = True, links: bool = True) -> Window | Infeasible:
+    def _attempt(self, start: _Start, last: int, *, targets: bool = True, links: bool = True) -> _Solved | Infeasible:
         """Without `links`, no stored energy, budget or earlier step counts, so a failure is not due to the windows."""
         timing, is_last = replace(start.timing, profiles=self._profiles.take(start.first, last)), last == self._count
         if not links:
@@ -108,16 +118,17 @@ class Rolling:
             no_target = np.full(len(timing.scheduled), np.nan)
             timing = replace(timing, final_mwh=self._final_energy(timing, last) if targets else no_target)
         budgets = self._shares(start, last) if links and (targets or is_last) else []
-        settings = replace(self._settings, constraints=[*self._in_each_step, *budgets])
+        settings = replace(self._settings, constraints=[*self._in_each_step, *budgets], couplings=start.couplings)
         keep = last - start.first - (0 if is_last else self._overlap)
         try:
-            window = solve_window(self._periods._replace(timing=timing), settings, self._objective, keep, self._cache)
+            answer = solve_window(self._periods._replace(timing=timing), settings, self._objective, self._cache)
         except Infeasible as error:
             return error
-        if is_last:
-            return window
-        binding = window.report.binding
-        return replace(window, report=replace(window.report, binding=binding[binding["limit"] != _FINAL_CHARGE]))
+        window = Window.of(answer, keep)
+        if not is_last:
+            binding = window.report.binding
+            window.report = replace(window.report, binding=binding[binding["limit"] != _FINAL_CHARGE])
+        return _Solved(window, self._after(start, answer, window))
 
     @cached_property
     def _charge_targets(self) -> Floats:
@@ -144,19 +155,16 @@ class Rolling:
             shares.append(replace(budget, elsewhere=spent + later * left_over))
         return shares
 
-    def _after(self, start: _Start, window: Window) -> _Start:
-        first = start.first + len(window.steps)
-        kept, energy, extremes = self._profiles.take(start.first, first), window.start_mwh, {}
-        if len(energy):
-            energy = StorageData.of(self._tables, kept).energy(energy, window.column("storage", "p_mw"))[-1]
-        for name, summing in window.summing.items():
-            if summing in ("highest", "lowest") and name not in self._with_allowance:
-                values = window.term(name)
-                values = np.append(values, start.timing.extremes.get(name, values[0]))
-                extremes[name] = over_steps(values, kept.hours, summing)
-        spent = [_spent(each.left - each.right, window, kept.hours) for each in self._budgets]
-        timing = replace(start.timing, start_mwh=energy, before=window.after, extremes=extremes)
-        return _Start(first, timing, start.spent + spent)
+    def _after(self, start: _Start, answer: Answer, window: Window) -> _Start:
+        count = len(window.steps)
+        *own, time = (each.carry_over(answer, count) for each in answer.model.given_couplings)
+        assert isinstance(time, TimeSteps)
+        extremes = {name: value for name, value in time.timing.extremes.items() if name not in self._with_allowance}
+        timing = replace(start.timing, start_mwh=time.timing.start_mwh, before=time.timing.before, extremes=extremes)
+        hours = self._profiles.hours[start.first : start.first + count]
+        spent = [_spent(each.left - each.right, window, hours) for each in self._budgets]
+        couplings = tuple(carried or given for carried, given in zip(own, self._settings.couplings, strict=True))
+        return _Start(start.first + count, timing, start.spent + spent, couplings)
 
 
 def _terms_with_allowance(objective: Any) -> set[str]:
@@ -166,11 +174,11 @@ def _terms_with_allowance(objective: Any) -> set[str]:
     return {term.name for level, *allowances in levels if any(allowances) for term, _ in level.parts}
 
 
-def _holds(outcome: Window | Infeasible) -> bool:
-    return isinstance(outcome, Window) and not outcome.breaks_limits
+def _holds(outcome: _Solved | Infeasible) -> bool:
+    return isinstance(outcome, _Solved) and not outcome.window.breaks_limits
 
 
-def _accepted(outcome: Window | Infeasible) -> Window:
+def _accepted(outcome: _Solved | Infeasible) -> _Solved:
     if isinstance(outcome, Infeasible):
         raise outcome
     return outcome

@@ -14,17 +14,17 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.data.copies import without_attachments
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.multiperiod.rolling import Rolling
 from pp_multiobj.multiperiod.schedule import Schedule
-from pp_multiobj.multiperiod.terms import TapMoves, without_totals
+from pp_multiobj.multiperiod.terms import TapMoves
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps, solve_window
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.parallel import run_jobs, with_symbols
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.study.cache import RunCache
 from pp_multiobj.study.settings import Settings
-from pp_multiobj.study.study import spans_steps
-from pp_multiobj.terms.algebra import Expression, all_terms, as_constraints
+from pp_multiobj.terms.algebra import Expression, all_terms, as_constraints, unfolded
 from pp_multiobj.terms.priorities import Lexicographic
 
 _STEPS_NAMED = 8
@@ -80,14 +80,16 @@ def run_multiperiod(
         >>> (schedule["res_gen.p_mw"].sum(axis=1) + schedule["res_ext_grid.p_mw"][0]).round().tolist()
         [315.0, 240.0]
     """
-    started, settings = perf_counter(), Settings.from_keywords(dc, keywords | {"executor": executor})
+    started, settings = perf_counter(), read_settings(dc, keywords | {"executor": executor})
     constraints = as_constraints(settings.constraints)
     ranked = list(objective.terms) if isinstance(objective, Lexicographic) else [objective]
     terms = list(all_terms([*ranked, *(side for each in constraints for side in (each.left, each.right))]))
     periods = Periods.read(net, profiles, hours, cyclic, settings, terms)
     count, windows = len(periods.timing.profiles), list[Window]()
     _check_window(window, overlap, cyclic and window is not None and window < count)
-    is_linked = _links_steps(objective) or any(map(spans_steps, constraints))
+    is_linked = (
+        _links_steps(objective) or any(each.spans_steps for each in constraints) or bool(keywords.get("couplings"))
+    )
     is_linked |= any(isinstance(term, TapMoves) for term in terms) or bool(periods.timing.scheduled.any())
     if is_linked or has_ramps(Tables(periods.net), periods.timing.profiles):
         solved = Rolling(periods, settings, objective, window or count, overlap).windows()
@@ -117,7 +119,7 @@ def _links_steps(objective: Any) -> bool:
     if is_ranking and any([*objective.rel_tol, *objective.abs_tol]):
         return True
     given = objective.terms if is_ranking else [objective]
-    levels = [without_totals(each) for each in given if isinstance(each, Expression)]
+    levels = [unfolded(each) for each in given if isinstance(each, Expression)]
     # If nothing is traded against it, the worst step is at its best where every step is.
     if levels and len(levels[-1].parts) == 1 and levels[-1].parts[0][0].worst:
         levels.pop()
@@ -208,7 +210,7 @@ def _each_step(
     for number in range(first, last):
         step = periods._replace(timing=replace(timing, profiles=timing.profiles.take(number, number + 1)))
         try:
-            yield solve_window(step, settings, objective, 1, cache if settings.reuse else RunCache())
+            yield Window.of(solve_window(step, settings, objective, cache if settings.reuse else RunCache()), 1)
         except Infeasible as error:
             # A copy, because the error's traceback holds the step's model.
             yield Infeasible(str(error), error.violations, error.causes)

@@ -15,11 +15,11 @@ from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
-from pp_multiobj.results.report import Report, limit_tables, overstep_lines
+from pp_multiobj.results.report import limit_tables, overstep_lines
 from pp_multiobj.results.tables import clear_results, write_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
-from pp_multiobj.study.study import Results, Study
+from pp_multiobj.study.coupling import Answer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -198,7 +198,7 @@ def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([each for each in frames if len(each)] or frames[:1])
 
 
-def whole_schedule(study: Study, periods: Periods, results: Results, report: Report) -> Schedule:
-    """Return the schedule of one solution that covers all steps."""
-    window = Window.of(study, periods.timing, results, report, len(results))
-    return Schedule(periods, [window], report.seconds, study.settings.extra_results)
+def whole_schedule(periods: Periods, answer: Answer) -> Schedule:
+    """Return the schedule of one answer that covers all steps."""
+    window = Window.of(answer, len(answer.results))
+    return Schedule(periods, [window], answer.report.seconds, answer.model.settings.extra_results)

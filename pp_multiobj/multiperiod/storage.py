@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.multiperiod.horizon import Horizon
-from pp_multiobj.multiperiod.stored_energy import StorageData
+from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
 from pp_multiobj.optim.problem import Exclusive, Problem, Variable
 from pp_multiobj.optim.solution import Solution
 
@@ -24,7 +24,7 @@ class StoredEnergy:
     def __init__(self, horizon: Horizon) -> None:
         timing, problem, rows = horizon.timing, horizon.problem, horizon.tables["storage"]
         data, steps = StorageData.of(horizon.tables, timing.profiles), len(horizon.labels)
-        self._data, self.problem = data, problem
+        self._data = data
         self._units = units = np.flatnonzero(timing.scheduled)
         # A capacity may be a placeholder.
         power = np.fmax(np.abs(rows["min_p_mw"]), np.abs(rows["max_p_mw"]))[units]
@@ -83,8 +83,17 @@ class StoredEnergy:
             kind="setting",
             cause="stored energy",
         )
+        self._tie_reserves(horizon)
 
-    def power_range(self, step: int, positions: Ints) -> tuple[Expr, Expr]:
+    def _tie_reserves(self, horizon: Horizon) -> None:
+        """The points that have such variables are built one by one."""
+        for step, point in enumerate(horizon.points):
+            for side, end in enumerate(RESERVE_ENDS):
+                for rows, variable in point.variables.get(("storage", end), ()):
+                    mw = self._power_range(step, rows.positions)[side]
+                    horizon.problem.equate("storage.reserve", variable.expr - mw / horizon.base)
+
+    def _power_range(self, step: int, positions: Ints) -> tuple[Expr, Expr]:
         """Return the least and the most MW that some scheduled units could keep up through a step, by its number."""
         data, places = self._data, np.searchsorted(self._units, positions)
         retained, lowest, highest = (each[step, positions] for each in (data.retained, data.lowest, data.highest))

@@ -10,6 +10,8 @@ from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.multiperiod.profiles import Profiles
 from pp_multiobj.security.emergency import RANGE
 
+RESERVE_ENDS = ("lowest", "highest")
+"""The variables that a point may have for the least and the most P that a unit's energy could keep up."""
 _ROUNDING = 1e-4
 _SIMBENCH_EFFICIENCY, _SIMBENCH_DAILY_LOSS = "efficiency_percent", "self-discharge_percent_per_day"
 

@@ -1,16 +1,48 @@
 """Terms that look at more than one time step: sums for budgets, and the moves of taps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
-from pp_multiobj.multiperiod.horizon import change
+from pp_multiobj.methods.quantity import Quantity
+from pp_multiobj.multiperiod.horizon import Horizon, change
+from pp_multiobj.optim.solution import Solution
+from pp_multiobj.study.summed_terms import SummedTerms
 from pp_multiobj.terms.algebra import Expression, Formula, Side, Term, WeightedSum, as_objective
 from pp_multiobj.terms.common import sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation
 
 STEPPED = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+
+
+@dataclass(kw_only=True)
+class Totals(Formulation):
+    """Formulates the terms that have one value for all steps."""
+
+    steps: SummedTerms
+    extremes: dict[str, float]
+    """By the name of a term whose worst step counts, its worst value in the windows before."""
+
+    def __post_init__(self) -> None:
+        self.scope = "all"
+
+    def _formulate(self, term: Term) -> Formula:
+        return self._worst_step(term) if term.worst else term.formulate(self)
+
+    def _worst_step(self, term: Term) -> Formula:
+        """Add a variable that is at least as bad as the term in every step, those of earlier windows included."""
+        sign, side = (1.0, "down") if term.worst == "highest" else (-1.0, "up")
+        steps: Quantity = self.steps.by_step(term, side)
+        before = sign * self.extremes.get(term.name, -sign * np.inf)
+        worst = self.problem.variable("worst step", max(sign, before / steps.scale), before / steps.scale).expr
+        self.problem.constrain("worst step", steps.expr * (sign / steps.scale) - worst, upper=0.0)
+
+        def exact(solution: Solution) -> float:
+            return sign * max(before, (sign * steps.values(solution)).max())
+
+        quantity = Quantity(worst * (sign * steps.scale), steps.scale, exact, steps.support)
+        return Formula(quantity, "down" if sign > 0 else "up", f"it is the {term.worst} of several values")
 
 
 class Total(Term):
@@ -49,25 +81,15 @@ class Total(Term):
         return True
 
     def formulate(self, model: Formulation) -> Formula:
-        steps = model.summed or model
+        steps = model.steps if isinstance(model, Totals) else model
         sides = steps.sides(self.term)
         side: Side = "both" if len(sides) == 2 else "up" if sides == {"up"} else "down"
         return Formula(steps.quantity(self.term, side), side, f"that holds for {self.term!r}")
 
-
-def without_totals(expression: Expression) -> Expression:
-    """Return the same objective with each `Total` replaced by its term, as an objective is a sum anyway."""
-    if not any(isinstance(term, Total) for term, _ in expression.parts):
-        return expression
-    parts: list[Expression] = []
-    for term, weight in expression.parts:
-        if isinstance(term, Total):
-            # Outside a Total, these would count in their worst step only.
-            parts += [(Total(each) if each.takes_worst_step else each) * own * weight for each, own in term.term.parts]
-            parts.append(WeightedSum((), term.term.constant * weight))
-        else:
-            parts.append(term * weight)
-    return sum(parts, WeightedSum((), expression.constant))
+    def in_a_sum(self) -> Expression:
+        # Outside a Total, these would count in their worst step only.
+        parts = [(Total(each) if each.takes_worst_step else each) * weight for each, weight in self.term.parts]
+        return sum(parts, WeightedSum((), self.term.constant))
 
 
 class TapMoves(Term):
@@ -106,7 +128,7 @@ class TapMoves(Term):
 
     def _moves(self, model: Formulation, table: str, column: str) -> tuple[Expr, Ints]:
         """Return the change of each position, and the number of its operating point."""
-        point, horizon = model.point, model.horizon
+        point, horizon = model.point, model.shared.get(Horizon)
         rows = (horizon.tables if horizon else point.grid.tables)[table]
         if not len(rows):
             return np.zeros(0), np.zeros(0, dtype=int)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.controllers import refuse_controllers
@@ -16,31 +16,28 @@ from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.options import read_options
 from pp_multiobj.data.tables import Tables, read_tables, require_net
 from pp_multiobj.errors import InvalidNet, true_or_false
-from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
-from pp_multiobj.multiperiod.horizon import Horizon, Timing
+from pp_multiobj.multiperiod.coupling import TimeSteps
+from pp_multiobj.multiperiod.horizon import Timing
 from pp_multiobj.multiperiod.profile_use import refuse_unread_powers, with_available_power
-from pp_multiobj.multiperiod.profiles import Key, Profiles, read_profiles, warn_of_idle_profiles
+from pp_multiobj.multiperiod.profiles import Profiles, read_profiles, warn_of_idle_profiles
 from pp_multiobj.multiperiod.ramps import RAMP, RAMPED
 from pp_multiobj.multiperiod.stored_energy import (
-    StorageData,
     first_and_final_energy,
     refuse_overrun_storage,
     scheduled_units,
     units_that_step_in,
 )
-from pp_multiobj.multiperiod.terms import STEPPED
 from pp_multiobj.results.oversteps import count_overloads, overridden_limits, unserved_mw
 from pp_multiobj.results.report import Report
+from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.cache import RunCache
-from pp_multiobj.study.operating_points import OperatingPoint
+from pp_multiobj.study.coupling import Answer, of_kind
 from pp_multiobj.study.settings import Settings
-from pp_multiobj.study.study import Results, Study
+from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Term
 
 MOST_LINKED_STEPS, MOST_LINKED_BUS_STEPS = 110_000, 5_000_000
-_ENERGY_TOLERANCE = 1e-4
-"""The share of a unit's turnover by which the energy that follows from its powers may miss a limit."""
 Summing: TypeAlias = Literal["rate", "count", "highest", "lowest"]
 """How a term's values in the steps make its value for all of them."""
 
@@ -76,7 +73,7 @@ class Periods(NamedTuple):
         start, final = first_and_final_energy(tables, profiles, cyclic)
         warn_of_idle_profiles(profiles, tables, options.log, also_read)
         scheduled = scheduled_units(tables, profiles)
-        if settings.contingencies is not None:
+        if of_kind(settings.couplings, Contingencies):
             scheduled = scheduled | units_that_step_in(tables, profiles, start)
         if sums_steps or scheduled.any() or has_ramps(tables, profiles) or any(term.spans_steps for term in terms):
             if profiles.unknown_hours:
@@ -123,13 +120,8 @@ class Periods(NamedTuple):
                 f"At most {self.most_linked_steps:,} steps of this net can be solved together, not {len(profiles):,}. "
                 "Pass fewer steps, or give run_multiperiod a shorter window."
             )
-        in_model = {key: each for key, each in profiles.cells.items() if key[1] not in OVER_TIME.get(key[0], ())}
-        changes = replace(profiles, cells=in_model).changes
-        points = [
-            OperatingPoint(label, hours, changes(self.net, number))
-            for number, (label, hours) in enumerate(zip(profiles.steps, profiles.hours.tolist(), strict=True))
-        ]
-        return Study(self.net, settings, earlier, cache, points=points, timing=self.timing)
+        couplings = (*settings.couplings, TimeSteps(self.net, self.timing))
+        return Study(self.net, replace(settings, couplings=couplings), earlier, cache)
 
 
 def _initial_powers(tables: Tables) -> dict[Key, Floats]:
@@ -165,8 +157,6 @@ class Window:
     worst_goals: list[str]
     """The goals on the worst step, whose values in the report also cover the windows before."""
     start_mwh: Floats
-    after: dict[Key, Floats]
-    """The powers and positions in the last kept step. A unit that was not supplied has none."""
     unserved_mw: list[float]
     overloads: list[int]
     breaks_limits: bool
@@ -175,31 +165,28 @@ class Window:
     steps: list[Hashable] = field(default_factory=list)
 
     @classmethod
-    def of(cls, study: Study, timing: Timing, results: Results, report: Report, keep: int) -> "Window":
-        assert study.horizon is not None and study.totals is not None
-        steps, solution = list(results)[:keep], study.solution
-        start = study.stored_energy.start_mwh(solution, timing.start_mwh) if study.stored_energy else timing.start_mwh
-        is_soft = study.settings.soft_limits
-        if timing.scheduled.any():
-            _check_energy(study.grid.tables, timing, start, results, report)
+    def of(cls, answer: Answer, keep: int) -> "Window":
+        model, results, report = answer.model, answer.results, answer.report
+        time = of_kind(model.couplings, TimeSteps)
+        assert time is not None and model.totals is not None
+        steps, is_soft = list(results)[:keep], model.settings.soft_limits
         limits = {name: _of_steps(getattr(report, name), steps) for name in ("binding", "violations")}
         if len(states := report.contingencies):
             limits["contingencies"] = states[states.index.get_level_values(0).isin(steps)]
-        grids = dict(zip(steps, (grid for each in study.horizon.points for grid in each.grid.parts()), strict=False))
+        grids = {step: model.grids[step] for step in steps}
         overridden = [rows for grid in grids.values() for rows in overridden_limits(grid)] if is_soft else []
         return cls(
             results=[{name: _compact(table) for name, table in results[step].items()} for step in steps],
             report=replace(report, **limits),
-            summing={name: _summing(term) for name, (term, _) in study.terms.terms.items()},
+            summing={name: _summing(term) for name, (term, _) in model.groups[0].terms.terms.items()},
             worst_goals=[
-                name for name, (term, _) in study.totals.terms.items() if term.takes_worst_step and not term.worst
+                name for name, (term, _) in model.totals.terms.items() if term.takes_worst_step and not term.worst
             ],
-            start_mwh=start,
-            after=_values_in(study.horizon, keep - 1, results[steps[-1]]),
+            start_mwh=time.start_mwh(answer.solution),
             unserved_mw=[unserved_mw(grids[step]) if report.unserved_mw else 0.0 for step in steps],
             overloads=[count_overloads(grids[step], results[step]) if report.overloads else 0 for step in steps],
             breaks_limits=is_soft and len(limits["violations"]) > sum(map(len, overridden)),
-            storage_cost=solution.priced.exclusion_cost,
+            storage_cost=answer.solution.priced.exclusion_cost,
             steps=steps,
         )
 
@@ -212,11 +199,10 @@ class Window:
         return np.array([cells_of(each[f"res_{table}"], name) for each in self.results])
 
 
-def solve_window(periods: Periods, settings: Settings, objective: Any, keep: int, cache: RunCache) -> Window:
-    """Solve the steps of `periods` together, and keep the first ones."""
+def solve_window(periods: Periods, settings: Settings, objective: Any, cache: RunCache) -> Answer:
+    """Solve the steps of `periods` together."""
     started, cache.backends.offered = perf_counter(), True
-    study = periods.study(settings, {}, cache)
-    return Window.of(study, periods.timing, *study.optimise(objective, started), keep)
+    return periods.study(settings, {}, cache).optimise(objective, started)
 
 
 def _summing(term: Term) -> Summing:
@@ -230,15 +216,6 @@ def over_steps(values: Floats, hours: Floats, summing: Summing) -> float:
     if summing in ("highest", "lowest"):
         return float(values.max() if summing == "highest" else values.min())
     return float(values @ hours if summing == "rate" else values.sum())
-
-
-def _values_in(horizon: Horizon, number: int, results: dict[str, Any]) -> dict[Key, Floats]:
-    found = {}
-    for table, name in [*((table, column) for table, (column, _) in RAMPED.items()), *STEPPED.items()]:
-        if len(horizon.tables[table]) and name in getattr(results.get(f"res_{table}"), "columns", ()):
-            is_live = horizon.is_live(table).reshape(len(horizon.labels), -1)[number]
-            found[table, name] = np.where(is_live, column_of(results[f"res_{table}"], name), np.nan)
-    return found
 
 
 def cells_of(table: PackedTable | pd.DataFrame, name: str) -> Any:
@@ -256,22 +233,6 @@ def _of_steps(limits: pd.DataFrame, steps: list[Hashable]) -> pd.DataFrame:
     if "step" not in limits:
         limits["step"] = pd.Series([None] * len(limits), limits.index, dtype=object)
     return limits[limits["step"].isna() | limits["step"].isin(steps)]
-
-
-def _check_energy(tables: Tables, timing: Timing, start: Floats, results: Results, report: Report) -> None:
-    """Recompute the stored energy from the powers in the result tables, which leave no room for a hidden loss."""
-    data = StorageData.of(tables, timing.profiles)
-    p_mw = np.array([column_of(each["res_storage"], "p_mw") for each in results.values()])
-    energy = data.energy(start, p_mw)
-    beyond = np.maximum(data.lowest - energy, energy - data.highest).max(axis=0)
-    beyond = np.fmax(beyond, timing.final_mwh - energy[-1])
-    beyond = np.fmax(beyond, np.where(np.isnan(timing.start_mwh), np.abs(energy[-1] - start), 0.0))
-    listed = report.violations.loc[report.violations["table"] == "storage", "element"]
-    size = np.fmin(data.highest[0], 1e3 * tables.net.sn_mva) + (np.abs(p_mw) * data.hours).sum(axis=0)
-    bad = timing.scheduled & (beyond > _ENERGY_TOLERANCE * size + 1e-9) & ~np.isin(tables["storage"].index, listed)
-    if bad.any():
-        unit, excess = tables["storage"].index[bad][0], beyond[bad][0]
-        raise OPFNotConverged(f"The solver's answer breaks the energy limits of storage {unit} by {excess:.3g} MWh.")
 
 
 def has_ramps(tables: Tables, profiles: Profiles) -> bool:

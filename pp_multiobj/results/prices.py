@@ -25,7 +25,6 @@ from pp_multiobj.model import voltage_holders
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Block, Variable
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.study.operating_points import PointGroup
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.formulation import Formulation
 
@@ -41,37 +40,40 @@ def nodal_prices(point: Point, table: str, solution: Solution, weights: Floats) 
     balances = {"lam_p": network.p_balance} | ({"lam_q": network.q_balance} if table == "bus" else {})
     none = np.zeros(len(point.grid.nodes[table]))
     return {
-        column: _per_bus(point, solution.duals[block] if block else none, table)
+        column: per_bus(point, solution.duals[block] if block else none, table)
         / weights[point.grid.tables[table].point]
         for column, block in balances.items()
     }
 
 
+def weight_on_money(objective: Expression) -> float | None:
+    """Return the weight on money, if it is positive. Of several kinds of money, the one that weighs most counts."""
+    kinds = {type(term) for term, _ in objective.parts if term.is_money}
+    weight = max((sum(weight for term, weight in objective.parts if type(term) is kind) for kind in kinds), default=0)
+    return weight if weight > 0 else None
+
+
 def price_tables(
-    group: PointGroup, solution: Solution, objective: Expression, money_weight: float | None, shared: dict[Block, str]
+    model: Formulation, weights: Floats, solution: Solution, objective: Expression, shared: dict[Block, str]
 ) -> list[pd.DataFrame]:
-    """Return `res_price` for each operating point. Without a weight on money, there are no prices and it is blank.
+    """Return `res_price` for each weighted operating point. Without a weight on money it is blank.
 
     `shared` has the component of each constraint block that belongs to all points together.
     """
-    point, model, buses = group.point, group.terms, group.point.grid.tables["bus"]
+    point, buses, money_weight = model.point, model.point.grid.tables["bus"], weight_on_money(objective)
     columns = dict.fromkeys(COLUMNS, np.full(len(buses), np.nan))
     if money_weight is not None:
         balance = point.networks["bus"].p_balance
         assert balance is not None
-        parts = {"price": solution.duals[balance]} | _split(group, solution, objective, shared)
-        columns |= {name: _per_bus(point, values) for name, values in parts.items()}
+        parts = {"price": solution.duals[balance]} | _split(model, weights, solution, objective, shared)
+        columns |= {name: per_bus(point, values) for name, values in parts.items()}
         columns["margin_price"] = 0 * columns["price"]
-        for critical in model.critical_points:
-            if (block := critical.point.networks["bus"].p_balance) in solution.duals:
-                growth = 1 + solution.values[critical.growth.variable] * critical.growth.direction_by_node()
-                columns["margin_price"] += _per_bus(critical.point, growth * solution.duals[block])
-    cells = np.column_stack(list(columns.values())) / ((money_weight or 1.0) * group.price_weights[buses.point, None])
+    cells = np.column_stack(list(columns.values())) / ((money_weight or 1.0) * weights[buses.point, None])
     index = point.grid.parts()[0].tables["bus"].labels
-    return [float_frame(dict(zip(COLUMNS, each.T, strict=True)), index) for each in np.split(cells, len(group.weights))]
+    return [float_frame(dict(zip(COLUMNS, each.T, strict=True)), index) for each in np.split(cells, len(weights))]
 
 
-def _per_bus(point: Point, duals: Floats, table: str = "bus") -> Floats:
+def per_bus(point: Point, duals: Floats, table: str = "bus") -> Floats:
     return np.append(duals / point.base, np.nan)[point.grid.nodes[table].of_bus]
 
 
@@ -103,8 +105,10 @@ class _JacobianEntries(NamedTuple):
         return square_matrix(self.values[inside], columns[inside], rows[inside], size)
 
 
-def _split(group: PointGroup, solution: Solution, objective: Expression, shared: dict[Block, str]) -> dict[str, Floats]:
-    model, point, network = group.terms, group.point, group.point.networks["bus"]
+def _split(
+    model: Formulation, weights: Floats, solution: Solution, objective: Expression, shared: dict[Block, str]
+) -> dict[str, Floats]:
+    point, network = model.point, model.point.networks["bus"]
     assert solution.program is not None and network.p_balance is not None
     size, island = point.va.size, point.grid.nodes["bus"].island
     held = point.grid.node(held_ext_grids(point.grid))
@@ -115,7 +119,7 @@ def _split(group: PointGroup, solution: Solution, objective: Expression, shared:
     jacobian = solution.program.jacobian(solution, [*voltages, *(variable for variable, _, _ in slack)])
     states = size + network.vm.size
     balance = _JacobianEntries.of([jacobian.pop(each) for each in (network.p_balance, network.q_balance) if each])
-    slopes = _slopes(group, solution, objective, jacobian, states, shared)
+    slopes = _slopes(model, weights, solution, objective, jacobian, states, shared)
     if len(held):
         # A further fixed angle is an angle limit. Not every solver gives the multiplier of a fixed variable.
         duals = np.concatenate([solution.duals[each] for each in (network.p_balance, network.q_balance) if each])
@@ -150,7 +154,8 @@ def _split(group: PointGroup, solution: Solution, objective: Expression, shared:
 
 
 def _slopes(
-    group: PointGroup,
+    model: Formulation,
+    weights: Floats,
     solution: Solution,
     objective: Expression,
     jacobian: dict[Block, sp.csr_matrix],
@@ -159,16 +164,16 @@ def _slopes(
 ) -> dict[str, Floats]:
     """Return the gradients s_k in the angles and voltages, by the price component that each belongs to."""
     slopes: dict[str, Floats] = defaultdict(lambda: np.zeros(states))
-    model, part_of = group.terms, group.terms.price_parts() | shared
+    part_of = model.price_parts() | shared
     for block, rows in jacobian.items():
         if not isinstance(block.stands_for, Variable) and (part := part_of.get(block.stands_for or block)):
             slopes[part] += _JacobianEntries.of([rows]).weighted_sum(solution.duals[block])[:states]
     x = stack([model.point.va.expr, model.point.networks["bus"].vm.expr])
-    for term, weight in objective.parts if group.has_terms else ():
-        is_of_all_steps = model.horizon and (term.spans_steps or term.takes_worst_step)
+    for term, weight in objective.parts:
+        is_of_all_steps = model.scope == "step" and (term.spans_steps or term.takes_worst_step)
         expr = None if is_of_all_steps else model.formula(term).quantity.expr
         if weight and isinstance(expr, ca.MX) and ca.depends_on(expr, x):
-            slopes[term.price_part] += weight * solution.evaluate(ca.gradient(total(times(expr, group.weights)), x))[0]
+            slopes[term.price_part] += weight * solution.evaluate(ca.gradient(total(times(expr, weights)), x))[0]
     return slopes
 
 

@@ -1,6 +1,7 @@
-"""The contingencies of a study: a `Security` for each operating point, and their part in the report."""
+"""Contingencies as a coupling: a `Security` for each operating point, and their part in the report."""
 
-from collections.abc import Hashable, Sequence
+import logging
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,75 +10,81 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.options import Options
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.multiperiod.storage import StoredEnergy
-from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.results.report import Report
 from pp_multiobj.security.contingency_list import read_contingencies
 from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.results import add_contingencies, by_contingency
 from pp_multiobj.security.security import Security
 from pp_multiobj.security.state import Intact
-from pp_multiobj.study.operating_points import PointGroup
-from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.coupling import Answer, Coupling, Model
+
+logger = logging.getLogger(__name__)
 
 
 class AfterOutage(NamedTuple):
     """The label of the state after a contingency at one of several operating points."""
 
     point: Hashable
-    contingency: str
+    contingency: str | None
 
 
-class SecuredPoints:
-    """Secures operating points that are built one by one. `problem` has to be part of every problem that is solved.
+class Contingencies(Coupling):
+    """Secures each operating point against the outages that the keyword `contingencies` names."""
 
-    Args:
-        unsolvable: Under soft limits, the power that is missing after the contingencies that no dispatch survives.
-    """
+    stacks = False
 
-    def __init__(
-        self, groups: Sequence[PointGroup], settings: Settings, solver: Solver, unsolvable: pd.DataFrame
-    ) -> None:
-        self._groups, self._soft, self._unsolvable = groups, settings.soft_limits, unsolvable
+    def __init__(self, given: Any, distributed_slack: bool | None) -> None:
+        self._given, self._distributed_slack = given, distributed_slack
+        self._unsolvable = pd.DataFrame({"contingency": []})
+        """Under soft limits, the power that is missing after the contingencies that no dispatch can survive."""
+
+    def options(self, options: Options) -> Options:
+        return replace(options, holds_ratings=True, shared_settings=True)
+
+    def build(self, model: Model) -> None:
+        settings, shares = model.settings, self._distributed_slack
+        if shares is None and not settings.linear:
+            shares = (model.grid.tables.net.get("user_pf_options") or {}).get("distributed_slack")
         self._securities: dict[Hashable, Security] = {}
-        for group in groups:
-            (grid,), (label,) = group.point.grid.parts(), group.labels
-            stored = not settings.linear and (grid.tables.net.get("user_pf_options") or {}).get("distributed_slack")
-            shares = stored if settings.distributed_slack is None else settings.distributed_slack
+        for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True):
             self._securities[label] = security = Security(
                 Intact.of(group.point, read_emergency(grid, bool(shares))),
-                read_contingencies(grid, settings.contingencies),
-                replace(solver, cache=None),
+                read_contingencies(grid, self._given),
+                replace(model.solver, cache=None),
                 soft=settings.soft_limits,
                 executor=settings.executor,
                 progress=settings.progress,
-                given_up=set(_at(unsolvable, label)["contingency"]),
+                given_up=set(_at(self._unsolvable, label)["contingency"]),
             )
             for lazy in security.problem.lazy if label is not None else ():
                 lazy.review = partial(_review_at, label, lazy.review)
+        model.secondary.absorb(*(each.problem for each in self._securities.values()))
 
-    @property
-    def problem(self) -> Problem:
-        return Problem().including(*(each.problem for each in self._securities.values()))
+    def states(self) -> dict[Hashable, Hashable]:
+        return {
+            case.label if label is None else AfterOutage(label, case.label): label
+            for label, each in self._securities.items()
+            for case in each.cases
+        }
 
-    def draw_on(self, stored: StoredEnergy) -> None:
-        """Give the storage units of each step the energy for their corrective action."""
-        for step, security in enumerate(self._securities.values()):
-            if reserve := security.intact.reserve:
-                point = security.intact.point
-                ends = stored.power_range(step, reserve.rows.positions)
-                for variable, mw in zip((reserve.lowest, reserve.highest), ends, strict=True):
-                    stored.problem.equate("storage.reserve", variable.expr - mw / point.base)
+    def gives_way(self, broken: pd.DataFrame) -> bool:
+        """Give up the contingencies after which no power flow exists."""
+        if broken["contingency"].isna().any():
+            return False
+        logger.info("No power flow exists after %s", ", ".join(broken["contingency"].unique()))
+        known = [self._unsolvable] if len(self._unsolvable) else []
+        self._unsolvable = pd.concat([*known, broken.drop(columns="cause")], ignore_index=True)
+        return True
 
-    def corrective_effort(self, solution: Solution) -> Quantity | None:
-        """Only a single OPF chooses among equally good set points by their moves."""
+    def tie_break(self, solution: Solution) -> Quantity | None:
+        """Only a single OPF chooses among equally good set points by their corrective moves."""
         return self._securities[None].corrective_effort(solution) if None in self._securities else None
 
-    def name_contingencies(self, limits: pd.DataFrame) -> pd.DataFrame:
-        """Give a list of limits the column `contingency`, beside `point` if the points have labels."""
+    def name_limits(self, limits: pd.DataFrame) -> pd.DataFrame:
+        """Add the column `contingency`, beside `point` if the points have labels."""
         parts = [
             (label, by_contingency(self._of(limits, label), each.intact.emergency))
             for label, each in self._securities.items()
@@ -89,39 +96,27 @@ class SecuredPoints:
         if label is None:
             return limits
         labels = limits["point"].tolist() if "point" in limits else [None] * len(limits)
-        states = [each if isinstance(each, AfterOutage) else AfterOutage(each, None) for each in labels]  # type: ignore[arg-type]
+        states = [each if isinstance(each, AfterOutage) else AfterOutage(each, None) for each in labels]
         is_first = label == next(iter(self._securities))
         own = np.array(
             [is_first if pd.isna(each.point) is True else each.point == label for each in states], dtype=bool
         )
         return limits.assign(point=pd.Series([each.contingency for each in states], limits.index, dtype=object))[own]
 
-    def price_weights(self, weights: dict[Hashable, float]) -> dict[Hashable, float]:
-        """Return for each state that of its operating point."""
-        return {
-            case.label if label is None else AfterOutage(label, case.label): weights[label]
-            for label, each in self._securities.items()
-            for case in each.cases
-        }
-
-    def complete(
-        self,
-        solution: Solution,
-        results: dict[Hashable, dict[str, Any]],
-        report: Report,
-        weights: dict[Hashable, float],
-    ) -> Report:
-        """Check every contingency, complete the result tables, and return the completed report."""
-        reports = {}
+    def report(self, answer: Answer) -> None:
+        """Check every contingency, and complete the result tables and the report."""
+        report, reports = answer.report, {}
         for label, security in self._securities.items():
             own = replace(
                 report, binding=self._of(report.binding, label), violations=self._of(report.violations, label)
             )
-            unsolvable = _at(self._unsolvable, label) if self._soft else None
-            reports[label] = add_contingencies(security, solution, results[label], own, weights[label], unsolvable)
+            unsolvable = _at(self._unsolvable, label) if answer.model.settings.soft_limits else None
+            results, weight = answer.results[label], answer.price_weights[label]
+            reports[label] = add_contingencies(security, answer.solution, results, own, weight, unsolvable)
         if None in reports:
-            return reports[None]
-        return replace(
+            answer.report = reports[None]
+            return
+        answer.report = replace(
             report,
             binding=_joined([(label, each.binding) for label, each in reports.items()]).sort_index(ignore_index=True),
             violations=_joined([(label, each.violations) for label, each in reports.items()]).reset_index(drop=True),

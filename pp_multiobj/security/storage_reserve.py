@@ -13,11 +13,10 @@ from pp_multiobj.arrays import Floats, pick
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.model.point import Point
 from pp_multiobj.multiperiod.profiles import Profiles
-from pp_multiobj.multiperiod.stored_energy import StorageData
+from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
 from pp_multiobj.optim.problem import Variable
 from pp_multiobj.security.emergency import Emergency
 
-_ENDS = ("lowest", "highest")
 _VAST_MW = 1e5
 
 
@@ -34,12 +33,13 @@ class StorageReserve(NamedTuple):
         if not len(rows := rows.where(emergency.range_of(rows) > 0)):
             return None
         if point.grid.options.tracks_energy:
-            ends = [point.problem.variable(f"storage.{end}", np.zeros(len(rows))) for end in _ENDS]
+            ends = [point.variable(rows, end, 0.0) for end in RESERVE_ENDS]  # which the steps' energy ties down
             return cls(rows, *ends)
         powers = _range_for_an_hour(point.grid.tables, rows) / point.base
         known = ~np.isnan(powers[0] + powers[1])
         ends = [
-            point.problem.variable(f"storage.{end}", p, p, p) for end, p in zip(_ENDS, powers[:, known], strict=True)
+            point.problem.variable(f"storage.{end}", p, p, p)
+            for end, p in zip(RESERVE_ENDS, powers[:, known], strict=True)
         ]
         return cls(rows.where(known), *ends) if known.any() else None
 

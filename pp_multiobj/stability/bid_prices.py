@@ -15,53 +15,66 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pp_multiobj.arrays import Floats, stack, times, total
+from pp_multiobj.arrays import Floats, stack, total
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.model.elements.units import UNIT_TABLES, q_per_p
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Block, Variable
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.study.operating_points import PointGroup
+from pp_multiobj.results.prices import weight_on_money
+from pp_multiobj.stability.critical_point import CriticalPoint
 from pp_multiobj.terms.algebra import Expression
+from pp_multiobj.terms.formulation import Formulation
 
 _PARTS = ("bid", "bid_limit", "reactive", "critical_p", "critical_q")
 _Units = list[tuple[Rows, Variable]]
 
 
 def bid_price_table(
-    group: PointGroup, solution: Solution, objective: Expression, money_weight: float | None, nodal_price: Floats
+    terms: Formulation,
+    criticals: list[CriticalPoint],
+    solution: Solution,
+    objective: Expression,
+    nodal_price: Floats | None,
+    weight: float,
 ) -> pd.DataFrame:
-    """Return `res_bid_price` for a group of one operating point. Without a weight on money, its prices are blank.
+    """Return `res_bid_price` of one operating point, whose multipliers are its prices times `weight`.
 
-    `nodal_price` is by bus, and includes the share of any contingencies.
+    `nodal_price` is by bus, and includes the share of any contingencies. Without it, the prices are blank.
     """
-    point = group.point
+    point = terms.point
     units = [each for table in UNIT_TABLES for each in point.variables.get((table, "p_mw"), [])]
     buses = point.grid.tables["bus"].index
     names = [(rows.table, *each) for rows, _ in units for each in zip(rows.index, buses[rows["bus"]], strict=True)]
     table = pd.DataFrame(names, columns=["table", "element", "bus"])
-    if money_weight is None or not units:
+    if nodal_price is None or not units:
         return table.assign(**dict.fromkeys(("price", *_PARTS, "other"), np.nan))
-    unit = point.base * money_weight * group.price_weights[0]
+    unit = point.base * weight
     price = np.concatenate([nodal_price[rows["bus"]] for rows, _ in units]) * unit
-    parts = _split(group, units, solution, objective, price)
+    hours = weight / (weight_on_money(objective) or 1.0)
+    parts = _split(terms, criticals, units, solution, objective * hours, price)
     return table.assign(**{name: each / unit + 0.0 for name, each in parts.items()})
 
 
 def _split(
-    group: PointGroup, units: _Units, solution: Solution, objective: Expression, price: Floats
+    terms: Formulation,
+    criticals: list[CriticalPoint],
+    units: _Units,
+    solution: Solution,
+    objective: Expression,
+    price: Floats,
 ) -> dict[str, Floats]:
     assert solution.program is not None
-    point, powers = group.point, [variable for _, variable in units]
+    point, powers = terms.point, [variable for _, variable in units]
     jacobian = solution.program.jacobian(solution, powers)
     sign = np.concatenate([np.full(len(rows), INFEED_SIGNS[rows.table]) for rows, _ in units])
     tan_phi = np.concatenate([_tan_phi(rows) for rows, _ in units])
     parts: dict[str, Floats] = defaultdict(lambda: np.zeros(len(sign)))
-    parts["bid"] = sign * _marginal_cost(group, powers, solution, objective, jacobian)
+    parts["bid"] = sign * _marginal_cost(terms, powers, solution, objective, jacobian)
     parts["bid_limit"] = sign * np.concatenate([solution.duals[each] for each in powers])
     parts["reactive"] = -_q_multipliers(point, units, solution) * tan_phi
-    for critical in group.terms.critical_points:
+    for critical in criticals:
         # Each row of such a block is P_c - f P. A margin with the weight 0 is no part of the program.
         for block in (each.block for each in critical.link.kept if each.name == "p_mw" and each.block in jacobian):
             growth = -(jacobian[block].T @ np.ones(block.size))
@@ -89,7 +102,7 @@ def _tan_phi(rows: Rows) -> Floats:
 
 
 def _marginal_cost(
-    group: PointGroup,
+    terms: Formulation,
     powers: list[Variable],
     solution: Solution,
     objective: Expression,
@@ -100,9 +113,9 @@ def _marginal_cost(
     slope = np.zeros(x.numel())
     for term, weight in objective.parts:
         if term.is_money and weight:
-            quantity = group.terms.formula(term).quantity
+            quantity = terms.formula(term).quantity
             if isinstance(quantity.expr, ca.MX):
-                slope += weight * solution.evaluate(ca.gradient(total(times(quantity.expr, group.weights)), x))[0]
+                slope += weight * solution.evaluate(ca.gradient(total(quantity.expr), x))[0]
             for block in (each for part in quantity.support for each in part.constraints if each in jacobian):
                 slope += jacobian[block].T @ solution.duals[block]
     return slope

@@ -91,7 +91,7 @@ def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> 
     refuse_controllers(held, grid.options)
     warn_of_inputs(grid)
     point = build_point(problem := Problem(), grid, results_at_set_points(grid, q_limits))
-    cases = term.build_cases(point, Settings(False).make_solver(net.sn_mva / grid.base_mva))
+    cases = term.build_cases(point, Settings(False).make_solver(grid))
     values = {variable: variable.start.clip(variable.lower, variable.upper) for variable in problem.variables}
     parameters = {parameter: parameter.value for parameter in problem.parameters}
     return cases, Solution(Status.SOLVED, "power flow", "runpp", 0, 0.0, 1.0, dict(values.items()), {}, parameters)

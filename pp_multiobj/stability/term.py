@@ -1,11 +1,9 @@
 """The loading margin: how far load can grow before the grid collapses or meets a limit (Milano; Rosehart)."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any, get_args
 
 import numpy as np
-import pandas as pd
 
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
@@ -16,13 +14,13 @@ from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.stability.arguments import critical_grids, read_rules
 from pp_multiobj.stability.case import MarginCase
+from pp_multiobj.stability.coupling import Margins
 from pp_multiobj.stability.critical_point import CriticalPoint
 from pp_multiobj.stability.load_growth import GROWTH_RANGE
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import require_ac
 from pp_multiobj.terms.formulation import Formulation
 
-_KEY = "margin cases"
 _TYPICAL_SLOPE = 0.1
 
 
@@ -92,10 +90,8 @@ class LoadingMargin(Term):
         for case in cases:
             problem.absorb(case.support)
             problem.equate("same margin", case.claim - growth.expr)
-            model.critical_points.append(case.critical)
-        if _KEY not in model.shared:
-            model.extra_results.append(partial(_tables, model.shared.setdefault(_KEY, {})))
-        model.shared[_KEY][self.name] = cases
+            model.critical_points.append(case.critical.point)
+        Margins.of(model).cases[self.name] = cases
 
         def exact(solution: Solution) -> float:
             return np.min([case.margin(solution).value for case in cases])
@@ -107,7 +103,7 @@ class LoadingMargin(Term):
     def cases(self, model: Formulation) -> list[MarginCase]:
         """Return the cases that this term has in a formulation."""
         model.formula(self)
-        return model.shared[_KEY][self.name]
+        return Margins.of(model).cases[self.name]
 
     def build_cases(self, point: Point, solver: Solver) -> list[MarginCase]:
         """Return a critical point of `point` for the intact grid, and one for each outage."""
@@ -123,17 +119,3 @@ def _pairs(entries: Any, argument: str) -> list[tuple[str, Any]]:
     if not all(isinstance(each, tuple | list) and len(each) == 2 and isinstance(each[0], str) for each in listed):
         raise ValueError(f"{argument} is a list of (table, index), such as [('line', 3)], not {entries!r}")
     return list(dict.fromkeys(map(tuple, listed)))
-
-
-def _tables(by_term: dict[str, list[MarginCase]], solution: Solution) -> dict[str, pd.DataFrame]:
-    """Return the margin of every case, and the limits and the state at which the worst of them ends."""
-    found = [(name, case, case.margin(solution)) for name, cases in by_term.items() for case in cases]
-    rows = [(name, *(case.outage or (None, np.nan)), margin.value, margin.ending) for name, case, margin in found]
-    _, case, worst = min(found, key=lambda each: each[2].value)
-    tables = {
-        "res_margin": pd.DataFrame(rows, columns=["term", "outage_table", "outage_element", "margin", "ending"]),
-        "res_margin_limits": case.ending_limits(worst),
-    }
-    for table, columns in case.point.outputs.evaluate(worst.state).items() if worst.state else ():
-        tables[f"res_{table}_critical"] = pd.DataFrame(columns, index=case.point.grid.tables[table].labels)
-    return tables

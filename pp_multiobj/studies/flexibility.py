@@ -4,7 +4,6 @@ import copy
 import logging
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +16,14 @@ from pp_multiobj.arrays import pick
 from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.methods.border import BorderSearch
+from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.problem import Variable
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
+from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.tables import clear_results, write_results
 from pp_multiobj.studies.limit_search import Inputs
 from pp_multiobj.study.study import Study
@@ -135,16 +136,31 @@ def flexibility_area(
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
         def explore(study: Study) -> FlexibilityArea:
-            pair = _exchange(study, _position(study, ext_grid))
-            search = BorderSearch(pair, points, study.solver, executor, timeout, bar.update)
-            border = study.solve(search.run)
-            if search.failures:
-                logger.warning("%d solves of the flexibility area failed, so its border is coarser", search.failures)
-            table = pd.DataFrame([each.values[pair] * study.point.base for each in border], columns=_COLUMNS)
-            concluded = [_conclude(study, inputs, each) for each in border]
-            return FlexibilityArea(table, inputs.net, concluded, inputs.settings.extra_results)
+            search: BorderSearch
+            pair: Variable
 
-        return inputs.solve(lambda study: study.checked(partial(explore, study)))
+            def pose() -> Method:
+                nonlocal search, pair
+                pair = _exchange(study, _position(study, ext_grid))
+                search = BorderSearch(pair, points, study.solver, executor, timeout, bar.update)
+                return search.run
+
+            def finish(border: list[Solution]) -> FlexibilityArea | Inaccurate:
+                concluded = []
+                for solution in border:
+                    if isinstance(answer := study.answer(solution, WeightedSum((), 0.0), perf_counter()), Inaccurate):
+                        return answer
+                    concluded.append(whole_schedule(inputs.periods, answer) if inputs.periods else answer.results[None])
+                if search.failures:
+                    logger.warning(
+                        "%d solves of the flexibility area failed, so its border is coarser", search.failures
+                    )
+                table = pd.DataFrame([each.values[pair] * study.point.base for each in border], columns=_COLUMNS)
+                return FlexibilityArea(table, inputs.net, concluded, inputs.settings.extra_results)
+
+            return study.search(pose, finish)
+
+        return inputs.solve(explore)
 
 
 def _position(study: Study, ext_grid: Any) -> int:
@@ -159,15 +175,9 @@ def _position(study: Study, ext_grid: Any) -> int:
 def _exchange(study: Study, position: int) -> Variable:
     """Add a pair of variables that the ext_grid's P and Q equal at every operating point."""
     pair = study.point.problem.variable("exchange", np.zeros(2))
-    for point in (group.point for group in study.groups):
+    for point in (group.point for group in study.model.groups):
         at = position + len(study.grid.tables["ext_grid"]) * np.arange(len(point.grid.labels))
         for number, column in enumerate(_COLUMNS):
             power = pick(point.outputs.column("ext_grid", column), at) / point.base
             point.problem.equate(f"exchanged {column}", power - pair.expr[number])
     return pair
-
-
-def _conclude(study: Study, inputs: Inputs, solution: Solution) -> Any:
-    """Return a point's checked result tables, or with several periods its schedule."""
-    results, report = study.conclude(solution, WeightedSum((), 0.0), perf_counter())
-    return whole_schedule(study, inputs.periods, results, report) if inputs.periods else results[None]

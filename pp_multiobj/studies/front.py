@@ -18,18 +18,24 @@ from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import finite_number
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
+from pp_multiobj.keywords import read_settings
+from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.multiperiod.windows import Periods
 from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
+from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.checksums import changes, checksums_like, input_checksums
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.setpoints import write_setpoints
 from pp_multiobj.results.staleness import describe
 from pp_multiobj.results.tables import clear_results, result_tables, write_results
-from pp_multiobj.study.settings import Settings
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.study.conclude import fault_in
+from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Expression, all_terms, as_objective
@@ -68,7 +74,9 @@ class Front:
         self._study, self._objectives, self._periods = study, objectives, periods
         self._trials = [search.trials[position] for position in search.front()]
         self._net, self._extra_results = without_attachments(study.grid.tables.net), study.settings.extra_results
-        self._checksums = input_checksums(self._net, secured=study.settings.contingencies is not None)
+        self._checksums = input_checksums(
+            self._net, secured=of_kind(study.settings.couplings, Contingencies) is not None
+        )
         self._stored: list[Any] = []
         values = np.array([trial.values for trial in self._trials])
         self.maximised: list[str] = []
@@ -139,10 +147,10 @@ class Front:
             return point
         started, trial = perf_counter(), self._trials[k]
         weighted = [each * float(weight) for each, weight in zip(self._objectives, trial.weights, strict=True)]
-        results, report = self._study.conclude(trial.solution, sum(weighted[1:], weighted[0]), started)
-        if not self._periods:
-            return results[None], report
-        return whole_schedule(self._study, self._periods, results, report)
+        answer = self._study.answer(trial.solution, sum(weighted[1:], weighted[0]), started)
+        if isinstance(answer, Inaccurate):
+            raise answer
+        return whole_schedule(self._periods, answer) if self._periods else (answer.results[None], answer.report)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
         found = list(changes(net, self._checksums, checksums_like(net, self._checksums)))
@@ -258,24 +266,26 @@ def pareto_front(
     if "objective" in keywords:
         raise TypeError("pareto_front takes no objective. List its terms in `terms`.")
     check_executor(executor, timeout)
-    settings = Settings.from_keywords(dc, keywords | {"executor": executor, "progress": progress})
+    settings = read_settings(dc, keywords | {"executor": executor, "progress": progress})
     earlier = usable_start(net, result_tables(net), keywords)
     periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(objectives))
     study = periods.study(settings, earlier) if periods else Study(snapshot(net), settings, earlier)
     study.prepare(objectives)
+    search: ParetoSearch
     with progress_bar("Pareto front", "point", progress, total=points) as bar:
 
-        def explore() -> ParetoSearch:
-            quantities = list(map(study.quantity, objectives))
+        def pose() -> Method:
+            nonlocal search
+            quantities = list(map(study.model.quantity, objectives))
             search = ParetoSearch(quantities, points, method, study.solver, executor, bar.update, timeout)
-            solutions = study.solve(search.run)
+            return search.run
+
+        def finish(solutions: list[Solution]) -> Inaccurate | None:
             for trial, solution in zip(search.trials, solutions, strict=True):
                 trial.solution = solution
-            for position in search.front():
-                study.check(solutions[position])
-            return search
+            return next(filter(None, (fault_in(study.model, solutions[each]) for each in search.front())), None)
 
-        search = study.checked(explore)
+        study.search(pose, finish)
     front = Front(study, objectives, search, periods)
     if len(front.failures):
         logger.warning("%d solves of the front failed; its .failures lists them", len(front.failures))

@@ -17,6 +17,7 @@ from pp_multiobj.grid.columns import UNITS, UNLIMITED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.renewables import is_wind_or_sun
 from pp_multiobj.grid.trial_units import add_trial_sgens, given_count
+from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
@@ -27,7 +28,11 @@ from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
+from pp_multiobj.results.answer_check import Inaccurate
+from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.study.conclude import fault_in
+from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
@@ -115,7 +120,9 @@ def hosting_capacity(
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
             tangent = float(np.tan(np.arccos(min_cos_phi)))
             found = inputs.solve(_Search(int(supplied.sum()), tangent, together, executor, timeout, bar.update).run)
-    places = ["contingency"] * (inputs.settings.contingencies is not None) + ["step"] * (inputs.periods is not None)
+    places = ["contingency"] * bool(of_kind(inputs.settings.couplings, Contingencies)) + ["step"] * (
+        inputs.periods is not None
+    )
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
     table = table.reindex(index).astype({"p_mw": float})
     table.loc[~supplied, ["p_mw", "limit"]] = 0.0, "not supplied"
@@ -177,7 +184,7 @@ class _Search:
         rows: dict[int, dict[str, Any]] = {}
         pending, ceiling_mw = list(range(self.count)), _CEILING * study.point.base
         while True:
-            rows |= study.checked(partial(self._solve, pending, ceiling_mw))
+            rows |= study.search(self._pose, partial(self._sweep, pending, ceiling_mw))
             endless = [number for number in pending if rows[number].get("p_mw") == np.inf]
             if not endless or ceiling_mw >= _ENDLESS_MW:
                 return list(rows.values())
@@ -187,7 +194,7 @@ class _Search:
     def _tie_new_units(self) -> None:
         """At every operating point, add P = capacity and Q = ratio * capacity, with |ratio| <= tan φ."""
         self._capacity = self._study.point.problem.variable("capacity", np.zeros(self.count), 0.0, 0.0)
-        for point in (group.point for group in self._study.groups):
+        for point in (group.point for group in self._study.model.groups):
             rows, problem = point.grid.live("sgen"), point.problem
             number = rows.own_positions - given_count(point.grid.tables.net, "sgen")
             rows, capacity = rows.where(number >= 0), pick(self._capacity.expr, number[number >= 0])
@@ -203,21 +210,29 @@ class _Search:
         # Each case stands apart, as the solution at one bus says little of that at the next.
         return SweepCase(grows.astype(float), 1.0, {}, {self._capacity: bounds}, stands_apart=True)
 
-    def _solve(self, numbers: list[int], ceiling_mw: float) -> dict[int, dict[str, Any]]:
-        """Return the rows of some buses. A capacity that reaches the ceiling is infinite."""
+    def _pose(self) -> Method:
+        """Return the method that solves the grid without any new power."""
         self._tie_new_units()
-        study, base = self._study, self._study.point.base
-        ceiling = ceiling_mw / base
 
         def solve(problem: Problem, start: Solution | None) -> list[Solution]:
-            self._program = Program(problem, -total(self._capacity.expr), study.solver)
+            self._program = Program(problem, -total(self._capacity.expr), self._study.solver)
             return [minimise(self._program, 1.0, start=start)]
 
-        start, shared, others = study.solve(solve)[0], None, np.zeros(self.count)
+        return solve
+
+    def _sweep(
+        self, numbers: list[int], ceiling_mw: float, starts: list[Solution]
+    ) -> dict[int, dict[str, Any]] | Inaccurate:
+        """Return the rows of some buses. A capacity that reaches the ceiling is infinite."""
+        model, base = self._study.model, self._study.point.base
+        ceiling = ceiling_mw / base
+        start, shared, others = starts[0], None, np.zeros(self.count)
         if self.together:
             start = next(sweep(self._program, [self._case(np.ones(self.count, dtype=bool), ceiling)], start, None))
             if not start.solved:
                 return {number: {"limit": start.message} for number in numbers}
+            if fault := fault_in(model, start):
+                return fault
             shared, others = self._describe(start), start.values[self._capacity]
         rows: dict[int, dict[str, Any]] = {}
         for first in range(0, len(numbers), _BUSES_AT_ONCE):
@@ -232,18 +247,18 @@ class _Search:
                 if size > 0.99 * ceiling:
                     rows[number] = {"p_mw": np.inf}
                     continue
+                if found.solved and (fault := fault_in(model, found)):
+                    return fault
                 row = self._describe(found) if found.solved else shared or {"limit": found.message}
                 rows[number] = row | {"p_mw": np.maximum(size, 0.0) * base}
                 self.step_done()
         return rows
 
     def _describe(self, solution: Solution) -> dict[str, Any]:
-        """Check a solution, and name the limit whose easing by a given share adds most. The grid's own come first."""
-        study = self._study
-        study.check(solution)
-        problem = study.problem.including(study.security.problem) if study.security else study.problem
-        limits = binding(problem, replace(solution, levels=[]), {})
-        limits = study.security.name_contingencies(limits) if study.security else limits
+        """Name the limit whose easing by a given share adds most. The grid's own come first."""
+        model = self._study.model
+        problem = model.problem.including(model.secondary.with_generated())
+        limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))
         if not len(limits):
             return {"limit": "voltage stability"}
         tables, columns, bounds, prices = (

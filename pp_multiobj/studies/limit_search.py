@@ -13,6 +13,7 @@ from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.options import Options, read_options
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.network.voltage_band import missing_band
 from pp_multiobj.multiperiod.windows import Periods
@@ -54,7 +55,7 @@ class Inputs:
             raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
         keywords = dict(keywords)
         cyclic = keywords.pop("cyclic", False)
-        settings = replace(Settings.from_keywords(dc, keywords), holds_ratings=True)
+        settings = replace(read_settings(dc, keywords), holds_ratings=True)
         sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
         periods = Periods.read_if_given(
             net,

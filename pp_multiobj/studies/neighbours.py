@@ -4,8 +4,8 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.network.shift_factors import ShiftFactors
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.impact import ImpactIndex
 
@@ -33,5 +33,5 @@ def shift_factors(net: pandapowerNet, of: Any, on: Any, *, run_control: bool = T
         >>> round(values["own"] / values["whole"], 4)
         1.0
     """
-    study = Study(net, Settings.from_keywords(True, {"run_control": run_control}), {})
+    study = Study(net, read_settings(True, {"run_control": run_control}), {})
     return ImpactIndex(of, on).shift_factors(study.point)

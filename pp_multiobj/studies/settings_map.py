@@ -14,10 +14,10 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.sizes import MOST_COMBINATIONS
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.priorities import Lexicographic
 
@@ -71,7 +71,7 @@ def map_settings(
     """
     if not (isinstance(settings, Mapping) and settings):
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
-    work, rows, options = snapshot(net), [], Settings.from_keywords(dc, keywords)
+    work, rows, options = snapshot(net), [], read_settings(dc, keywords)
     axes = [_axis(net, device, values) for device, values in settings.items()]
     if prod(map(len, axes)) > MOST_COMBINATIONS:
         raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} combinations. Map fewer devices or values.")

@@ -15,7 +15,7 @@ class SummedTerms:
     """Gives the sum over the points of weight * expression. A term that is a count and no rate has the weight 1."""
 
     def __init__(self, groups: Sequence[PointGroup]) -> None:
-        self._groups = [group for group in groups if group.has_terms]
+        self._groups = groups
 
     def sides(self, expression: Expression) -> set[Side]:
         return set.intersection(*(group.terms.sides(expression) for group in self._groups))
@@ -44,7 +44,7 @@ class SummedTerms:
             if rates or not (counts or spanning) or expression.constant:
                 parts.append((group.terms.quantity(WeightedSum(rates, expression.constant), push), group.weights))
             if counts:
-                parts.append((group.terms.quantity(WeightedSum(counts, 0.0), push), np.sign(group.weights)))
+                parts.append((group.terms.quantity(WeightedSum(counts, 0.0), push), np.ones(len(group.weights))))
         if totals and spanning:
             parts.append((totals.quantity(WeightedSum(spanning, 0.0), push), np.ones(1)))
         largest = max(parts, key=lambda part: part[0].scale * part[1].mean())

@@ -195,6 +195,10 @@ class Term(Expression):
             return all(each.takes_worst_step for each, _ in inner.parts)
         return self.worst is not None
 
+    def in_a_sum(self) -> Expression:
+        """Return what stands for it in an objective, which is a sum over the operating points anyway."""
+        return self
+
     @abstractmethod
     def formulate(self, model: Any) -> Formula:
         """Express the term in `model.point`, adding to `model.problem` whatever else it needs. See `Formulation`."""
@@ -211,6 +215,11 @@ class Constraint:
     """Set by `between`: a lower bound on the left side as well."""
     elsewhere: float = 0.0
     """What the steps outside a window add to the left side of a budget."""
+
+    @property
+    def spans_steps(self) -> bool:
+        """Whether it is a budget for all time steps together."""
+        return any(term.spans_steps for term in all_terms([self.left, self.right]))
 
     def one_sided(self) -> list["Constraint"]:
         """Return the same as plain comparisons."""
@@ -276,3 +285,11 @@ def as_objective(objective: Any) -> Expression:
     if isinstance(objective, Real | str):
         raise TypeError(f"An objective is made of terms, such as Cost() + 10 * Losses(), not {objective!r}")
     return _as_expression(objective, "used as")
+
+
+def unfolded(objective: Expression) -> Expression:
+    """Return an objective with each term as it stands in a sum over the operating points."""
+    parts = [(term, term.in_a_sum(), weight) for term, weight in objective.parts]
+    if all(term is inner for term, inner, _ in parts):
+        return objective
+    return sum((inner * weight for _, inner, weight in parts), WeightedSum((), objective.constant))

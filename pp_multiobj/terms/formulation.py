@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,9 @@ from pp_multiobj.arrays import Floats, Ints, pick, symbolic, times
 from pp_multiobj.data.frames import float_frame
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
-from pp_multiobj.multiperiod.horizon import Horizon
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Block, Limit, Problem
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.stability.critical_point import CriticalPoint
 from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, require_same
 
 _ALLOWED = {
@@ -46,28 +44,27 @@ class Formulation:
     point: Point
     solver: Solver
     problem: Problem = field(default_factory=Problem)
-    critical_points: list[CriticalPoint] = field(default_factory=list)
+    critical_points: list[Point] = field(default_factory=list)
+    """The linked points that terms have built."""
     shared: dict[Any, Any] = field(default_factory=dict)
-    """What several terms build on."""
+    """What several terms build on. A `Coupling` among it takes part in the study."""
     details: dict[str, Callable[[Solution], dict[str, Any]]] = field(default_factory=dict)
     """Further columns of a term's row in `res_objective`."""
     terms: dict[str, tuple[Term, Formula]] = field(default_factory=dict)
     extra_results: list[Callable[[Solution], dict[str, pd.DataFrame]]] = field(default_factory=list)
     """Terms with result tables of their own register them here."""
-    horizon: Horizon | None = None
-    """The time steps, if the point is among several."""
-    summed: Any = None
-    """Set where the terms are sums over all points. It formulates what is summed, as `SummedTerms` does."""
+    scope: Literal["single", "step", "all"] = "single"
+    """Whether the terms are those of a single OPF, of each step among several, or of all steps together."""
     _rows: list[_Row] = field(default_factory=list)
 
     @property
     def labels(self) -> NDArray[Any]:
         """What each entry of a quantity belongs to."""
-        return np.full(1, None) if self.summed else self.point.grid.labels
+        return np.full(1, None) if self.scope == "all" else self.point.grid.labels
 
     def formula(self, term: Term) -> Formula:
         if term.name not in self.terms:
-            if self.horizon and term.spans_steps != bool(self.summed) and not term.takes_worst_step:
+            if self.scope != "single" and term.spans_steps != (self.scope == "all") and not term.takes_worst_step:
                 raise TypeError(
                     f"{term.name} is used beside a term of the other kind: a Total has one value for all steps, and "
                     "any other term one for each. Put Total round all terms of a budget, or round none."
@@ -75,7 +72,7 @@ class Formulation:
             if len(self.labels) > 1 and not term.stacks:
                 raise TypeError(f"{term.name} is written for one operating point, so the points must be built apart")
             view = replace(self, problem=Problem())
-            formula = view._worst_step(term) if self.summed and term.worst else term.formulate(view)
+            formula = view._formulate(term)
             quantity = replace(formula.quantity, support=(*formula.quantity.support, view.problem))
             self.terms.setdefault(term.name, (term, replace(formula, quantity=quantity)))
             self.constrain(formula.implies)
@@ -83,19 +80,8 @@ class Formulation:
         require_same(known, term)
         return formula
 
-    def _worst_step(self, term: Term) -> Formula:
-        """Add a variable that is at least as bad as the term in every step, those of earlier windows included."""
-        sign, side = (1.0, "down") if term.worst == "highest" else (-1.0, "up")
-        steps: Quantity = self.summed.by_step(term, side)
-        before = sign * self.horizon.timing.extremes.get(term.name, -sign * np.inf) if self.horizon else -np.inf
-        worst = self.problem.variable("worst step", max(sign, before / steps.scale), before / steps.scale).expr
-        self.problem.constrain("worst step", steps.expr * (sign / steps.scale) - worst, upper=0.0)
-
-        def exact(solution: Solution) -> float:
-            return sign * max(before, (sign * steps.values(solution)).max())
-
-        quantity = Quantity(worst * (sign * steps.scale), steps.scale, exact, steps.support)
-        return Formula(quantity, "down" if sign > 0 else "up", f"it is the {term.worst} of several values")
+    def _formulate(self, term: Term) -> Formula:
+        return term.formulate(self)
 
     def sides(self, expression: Expression) -> set[Side]:
         """Return the directions in which an optimiser may push an expression."""
@@ -162,12 +148,12 @@ class Formulation:
             block = problem.constrain("constraint", quantity.expr / quantity.scale)
             self._rows.append(_Row(constraint, quantity, block))
             rows, measure = np.flatnonzero(entries.is_live), partial(_measure, quantity.scale, constraint.elsewhere)
-            names = "total" if self.summed else "constraint", repr(constraint), entries.elements[rows]
+            names = "total" if self.scope == "all" else "constraint", repr(constraint), entries.elements[rows]
             points = None if labels[0] is None else labels[entries.points[rows]]
             for upper, value in bounds.items() if len(rows) else ():
                 bound = np.full(len(rows), value)
                 shared = (*names, bound, block, rows, (bound - constraint.elsewhere) / quantity.scale, upper, measure)
-                problem.limits.append(Limit(*shared, "constraint", points=points, is_rate=not self.summed))
+                problem.limits.append(Limit(*shared, "constraint", points=points, is_rate=self.scope != "all"))
 
     def confirm(self, solution: Solution) -> None:
         """Check the constraints on the terms' true values, of which the solver may only have seen a model."""

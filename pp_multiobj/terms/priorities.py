@@ -60,7 +60,7 @@ class Lexicographic:
         return (*given[: count - 1], 0.0)
 
     def levels(self, model: Any) -> list[Level]:
-        """Return the levels as quantities of `model`, which is a `Study` or a `Formulation`."""
+        """Return the levels as quantities of `model`, which is a `Model` or a `Formulation`."""
         return list(map(Level, map(model.quantity, self.terms), self.rel_tol, self.abs_tol))
 
     def _refuse(self, *_: object) -> NoReturn:

@@ -11,12 +11,12 @@ from margin_checks import ring
 from numpy.testing import assert_allclose
 
 import pp_multiobj as mo
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.optim.program import Program
 from pp_multiobj.security.contingency_list import read_contingencies
 from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.state import ContingencyState, Intact
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 
 RATED = ("line", "trafo", "trafo3w")
@@ -150,9 +150,9 @@ def assert_rows_match_flows(net, report, **options):
 
 def cost_with_all_states(net, dc, contingencies, distributed_slack=False):
     """Solve one problem with every state and all its limits. Generators hold their voltages whatever their Q."""
-    study = Study(copy.deepcopy(net), Settings(dc, contingencies=[]), {})
+    study = Study(copy.deepcopy(net), read_settings(dc, {"contingencies": []}), {})
     intact = Intact.of(study.point, read_emergency(study.grid, distributed_slack))
-    cost = study.quantity(mo.Cost())
+    cost = study.model.quantity(mo.Cost())
     states = [
         ContingencyState(intact, each) for each in read_contingencies(study.grid, contingencies) if each.is_enforced
     ]

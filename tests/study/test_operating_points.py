@@ -1,5 +1,7 @@
 """A study of several labelled and weighted operating points."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -20,9 +22,30 @@ from pp_multiobj.study.study import Study
 both_forms = pytest.mark.parametrize("dc", [False, True])
 
 
-def solve(net, dc, points, objective=None, couple=None, **keywords):
-    study = Study(net, Settings.from_keywords(dc, keywords), {}, points=points, couple=couple)
-    return (*study.optimise(objective, 0.0), study)
+class Chain(mo.Coupling):
+    """Given points. `join` gets each after the first with the one before it, as a `Link` takes them."""
+
+    def __init__(self, points, join=None):
+        self.given, self.join = points, join
+
+    def points(self, points):
+        return self.given
+
+    def build(self, model):
+        points = [group.point for group in model.groups]
+        if self.join and len(points) == 1:
+            self.join(points[0], points[0], np.arange(len(self.given)) - 1)
+        for parent, child in pairwise(points) if self.join else ():
+            self.join(child, parent, None)
+
+
+def study_of(net, dc, points, join=None):
+    return Study(net, Settings(dc, couplings=(Chain(points, join),)), {})
+
+
+def solve(net, dc, points, objective=None, couple=None):
+    answer = study_of(net, dc, points, couple).optimise(objective, 0.0)
+    return answer.results, answer.report, answer.model
 
 
 def at_load(label, load_mw, weight=1.0, **others):
@@ -78,7 +101,7 @@ def test_two_linked_points_have_their_own_binding_limits_and_prices(dc, stacks):
     net = congested()
     unit(net, "storage", 1, 1.0, price=-55.0, max_e_mwh=1.0)
     nothing = one_point_at_a_time()
-    points = [at_load("night", 4.0, weight=2.0), at_load("peak", 9.0, parent="night")]
+    points = [at_load("night", 4.0, weight=2.0), at_load("peak", 9.0)]
     results, report, _ = solve(net, dc, points, None if stacks else mo.Cost() + nothing, ramp_of_two_mw)
     assert [each["res_sgen"].p_mw[0] for each in results.values()] == approx([1, 3], abs=1e-5)
     assert results["night"]["res_bus"].lam_p.tolist() == approx([50, 50], abs=1e-4)
@@ -91,23 +114,6 @@ def test_two_linked_points_have_their_own_binding_limits_and_prices(dc, stacks):
         ("peak", "sgen", "change of p_mw"): 60,
     }
     assert binding(report) == approx(expected, abs=1e-3)
-
-
-@both_forms
-def test_a_point_without_weight_only_restricts_its_parent(dc):
-    """With one of two lines of 6 MW out, the unit must give 3 MW, and keeps that output."""
-    net = congested()
-    line(net, 0, 1, max_p_mw=6.0)
-    net.load["p_mw"] = 9.0
-
-    def keep_units(*ends):
-        Link(*ends).keep(ends[0].grid.live("sgen"), "p_mw")
-
-    points = [OperatingPoint("intact", 4.0), OperatingPoint("line 0 out", 0.0, outages=[("line", 0)], parent="intact")]
-    results, report, _ = solve(net, dc, points, couple=keep_units)
-    assert report.cost == approx(4 * (6 * 50 + 3 * 80), abs=1e-4)
-    assert [each["res_line"].p_from_mw.tolist() for each in results.values()] == [approx([3, 3]), approx([0, 6])]
-    assert binding(report) == approx({("line 0 out", "line", "max_p_mw"): 30}, abs=1e-3)
 
 
 @both_forms
@@ -166,7 +172,7 @@ def test_a_stack_has_as_many_blocks_as_one_point():
     sizes = []
     for count in (1, 24):
         points = [at_load(step, net.load.p_mw * (1 - step / 100)) for step in range(count)]
-        problem = Study(net, Settings(False), {}, points=points).problem
+        problem = study_of(net, False, points).problem
         sizes.append((len(problem.variables), len(problem.constraints), sum(each.size for each in problem.variables)))
     assert sizes[1] == (*sizes[0][:2], 24 * sizes[0][2])
 
@@ -176,13 +182,11 @@ def test_a_stack_has_as_many_blocks_as_one_point():
     [
         ([OperatingPoint("a"), OperatingPoint("a")], "label of their own"),
         ([OperatingPoint(), OperatingPoint("a")], "label of their own"),
-        ([OperatingPoint("a", -1.0)], "not negative"),
+        ([OperatingPoint("a", -1.0)], "positive"),
         ([OperatingPoint("a", np.nan)], "finite"),
         ([at_load("a", np.nan)], "load 0, p_mw: is blank"),
         ([OperatingPoint("a", changes={("sgen", "min_p_mw"): 11.0})], "sgen 0, min_p_mw: is above max_p_mw"),
         ([OperatingPoint("a", changes={("load", "p_kw"): 1.0})], "load, p_kw: is no column"),
-        ([OperatingPoint("a", parent="b")], "another point of the study"),
-        ([OperatingPoint("a", outages=[("line", 7)])], "line 7: is not in net.line"),
     ],
 )
 def test_bad_points_are_refused(points, words):
@@ -191,9 +195,9 @@ def test_bad_points_are_refused(points, words):
 
 
 def test_a_term_for_one_point_is_refused_on_a_stack():
-    study = Study(congested(), Settings(True), {}, points=[at_load("night", 4.0), at_load("peak", 9.0)])
+    study = study_of(congested(), True, [at_load("night", 4.0), at_load("peak", 9.0)])
     with pytest.raises(TypeError, match="built apart"):
-        study.quantity(one_point_at_a_time())
+        study.model.quantity(one_point_at_a_time())
 
 
 @both_forms
@@ -201,7 +205,7 @@ def test_a_ramp_that_cannot_hold_is_named(dc):
     net = feeder(5.0)
     net.ext_grid[["min_p_mw", "max_p_mw"]] = 0.0
     unit(net, "sgen", 1, 10.0, price=80.0)
-    points = [at_load("night", 4.0), at_load("peak", 9.0, parent="night")]
+    points = [at_load("night", 4.0), at_load("peak", 9.0)]
     with pytest.raises(mo.Infeasible, match="at step peak, sgen 0: change of p_mw is 2, but the value is 5"):
         solve(net, dc, points, couple=ramp_of_two_mw)
 
@@ -223,6 +227,6 @@ def test_a_state_whose_voltages_sag_before_the_q_limits_is_refused():
         couple_elements(link := Link(*ends))
         PVPQSwitching(link)
 
-    points = [OperatingPoint("intact"), OperatingPoint("out", 0.0, outages=[("line", 1)], parent="intact")]
+    points = [OperatingPoint("intact"), OperatingPoint("out", 1e-9, {("line", "in_service"): np.arange(9) != 1})]
     with pytest.raises(pp.OPFNotConverged, match="left its set point before its Q limit"):
         solve(pn.case9(), False, points, couple=relaxed)

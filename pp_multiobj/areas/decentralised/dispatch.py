@@ -1,6 +1,7 @@
 """Reactive dispatch: one operator sets all voltages and taps, while active power stays as scheduled."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from inspect import isclass, signature
 from operator import add
@@ -15,9 +16,9 @@ from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
+from pp_multiobj.keywords import read_settings, refuse_couplings
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import take_results, write_results
-from pp_multiobj.study.settings import Settings, refuse_contingencies
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Expression, Term, as_objective
@@ -45,8 +46,8 @@ class ReactiveDispatch(Study):
     def __init__(
         self, net: pandapowerNet, keywords: dict[str, Any], earlier: dict[str, Any], precise: bool = False
     ) -> None:
-        refuse_contingencies(keywords, "A reactive dispatch by areas")
-        settings = Settings.from_keywords(False, keywords, precise=precise)
+        refuse_couplings(keywords, "A reactive dispatch by areas")
+        settings = replace(read_settings(False, keywords), precise=precise)
         # As in a power flow, a slack gen balances even if it is not controllable. It then keeps its voltage.
         tables, copied = read_tables(net), snapshot(net)
         tables.raise_faults()
@@ -99,6 +100,6 @@ def run_reactive_dispatch(
     study = ReactiveDispatch(net, keywords, usable_start(net, take_results(net), keywords))
     if callable(objective):
         objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
-    results, report = study.optimise(objective, started)
-    write_results(net, results[None], study.settings.extra_results)
-    return report
+    answer = study.optimise(objective, started)
+    write_results(net, answer.results[None], study.settings.extra_results)
+    return answer.report

@@ -25,6 +25,7 @@ from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
 from pp_multiobj.results.balance import power_balance
 from pp_multiobj.stability.load_growth import LoadGrowth
+from pp_multiobj.study.conclude import result_tables
 
 _MOST_COMPILED = 200
 _TOLERATED = 1e-3
@@ -141,7 +142,7 @@ class RealGrid:
     def checked_results(self, state: GridState) -> tuple[dict[str, Any], float]:
         """Return the result tables, and their largest mismatch in MVA. Limits go unchecked: a state may break them."""
         study = self._study
-        results = study.result_tables(study.groups[0], state.solution, None)[0]
+        results = result_tables(study.model.groups[0], state.solution, study.cost_term, None)[0]
         balance = power_balance(study.grid, results, registered_draws(study.point, state.solution))
         if not balance.mismatch_mva <= MISMATCH_SHARE * balance.flow_mva:
             raise Inaccurate(

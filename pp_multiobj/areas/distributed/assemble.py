@@ -18,8 +18,10 @@ from pp_multiobj.optim.limits import violations
 from pp_multiobj.optim.problem import Bounds, Variable
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.answer_check import Inaccurate
+from pp_multiobj.results.prices import weight_on_money
 from pp_multiobj.results.report import Report
-from pp_multiobj.study.study import Study, weight_on_money
+from pp_multiobj.study.study import Study
 
 _HELD_WEIGHT = 1e4
 """The weight on moving a device setting or a unit at its limit. That on moving any other unit is 1."""
@@ -27,13 +29,16 @@ _MOST_REPAIR = 30.0
 """How many tolerances a unit may move to relieve a branch, which the mismatch on the tie lines has overloaded."""
 
 
-def assemble(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float) -> tuple[dict[str, Any], Report]:
+def assemble(
+    study: Study, outcomes: Collection[AreaResult], tolerance_mw: float
+) -> tuple[dict[str, Any], Report] | Inaccurate:
     """Return what goes on the whole net, and the report."""
     objective = study.ranking(None).terms[0]
     study.terms.quantity(objective)
     flow = _with_prices(study, _power_flow(study, outcomes, tolerance_mw), outcomes)
-    by_label, report = study.conclude(flow, objective, perf_counter())
-    results = by_label[None]
+    if isinstance(answer := study.answer(flow, objective, perf_counter()), Inaccurate):
+        return answer
+    results, report = answer.results[None], answer.report
 
     price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if weight_on_money(objective) else np.nan)
     results["res_price"] = price_table(study, results, price)

@@ -19,14 +19,16 @@ from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Rows, as_numbers
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Parameter, Problem, Variable
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import clear_results, write_results
-from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression, Term, as_objective
 from pp_multiobj.terms.border import BorderParameters, BorderPenalty, tie_names, ties_of
@@ -87,7 +89,7 @@ class Operator:
         if keywords.get("soft_limits"):
             raise ValueError("Operators cannot agree on a least violation, so soft_limits is for rundcopp only")
         self.net, self.area = net, own_area(net)
-        self._study = Study(snapshot(net), Settings.from_keywords(True, keywords | {"constraints": constraints}), {})
+        self._study = Study(snapshot(net), read_settings(True, keywords | {"constraints": constraints}), {})
         self._objective = Cost() if objective is None else as_objective(objective)
         self._build()
         self._signal = Signal()
@@ -199,19 +201,19 @@ class Operator:
         """Write the last round's solution into the result tables of the operator's own net."""
         if self._solution is None:
             raise ValueError("There is no result before the first call of solve")
-        results, report = self._study.checked(self._results)
+        answer = self._study.checked(self._answer)
+        results = answer.results[None]
         results["res_objective"] = own = results["res_objective"].drop([_IMPORTS, _POTENTIALS], errors="ignore")
         clear_results(self.net)
         write_results(self.net, results, self._study.settings.extra_results)
-        return replace(report, objective=own["value"].to_dict())
+        return replace(answer.report, objective=own["value"].to_dict())
 
-    def _results(self) -> tuple[dict[str, Any], Report]:
+    def _answer(self) -> Answer | Inaccurate:
         if self._point is not self._study.point:  # the check has asked for a base that suits the flows
             self._build()
             self.solve(self._signal)
         assert self._solution is not None
-        results, report = self._study.conclude(self._solution, self._objective, perf_counter())
-        return results[None], report
+        return self._study.answer(self._solution, self._objective, perf_counter())
 
     def outcome(self) -> AreaResult:
         """Conclude, and return the area's share of the whole net's result."""

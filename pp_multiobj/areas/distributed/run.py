@@ -23,11 +23,11 @@ from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.data.tables import require_net
+from pp_multiobj.keywords import read_settings, refuse_couplings
 from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
 from pp_multiobj.parallel import check_executor, make_workers
 from pp_multiobj.results.oversteps import with_oversteps
 from pp_multiobj.results.tables import clear_results, write_results
-from pp_multiobj.study.settings import Settings, refuse_contingencies
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression
 
@@ -166,8 +166,8 @@ def _run(
         raise TypeError("No operator can keep a constraint on the whole net. Write constraints={area: [...]}.")
     areas = Partition(net).areas
     objectives, limits = _per_area(objective, areas, "objective"), _per_area(constraints, areas, "constraints")
-    refuse_contingencies(keywords, "run_distributed_dcopp" if linear else "run_distributed_opp")
-    study = Study(net, Settings.from_keywords(linear, keywords), {})
+    refuse_couplings(keywords, "run_distributed_dcopp" if linear else "run_distributed_opp")
+    study = Study(net, read_settings(linear, keywords), {})
     refuse_shared_groups(study)
     _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area

@@ -17,10 +17,10 @@ from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, conducts, find_ties
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Variable
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.border import refuse_fused_ties
 from pp_multiobj.terms.cost import generation_rows, has_costs
@@ -60,7 +60,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
         [0, 3, 4, 8]
     """
     Partition(net)
-    points, settings = [], Settings.from_keywords(True, {"run_control": run_control})
+    points, settings = [], read_settings(True, {"run_control": run_control})
     refuse_controllers(net, read_options(net, False, settings.arguments))  # no area's net has them
     for each in (settings, replace(settings, linear=False)):
         try:

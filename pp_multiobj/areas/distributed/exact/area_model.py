@@ -21,11 +21,11 @@ from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import VOLTAGE_RANGE
 from pp_multiobj.optim.problem import Block
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 
 _SOURCES = {"bus": ("ext_grid", {"p": "p_mw", "q": "q_mvar"}), "bus_dc": ("source_dc", {"p": "p_dc"})}
@@ -53,7 +53,7 @@ class AreaPart:
                 f"This net lacks the column {FIXED[linear]}. Make it with split_areas, from a net that has this OPF."
             )
         own, self._ends, self._sources = _without_foreign_ties(net, self.area)
-        self.study = Study(own, Settings.from_keywords(linear, keywords), {})
+        self.study = Study(own, read_settings(linear, keywords), {})
         self.border_sources = {_SOURCES[table][0]: each for table, each in self._sources.items()}
         self.terminals = self._find_terminals()
         names = {"bus": ["va"] if linear else ["va", "vm"], "bus_dc": ["vm"]}

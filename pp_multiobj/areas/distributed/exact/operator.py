@@ -19,8 +19,7 @@ from pp_multiobj.grid.tie_lines import bus_table, owning_end
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.limits import binding, violations
 from pp_multiobj.parallel import with_symbols
-from pp_multiobj.results.prices import nodal_prices
-from pp_multiobj.study.study import weight_on_money
+from pp_multiobj.results.prices import nodal_prices, weight_on_money
 from pp_multiobj.terms.algebra import Constraint, Expression, as_objective
 from pp_multiobj.terms.cost import Cost, money
 

@@ -1,0 +1,35 @@
+"""One solve of a model by any method, and the reason if it has no solution."""
+
+import pandas as pd
+from pandapower.auxiliary import OPFNotConverged
+
+from pp_multiobj.errors import Infeasible
+from pp_multiobj.methods.feasibility.least_violation import GaveUp, Method, solve_or_explain, subject_to
+from pp_multiobj.optim.interrupts import interruptible
+from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.study.coupling import Model
+from pp_multiobj.study.diagnosis import find_unbounded
+
+
+@interruptible()
+def solve_model(model: Model, method: Method) -> list[Solution] | pd.DataFrame:
+    """Return the method's solutions, or else the limits that cannot hold, worst first and with their causes.
+
+    Raises:
+        pandapower.OPFNotConverged: The objective has no lower bound, or the solver gave up.
+    """
+    points, is_soft = [group.point for group in model.groups], model.settings.soft_limits
+    if model.secondary.lazy:
+        method = subject_to(model.secondary.with_generated(), method, model.solver, is_soft)
+    try:
+        solutions = solve_or_explain(model.problem, method, model.solver, is_soft)
+    except Infeasible as error:
+        assert error.violations is not None
+        return model.name_limits(error.violations).sort_index()
+    except GaveUp as error:
+        unbounded = find_unbounded(points, error.failed) if error.failed else None
+        raise unbounded or OPFNotConverged(" ".join([str(error), *model.groups[0].terms.caveats()[:1]])) from None
+    for solution in solutions:
+        if solution.status is Status.UNBOUNDED:
+            raise find_unbounded(points, solution) or OPFNotConverged("The objective has no lower bound.")
+    return solutions
