@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import casadi as ca
@@ -14,9 +15,9 @@ import pytest
 import pp_multiobj as mo
 from pp_multiobj.grid import conversion
 from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.optim.backends import cyipopt_ipopt, ipopt
+from pp_multiobj.optim.backends import ipopt
 
-ROUTES = ["ipopt", *(["cyipopt"] if cyipopt_ipopt.is_recent() else [])]
+ROUTES = ["ipopt", *(["cyipopt"] if find_spec("cyipopt") else [])]
 PRIVATE_FUNCTIONS = {
     "_add_pf_options": "net tolerance_mva trafo_loading numba ac algorithm max_iteration kwargs",
     "_add_ppc_options": (

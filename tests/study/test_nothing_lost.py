@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib.util import find_spec
 
 import nets
 import pytest
@@ -14,9 +15,8 @@ from device_nets import built_once
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.optim.backends import cyipopt_ipopt
 
-ROUTES = ["ipopt", pytest.param("cyipopt", marks=pytest.mark.skipif(not cyipopt_ipopt.load(), reason="no cyipopt"))]
+ROUTES = ["ipopt", pytest.param("cyipopt", marks=pytest.mark.skipif(not find_spec("cyipopt"), reason="no cyipopt"))]
 STAGES = [
     "run.Settings",
     "model.check_net",
