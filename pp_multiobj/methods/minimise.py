@@ -12,7 +12,7 @@ from pp_multiobj.methods.discrete.branch_and_bound import improves
 from pp_multiobj.methods.discrete.exclusion import separate
 from pp_multiobj.methods.discrete.rounding import round_steps
 from pp_multiobj.methods.discrete.signs import choose_signs
-from pp_multiobj.optim.problem import Block, Bounds, Parameter
+from pp_multiobj.optim.problem import Block, Bounds, Heuristic, Parameter
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 
@@ -40,7 +40,7 @@ def minimise(
     """
     given, iterations = bounds or {}, 0
     latest = program.with_generated()
-    if latest.problem.lazy and latest.problem.steps:
+    if latest.problem.lazy and latest.problem.choices_for(Heuristic.ROUND):
         # Generating for the continuous relaxation first saves roundings, and makes `rounding_cost` exact.
         relaxed = _choose(latest, scale, start, warm, given, values, finest, whole_steps=False)
         relaxed = review(program, relaxed, scale, given, finest, whole_steps=False)
@@ -109,15 +109,23 @@ def _without_choices(program: Program, bounds: Bounds) -> Bounds:
 
 
 def _chosen_blocks(program: Program) -> set[Block]:
-    return _signed_blocks(program) | _exclusive_blocks(program) | {each.variable for each in program.problem.steps}
+    return (
+        _signed_blocks(program)
+        | _exclusive_blocks(program)
+        | {each.variable for each in program.problem.choices_for(Heuristic.ROUND)}
+    )
 
 
 def _exclusive_blocks(program: Program) -> set[Block]:
-    return {block for pair in program.problem.exclusive for block in (pair.first, pair.second)}
+    return {block for pair in program.problem.choices_for(Heuristic.DIVE) for block in (pair.first, pair.second)}
 
 
 def _signed_blocks(program: Program) -> set[Block]:
-    return {block for pair in program.problem.same_signs for block in (pair.first, pair.second, pair.at_rest)}
+    return {
+        block
+        for pair in program.problem.choices_for(Heuristic.BRANCH)
+        for block in (pair.first, pair.second, pair.rest)
+    }
 
 
 def _choose(
@@ -147,7 +155,7 @@ def _choose(
 
     def solve_with_signs(extra: Bounds, origin: Solution | None) -> Solution:
         unsigned = {block: each for block, each in extra.items() if block not in signed}
-        return choose_signs(solve, problem.same_signs, unsigned, origin)
+        return choose_signs(solve, problem.choices_for(Heuristic.BRANCH), unsigned, origin)
 
     solution = solve_with_signs({}, start)
     for scale, tentative in _finer_scales(solution, finest):  # noqa: B007, `solve` reads the scale
@@ -158,22 +166,27 @@ def _choose(
     scale = solution.scale
     if not whole_steps:
         return replace(solution, iterations=iterations)
-    solution = separate(solve_with_signs, problem.exclusive, solution)
-    if solution.solved and problem.steps:
+    solution = separate(solve_with_signs, problem.choices_for(Heuristic.DIVE), solution)
+    if solution.solved and problem.choices_for(Heuristic.ROUND):
         modes, cost = (
             {block: solution.overrides[block] for block in exclusive & solution.overrides.keys()},
             solution.exclusion_cost,
         )
         solution = round_steps(
-            lambda extra, origin: solve_with_signs(modes | extra, origin), problem.steps, problem.bounds(), solution
+            lambda extra, origin: solve_with_signs(modes | extra, origin),
+            problem.choices_for(Heuristic.ROUND),
+            problem.bounds(),
+            solution,
         )
-        solution = separate(solve_with_signs, problem.exclusive, replace(solution, exclusion_cost=cost))
+        solution = separate(
+            solve_with_signs, problem.choices_for(Heuristic.DIVE), replace(solution, exclusion_cost=cost)
+        )
     # The searches are heuristics, so the choices that the start made may still be better, or the only feasible ones.
     earlier = {
         block: each for block, each in (start.overrides if start else {}).items() if block in _chosen_blocks(program)
     }
     if earlier and stepped <= set(earlier):
-        kept = separate(solve, problem.exclusive, solve(earlier, start))
+        kept = separate(solve, problem.choices_for(Heuristic.DIVE), solve(earlier, start))
         if improves(kept, solution if solution.solved else None) and not _breaks_signs(program, kept):
             solution = replace(kept, rounding_cost=solution.rounding_cost)
     return replace(solution, iterations=iterations)
@@ -198,4 +211,7 @@ def _finer_scales(solution: Solution, finest: float | None) -> Iterator[tuple[fl
 
 def _breaks_signs(program: Program, solution: Solution) -> bool:
     values = solution.values
-    return any((values[pair.first] * values[pair.second] < -1e-14).any() for pair in program.problem.same_signs)
+    return any(
+        (values[pair.first] * values[pair.second] < -1e-14).any()
+        for pair in program.problem.choices_for(Heuristic.BRANCH)
+    )

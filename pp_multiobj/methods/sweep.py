@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.minimise import minimise, review
 from pp_multiobj.optim.backends.protocol import Distance
-from pp_multiobj.optim.problem import Bounds, Parameter
+from pp_multiobj.optim.problem import Bounds, Heuristic, Parameter
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import run_jobs
@@ -77,7 +77,11 @@ def _solve_in_turn(program: Program, cases: list[SweepCase], start: Solution | N
 
 def _follows_path(program: Program) -> bool:
     """Discrete choices make solutions jump, and the solver of quadratic programs takes no start."""
-    return not (program.problem.steps or program.problem.same_signs or program.functions.is_quadratic_program)
+    return not (
+        program.problem.choices_for(Heuristic.ROUND)
+        or program.problem.choices_for(Heuristic.BRANCH)
+        or program.functions.is_quadratic_program
+    )
 
 
 def _extrapolate(path: list[tuple[Floats, Solution]], position: Floats) -> Solution | None:

@@ -33,6 +33,7 @@ from pp_multiobj.model.link import Link
 from pp_multiobj.model.network import branches, buses
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.disjunctions import SameSign
 from pp_multiobj.optim.problem import Problem
 
 # Branches come after the devices in them, and buses after everything that draws power.
@@ -150,7 +151,7 @@ def build_elements(point: Point) -> None:
 
 def couple_elements(link: Link) -> None:
     """Keep every control of the link's child at that of its parent, as far as the link's rules say."""
-    if link.parent.linear and link.parent.problem.same_signs:
+    if link.parent.linear and any(isinstance(each, SameSign) for each in link.parent.problem.choices):
         raise ValueError("Variable reactances can only be kept in a grid with the option shared_settings")
     link.keep_settings()
     for element in ELEMENTS:

@@ -5,7 +5,8 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.multiperiod.horizon import Horizon
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
-from pp_multiobj.optim.problem import Exclusive, Problem, Variable
+from pp_multiobj.optim.disjunctions import Exclusive
+from pp_multiobj.optim.problem import Problem, Variable
 from pp_multiobj.optim.solution import Solution
 
 _LONGEST_HOURS = 10.0
@@ -61,7 +62,7 @@ class StoredEnergy:
                 for name, sign in (("max_p_mw", 1), ("min_p_mw", -1))
             ]
             _limit_turnover(problem, c, d, *most)
-            problem.exclusive.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0))
+            problem.choices.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0))
         if is_free.any():
             cycle = pick(energy.expr, last) - self._start.expr
             problem.equate("storage.cycle", pick(cycle, np.flatnonzero(is_free)))

@@ -16,11 +16,12 @@ from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.options import read_options
 from pp_multiobj.data.tables import Tables, read_tables, require_net
 from pp_multiobj.errors import InvalidNet, true_or_false
+from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.coupling import TimeSteps
 from pp_multiobj.multiperiod.horizon import Timing
 from pp_multiobj.multiperiod.profile_use import refuse_unread_powers, with_available_power
-from pp_multiobj.multiperiod.profiles import Profiles, read_profiles, warn_of_idle_profiles
+from pp_multiobj.multiperiod.profiles import Key, Profiles, read_profiles, warn_of_idle_profiles
 from pp_multiobj.multiperiod.ramps import RAMP, RAMPED
 from pp_multiobj.multiperiod.stored_energy import (
     first_and_final_energy,

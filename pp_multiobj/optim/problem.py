@@ -1,8 +1,10 @@
 """An optimisation problem as named blocks of variables, parameters and constraints."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, TypeAlias
+from enum import Enum, auto
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -70,6 +72,7 @@ class Elementwise:
 
 
 Bounds: TypeAlias = dict[Block, tuple[Floats, Floats]]
+Values: TypeAlias = dict[Block, Floats]
 
 
 @dataclass(eq=False)
@@ -122,12 +125,85 @@ class Limit:
         return replace(self, **columns, measure=measure, excess_unit=filled(self.excess_unit, len(chosen))[chosen])
 
 
+class Heuristic(Enum):
+    """Which search suits a `Choice`. That depends on how much the optimum with all its numbers free tells of them."""
+
+    BRANCH = auto()
+    """Little, and there may be no such optimum. They are chosen anew within every solve of the other searches."""
+    DIVE = auto()
+    """Nearly all: it mostly fulfils the choice as it is, and only the entries that do not are fixed."""
+    ROUND = auto()
+    """The best numbers lie near it. All of them are fixed, and their neighbours are tried."""
+
+
+class Choice(ABC):
+    """A whole number for each of some entries, which acts only through the bounds of some blocks.
+
+    So it is a disjunction: an entry's alternatives are the bounds that `narrow` gives for each number in its `span`.
+    A problem that leaves the numbers free is its relaxation.
+    """
+
+    search: ClassVar[Heuristic] = Heuristic.ROUND
+    failure: ClassVar[str] = "no whole steps were found that are feasible"
+
+    @property
+    @abstractmethod
+    def blocks(self) -> list[Block]:
+        """The blocks whose bounds it sets."""
+
+    def span(self, bounds: Bounds) -> tuple[Floats, Floats]:
+        """Return each entry's least and greatest number. By default, each row of the first block has 0 or 1."""
+        return np.zeros(self.blocks[0].size), np.ones(self.blocks[0].size)
+
+    @abstractmethod
+    def narrow(self, bounds: Bounds, lower: Floats, upper: Floats) -> None:
+        """Change the bounds of its blocks, in place, to those that hold for all numbers from `lower` to `upper`."""
+
+    @abstractmethod
+    def position(self, values: Values, tie: float = 0.0) -> Floats:
+        """Return the number, whole or not, that a solution leans to. Within the share `tie`, it may prefer another."""
+
+    @abstractmethod
+    def violation(self, values: Values) -> Floats:
+        """Return how far a solution is from fulfilling any number, and zero where that is within tolerance."""
+
+    def pull(self, values: Values, duals: Values, numbers: Floats) -> Floats:
+        """For a solution with fixed `numbers`: positive where the next higher may be better, and negative for lower."""
+        return np.zeros(len(numbers))
+
+    def at_rest(self) -> Bounds:
+        """Return any bounds that fulfil the choice without fixing its numbers, for a search's first point."""
+        return {}
+
+
 @dataclass(eq=False)
-class IntegerEntries:
+class IntegerEntries(Choice):
     """The entries of a variable that must be integers, such as tap positions."""
 
     variable: Variable
     rows: Ints
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [self.variable]
+
+    def span(self, bounds: Bounds) -> tuple[Floats, Floats]:
+        lower, upper = bounds[self.variable]
+        return np.ceil(lower[self.rows] - 1e-9), np.floor(upper[self.rows] + 1e-9)
+
+    def narrow(self, bounds: Bounds, lower: Floats, upper: Floats) -> None:
+        bounds[self.variable][0][self.rows] = lower
+        bounds[self.variable][1][self.rows] = upper
+
+    def position(self, values: Values, tie: float = 0.0) -> Floats:
+        return values[self.variable][self.rows]
+
+    def violation(self, values: Values) -> Floats:
+        distance = np.abs(self.position(values) - np.round(self.position(values)))
+        return np.where(distance < 1e-5, 0.0, distance)
+
+    def pull(self, values: Values, duals: Values, numbers: Floats) -> Floats:
+        return duals[self.variable][self.rows]
 
 
 @dataclass(eq=False)
@@ -147,28 +223,6 @@ class OneSided:
     room: Floats
     explicit: Block | None = None
     """The same equations solved for their variable, if that suits Newton's method better. It is in no problem."""
-
-
-@dataclass(eq=False)
-class SameSign:
-    """A disjunction on two constraint blocks: first * second >= 0, entry by entry."""
-
-    first: Block
-    second: Block
-    at_rest: Block
-    """Fixing this block at zero fulfils the disjunction, and gives a search its first feasible point."""
-
-
-@dataclass(eq=False)
-class Exclusive:
-    """Two variables that are not negative, of which only one may be above zero, entry by entry."""
-
-    first: Variable
-    second: Variable
-    ratio: Floats
-    """How much of the first cancels one unit of the second."""
-    first_on_tie: Flags
-    """Which to keep where they cancel."""
 
 
 @dataclass(eq=False)
@@ -230,9 +284,7 @@ class Problem:
     parameters: list[Parameter] = field(default_factory=list)
     constraints: list[Block] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
-    steps: list[IntegerEntries] = field(default_factory=list)
-    same_signs: list[SameSign] = field(default_factory=list)
-    exclusive: list[Exclusive] = field(default_factory=list)
+    choices: list[Choice] = field(default_factory=list)
     prohibitive: list[Prohibitive] = field(default_factory=list)
     one_sided: list[OneSided] = field(default_factory=list)
     gathers: list[Gather] = field(default_factory=list)
@@ -301,7 +353,7 @@ class Problem:
     def require_steps(self, variable: Variable, mask: Flags) -> None:
         """Require the entries in `mask` to be integers."""
         if mask.any():
-            self.steps.append(IntegerEntries(variable, np.flatnonzero(mask)))
+            self.choices.append(IntegerEntries(variable, np.flatnonzero(mask)))
 
     def add_lazy(self, name: str, review: Callable[[Any], "Problem | bool | None"], max_rounds: int = 50) -> None:
         """Add constraints that are built only where a solution violates them, by constraint generation.
@@ -341,11 +393,17 @@ class Problem:
 
     def drop_steps(self, variable: Variable, entries: Ints) -> None:
         """Let these entries take any value, and not only whole steps."""
-        steps = [
-            replace(each, rows=np.setdiff1d(each.rows, entries)) if each.variable is variable else each
-            for each in self.steps
-        ]
-        self.steps = [each for each in steps if len(each.rows)]
+        kept = []
+        for choice in self.choices:
+            if not (isinstance(choice, IntegerEntries) and choice.variable is variable):
+                kept.append(choice)
+            elif len(rows := np.setdiff1d(choice.rows, entries)):
+                kept.append(IntegerEntries(variable, rows))
+        self.choices = kept
+
+    def choices_for(self, *searches: Heuristic) -> list[Choice]:
+        """Return the choices that these searches make."""
+        return [each for each in self.choices if each.search in searches]
 
     def copy(self) -> "Problem":
         """Return a problem with the same blocks, to which more can be added."""

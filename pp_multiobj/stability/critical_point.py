@@ -13,7 +13,7 @@ from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching, VoltageCon
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
-from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.problem import IntegerEntries, Limit, Problem
 from pp_multiobj.stability.load_growth import LoadGrowth
 
 
@@ -55,7 +55,7 @@ class CriticalPoint:
         )
         couple_elements(self.link)
         self.switching = PVPQSwitching(self.link, "q" in rules.limits, rules.voltage_control)
-        self.problem.steps.clear()
+        self.problem.choices = [each for each in self.problem.choices if not isinstance(each, IntegerEntries)]
         self.problem.keep_limits(self._holds)
         self.problem.limits = [replace(limit, place=label) for limit in self.problem.limits]
         self.flow = PowerFlow(self.link, self.switching, self.growth.variable)

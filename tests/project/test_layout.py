@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "arrays": "",
     "errors": "",
     "progress": "",
-    "optim": "optim/backends",
+    "optim": "optim/backends optim/interior_point/team",
     "optim/backends": "optim*",
     "optim/derivatives": "optim",
     "optim/interior_point": "optim optim/backends/protocol",

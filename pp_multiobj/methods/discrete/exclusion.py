@@ -9,7 +9,8 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.methods.discrete.branch_and_bound import Solve, branch_and_bound, improves
-from pp_multiobj.optim.problem import Bounds, Exclusive
+from pp_multiobj.optim.disjunctions import Exclusive
+from pp_multiobj.optim.problem import Bounds
 from pp_multiobj.optim.solution import Solution, Status
 
 _ZERO = 1e-5

@@ -6,7 +6,8 @@ import numpy as np
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.discrete.branch_and_bound import Solve, branch_and_bound, improves
-from pp_multiobj.optim.problem import Bounds, SameSign
+from pp_multiobj.optim.disjunctions import SameSign
+from pp_multiobj.optim.problem import Bounds
 from pp_multiobj.optim.solution import Solution, Status
 
 EXACT_UP_TO = 8
@@ -90,7 +91,7 @@ class SignPairs:
         return bounds
 
     def at_rest(self) -> Bounds:
-        return {pair.at_rest: (np.zeros(pair.first.size), np.zeros(pair.first.size)) for pair in self._pairs}
+        return {pair.rest: (np.zeros(pair.first.size), np.zeros(pair.first.size)) for pair in self._pairs}
 
     def signs(self, solution: Solution) -> Floats:
         """Return the signs that the solution was constrained to."""

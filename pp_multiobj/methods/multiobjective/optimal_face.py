@@ -19,7 +19,7 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.functions import is_convex, to_casadi, to_scipy
-from pp_multiobj.optim.problem import Block, Bounds, Problem
+from pp_multiobj.optim.problem import Block, Bounds, Heuristic, Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 
@@ -153,8 +153,11 @@ def fix_active_constraints(problem: Problem, optima: list[Optimum], previous: So
     face, bounds = problem.copy(), problem.bounds()
     active_bounds: Bounds = {}
     # The searches for whole steps and for signs set these blocks' bounds themselves.
-    chosen = {each.variable for each in problem.steps}
-    searched: set[Block] = {*chosen, *(block for pair in problem.same_signs for block in vars(pair).values())}
+    chosen = {each.variable for each in problem.choices_for(Heuristic.ROUND)}
+    searched: set[Block] = {
+        *chosen,
+        *(block for pair in problem.choices_for(Heuristic.BRANCH) for block in vars(pair).values()),
+    }
     for block, (lower, upper) in bounds.items():
         active = np.any([_active_rows(optimum.solution, block, lower, upper) for optimum in optima], axis=0)
         if active.any():

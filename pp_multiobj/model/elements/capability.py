@@ -7,7 +7,8 @@ from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
 from pp_multiobj.data.capability_curves import FLAG, Curves, has_curve, read_curves
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Limit, SameSign, Variable
+from pp_multiobj.optim.disjunctions import SameSign
+from pp_multiobj.optim.problem import Limit, Variable
 
 _ROUNDING = 1e-3
 """The share of a curve's span over which a corner is rounded, where the curve has to be one smooth function."""
@@ -74,7 +75,7 @@ def _limit_on_either_side(point: Point, rows: Rows, room: Expr, q: Expr, chosen:
         _bound_q(point, rows.where(at), excess, np.ones(len(at), dtype=bool), np.zeros(len(at)))
         room, within = pick(room, at), pick(q, at) - excess.expr
         sides = (problem.constrain(name, each) for each in (room - within, room + within, within))
-        problem.same_signs.append(SameSign(*sides))
+        problem.choices.append(SameSign(*sides))
 
 
 def _limit_excess(point: Point, rows: Rows, column: str, excess: Expr, applies: Flags | bool = True) -> None:

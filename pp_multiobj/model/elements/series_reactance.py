@@ -8,7 +8,7 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import SameSign
+from pp_multiobj.optim.disjunctions import SameSign
 
 
 def uses_injection_model(point: Point) -> bool:
@@ -34,7 +34,7 @@ def connect_variable_reactance(
     below_high = point.problem.constrain(f"{rows.table}.most", angle * (high - reference) - added)
     unmoved = np.clip(given.inverse_reactance, low, high) - reference
     at_rest = point.problem.constrain(f"{rows.table}.given", added - angle * unmoved)
-    point.problem.same_signs.append(SameSign(above_low, below_high, at_rest))
+    point.problem.choices.append(SameSign(above_low, below_high, at_rest))
     # Without a flow any setting does, and the given one is reported.
     tiny = 1e-18
     change = (added * angle + tiny * unmoved) / (angle**2 + tiny)

@@ -13,6 +13,7 @@ from pp_multiobj.optim.backends.protocol import Backend, Distance, Effort, Hints
 from pp_multiobj.optim.derivatives.evaluators import CompiledEvaluators
 from pp_multiobj.optim.functions import Functions
 from pp_multiobj.optim.interior_point.convergence import Rules
+from pp_multiobj.optim.interior_point.team import ALONE, Team
 from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.optim.solution import Status
 
@@ -37,6 +38,8 @@ class Solver:
     options: Mapping[str, Any] = field(default_factory=dict)
     hints: Hints = field(default_factory=Hints)
     cache: "BackendCache | None" = field(default=None, compare=False)
+    team: Team = field(default=ALONE, compare=False)
+    """Those who solve together, each a part of the problem."""
 
     def __post_init__(self) -> None:
         if self.name not in ("auto", *BACKENDS):
@@ -58,6 +61,10 @@ class Solver:
     def interior_point_rules(self) -> Rules:
         """Return its hints and options as the built-in method takes them."""
         return builtin.rules_for(self.hints, self.options)
+
+    def backends(self, functions: Functions) -> "Backends":
+        """Return what solves these functions."""
+        return Backends(functions)
 
     def with_hints(self, **hints: Any) -> "Solver":
         """Return the same choice, with some fields of its `Hints` changed."""

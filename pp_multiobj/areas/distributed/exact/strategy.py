@@ -26,7 +26,7 @@ from pp_multiobj.optim.interior_point.algorithm import minimise_barrier
 from pp_multiobj.optim.interior_point.convergence import Rules
 from pp_multiobj.optim.interior_point.standard_form import StandardForm, Structure, kinds
 from pp_multiobj.optim.limits import violations
-from pp_multiobj.optim.problem import Bounds, Limit, Problem
+from pp_multiobj.optim.problem import Bounds, Heuristic, Limit, Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import Inaccurate, check_answer
@@ -160,10 +160,14 @@ class Strategy:
             self._solve, Program(problem, self._quantity.expr, self._study.solver), self._scale, effort=effort
         )
         found = yield from solve(start, {})
-        if (yield _anywhere(bool(problem.same_signs))):
-            found = yield from self._choose_signs(solve, SignPairs(problem.same_signs), start, found)
-        if found.solved and (yield _anywhere(bool(problem.steps))):
-            integers = Integers(problem.steps, problem.bounds()) if problem.steps else None
+        if (yield _anywhere(bool(problem.choices_for(Heuristic.BRANCH)))):
+            found = yield from self._choose_signs(solve, SignPairs(problem.choices_for(Heuristic.BRANCH)), start, found)
+        if found.solved and (yield _anywhere(bool(problem.choices_for(Heuristic.ROUND)))):
+            integers = (
+                Integers(problem.choices_for(Heuristic.ROUND), problem.bounds())
+                if problem.choices_for(Heuristic.ROUND)
+                else None
+            )
             for offset in (0.0, 0.499, -0.499):
                 whole = yield from solve(
                     found, found.overrides | (integers.fix(integers.nearest(found, offset)) if integers else {})
