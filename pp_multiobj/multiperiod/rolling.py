@@ -38,10 +38,10 @@ class _Start(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """A window, and the start of the next."""
+    """A window, and the answer that it was cut from."""
 
     window: Window
-    following: _Start
+    answer: Answer
 
 
 class Rolling:
@@ -75,7 +75,7 @@ class Rolling:
         while starts[-1].first < self._count:
             number, solved = self._next_window(starts)
             yield number, solved.window
-            starts[number + 1 :] = [solved.following]
+            starts[number + 1 :] = [self._after(starts[number], solved.answer, solved.window)]
 
     def _next_window(self, starts: list[_Start]) -> tuple[int, _Solved]:
         number, last = len(starts) - 1, min(starts[-1].first + self._size, self._count)
@@ -128,7 +128,7 @@ class Rolling:
         if not is_last:
             binding = window.report.binding
             window.report = replace(window.report, binding=binding[binding["limit"] != _FINAL_CHARGE])
-        return _Solved(window, self._after(start, answer, window))
+        return _Solved(window, answer)
 
     @cached_property
     def _charge_targets(self) -> Floats:
