@@ -52,10 +52,10 @@ PRICES = {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame([30.0, 90.0, 20.0, 60.0]
 @pytest.mark.parametrize(
     ("keywords", "p_mw", "tank_mwh"),
     [
-        ({}, [1, 4, 0, 2], [3, 0, 1, 0]),
+        ({}, [0, 4, 0, 3], [4, 1, 2, 0]),
         ({"window": 1}, [4, 1, 1, 1], [0, 0, 0, 0]),
         ({"window": 2, "overlap": 1}, [1, 4, 0, 2], [3, 0, 1, 0]),
-        ({"contingencies": [("sgen", 0)]}, [1, 4, 0, 2], [3, 0, 1, 0]),
+        ({"contingencies": [("sgen", 0)]}, [0, 4, 0, 3], [4, 1, 2, 0]),
     ],
 )
 def test_the_fuel_goes_to_the_dearest_steps_that_a_window_sees(dc, keywords, p_mw, tank_mwh):

@@ -12,11 +12,11 @@ from nets import feeder, line, unit
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.link import Link
 from pp_multiobj.study.operating_points import OperatingPoint
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 
 both_forms = pytest.mark.parametrize("dc", [False, True])
@@ -39,12 +39,12 @@ class Chain(mo.Coupling):
             self.join(child, parent, None)
 
 
-def study_of(net, dc, points, join=None):
-    return Study(net, Settings(dc, couplings=(Chain(points, join),)), {})
+def study_of(net, dc, points, join=None, **keywords):
+    return Study(net, read_settings(dc, keywords | {"couplings": [Chain(points, join)]}), {})
 
 
-def solve(net, dc, points, objective=None, couple=None):
-    answer = study_of(net, dc, points, couple).optimise(objective, 0.0)
+def solve(net, dc, points, objective=None, couple=None, **keywords):
+    answer = study_of(net, dc, points, couple, **keywords).optimise(objective, 0.0)
     return answer.results, answer.report, answer.model
 
 
