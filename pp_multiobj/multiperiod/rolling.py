@@ -23,6 +23,7 @@ from pp_multiobj.terms.priorities import Lexicographic
 
 _MOST_GROWTH, _SMALL_BUS_STEPS = 4, 20_000
 """A window that fails grows to this many times its size, or further while the problem stays that small."""
+_VAST = 1e15
 _FINAL_CHARGE = "min_final_soc_percent"
 
 
@@ -117,7 +118,7 @@ class Rolling:
         elif not is_last and timing.scheduled.any():
             no_target = np.full(len(timing.scheduled), np.nan)
             timing = replace(timing, final_mwh=self._final_energy(timing, last) if targets else no_target)
-        budgets = self._shares(start, last) if links and (targets or is_last) else []
+        budgets = [] if not links else self._shares(start, last) if targets or is_last else self._only_counted()
         settings = replace(self._settings, constraints=[*self._in_each_step, *budgets], couplings=start.couplings)
         keep = last - start.first - (0 if is_last else self._overlap)
         try:
@@ -154,6 +155,10 @@ class Rolling:
             left_over = budget.right.constant - budget.left.constant - spent
             shares.append(replace(budget, elsewhere=spent + later * left_over))
         return shares
+
+    def _only_counted(self) -> list[Constraint]:
+        """Return budgets that cannot bind, as what a window spends is known only of the terms that it has."""
+        return [replace(each, elsewhere=-_VAST if each.relation == "<=" else _VAST) for each in self._budgets]
 
     def _after(self, start: _Start, answer: Answer, window: Window) -> _Start:
         count = len(window.steps)

@@ -62,6 +62,15 @@ def test_windows_that_may_not_grow_say_so_and_count_what_is_spent(monkeypatch):
         mo.run_multiperiod(half_clean(), loads, dc=True, constraints=budget, window=1)
 
 
+@pytest.mark.parametrize("dc", [True, False])
+def test_a_window_that_overspends_its_share_leaves_the_rest_to_the_next(dc, monkeypatch):
+    monkeypatch.setattr(rolling, "_SMALL_BUS_STEPS", 0)
+    monkeypatch.setattr(rolling, "_MOST_GROWTH", 1)
+    loads, budget = {("load", "p_mw"): frame([10.0, 4.0, 4.0])}, mo.Total(mo.Emissions()) <= 14
+    schedule = mo.run_multiperiod(half_clean(), loads, dc=dc, constraints=budget, window=1)
+    assert_series(schedule["res_ext_grid.p_mw"][0], [10, 2, 2], 1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_days_are_feasible_in_windows_if_they_are_as_a_whole(seed):
