@@ -20,7 +20,7 @@ class Setpoints:
     def __init__(self, grid: Grid, holder_nodes: Ints) -> None:
         """`holder_nodes` has the node of every element that can hold a voltage."""
         self._holders = np.bincount(holder_nodes, minlength=len(grid.nodes["bus"]))
-        self.grid, self.linear = grid, grid.options.linear
+        self.grid = grid
         self._changes: list[tuple[Rows, str, Any]] = []
         self._tables: dict[str, pd.DataFrame] = {}
 

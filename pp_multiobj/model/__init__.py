@@ -29,6 +29,7 @@ from pp_multiobj.model.elements import (
     vsc,
     xward,
 )
+from pp_multiobj.model.elements.series_reactance import INJECTION
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.network import branches, buses
 from pp_multiobj.model.network.start import set_start_voltages
@@ -55,24 +56,17 @@ _FILES = (
     buses,
 )
 ELEMENTS = [file.ELEMENT for file in _FILES]
-_BUILT_IN = dict(TABLES)
 
 
 def register(element: Element) -> None:
     """Make a kind of element, and its columns, part of every model that this process builds from now on."""
+    if element in ELEMENTS:
+        raise ValueError("This element is registered already")
     for table, columns in element.columns.items():
         if table not in TABLES:
             raise ValueError(f"An element's columns belong to pandapower's tables, and {table!r} is none of them")
-        # An element may share our extra columns, as it may be older than they are.
-        shared = {
-            name
-            for name, own in TABLES[table].items()
-            if own.meaning and own.kind != "flag" and name in _BUILT_IN[table]
-        }
-        if taken := sorted(columns.keys() & TABLES[table].keys() - shared):
+        if taken := sorted(columns.keys() & TABLES[table].keys()):
             raise ValueError(f"The column {taken[0]!r} of net.{table} has a meaning already")
-    if element in ELEMENTS:
-        raise ValueError("This element is registered already")
     for table, columns in element.columns.items():
         # A new dict, as tables of one kind share theirs.
         TABLES[table] = {name: _completed(name, column) for name, column in columns.items()} | TABLES[table]
@@ -90,9 +84,7 @@ def unregister(element: Element) -> None:
     """Undo `register`."""
     ELEMENTS.remove(element)
     for table, columns in element.columns.items():
-        TABLES[table] = {
-            name: column for name, column in TABLES[table].items() if name not in columns or name in _BUILT_IN[table]
-        }
+        TABLES[table] = {name: column for name, column in TABLES[table].items() if name not in columns}
 
 
 def has_registered_elements() -> bool:
@@ -151,7 +143,7 @@ def build_elements(point: Point) -> None:
 
 def couple_elements(link: Link) -> None:
     """Keep every control of the link's child at that of its parent, as far as the link's rules say."""
-    if link.parent.linear and any(isinstance(each, SameSign) for each in link.parent.problem.choices):
+    if any(name == INJECTION for _, name in link.parent.variables):
         raise ValueError("Variable reactances can only be kept in a grid with the option shared_settings")
     link.keep_settings()
     for element in ELEMENTS:

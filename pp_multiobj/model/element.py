@@ -45,7 +45,10 @@ class VoltageHolder:
 
 @dataclass(frozen=True)
 class Element:
-    """A kind of element: the functions by which it takes part in the model, and the columns that it reads."""
+    """A kind of element: the functions by which it takes part in the model, and the columns that it reads.
+
+    A plain function serves all forms. `build`, `apply` and `couple` can each be a `PerForm` instead.
+    """
 
     build: Callable[[Point], None]
     """Adds its variables, injections, limits and results to an operating point."""

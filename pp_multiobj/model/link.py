@@ -34,18 +34,14 @@ class KeptControl(NamedTuple):
 
 
 def slack_takes_difference(link: "Link", generators: list[Rows]) -> None:
-    """Keep the active power of all generators but the slacks, as runpp does. A further slack keeps its angle instead.
-
-    In the DC OPF a further slack gen is none, because rundcpp would hold it at 0°.
-    """
+    """Keep the active power of all generators but the slacks, as runpp does. A further slack keeps its angle."""
     grid, nodes = link.grid, link.grid.nodes["bus"]
     free = link.child.va.lower < link.child.va.upper
     for rows in generators:
         is_slack = nodes.is_reference(rows)
         if rows.table == "ext_grid":
             is_slack |= np.isin(rows.positions, angle_holders(grid).positions)
-        if rows.table == "ext_grid" or (rows.table == "gen" and not link.child.linear):
-            places = np.flatnonzero(rows["slack"]) if rows.table == "gen" else np.arange(len(rows))
+        if len(places := np.flatnonzero(link.child.form.holds_angle(rows))):
             at, first = np.unique(grid.node(rows)[places], return_index=True)
             is_slack[places[first[free[at]]]] = True
             _keep_angles(link, at[free[at]])
@@ -116,7 +112,7 @@ class Link(PointMapping):
 
     def keep(self, rows: Rows, column: str, factor: Expr = 1.0, offset: Expr = 0.0) -> None:
         """Add |child - factor * parent - offset| <= allowed change for a result column, where there is a parent."""
-        if not len(rows) or (self.child.linear and column.endswith("_mvar")):
+        if not (len(rows) and self.child.form.has_result(rows.table, column)):
             return
         allowed = self.allowed_change(rows, column)
         chosen = np.flatnonzero(self.has_parent(rows) & ~np.isnan(allowed))

@@ -12,6 +12,7 @@ from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick, stack
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms import form_of
 from pp_multiobj.optim.solution import Solution
 
 
@@ -33,14 +34,14 @@ class Outputs:
     """The result columns of a point, as expressions in its variables."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+        self._grid, self._form = grid, form_of(grid)
         self._parts: dict[tuple[str, str], list[_Part]] = defaultdict(list)
         self._columns: dict[tuple[str, str], ca.MX] = {}
 
     def add(self, rows: Rows, **columns: Callable[[], Expr | None]) -> None:
         """Say how to get result columns, in their own units. The expressions are built when asked for."""
         for column, expr in columns.items() if len(rows) else ():
-            if not (self._grid.options.linear and column.endswith("_mvar")):
+            if self._form.has_result(rows.table, column):
                 self._parts[rows.table, column].append(_Part(rows.positions, expr))
                 self._columns.pop((rows.table, column), None)
 

@@ -13,6 +13,7 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.per_unit import short_circuit_mva
+from pp_multiobj.model.forms import form_of
 
 Reader: TypeAlias = Callable[[Rows, str], Floats]
 """Returns the cells of some rows in one result column."""
@@ -67,10 +68,15 @@ def cells(results: Mapping[str, Any], rows: Rows, column: str) -> Floats:
     return np.asarray(results[f"res_{rows.table}"][column])[rows.positions]
 
 
+def power(grid: Grid, read: Reader, rows: Rows, column: str) -> Floats:
+    """Return a column of powers. One that the form lacks is zero."""
+    return read(rows, column) if form_of(grid).has_result(rows.table, column) else np.zeros(len(rows))
+
+
 def complex_power(grid: Grid, read: Reader, rows: Rows, side: str = "") -> Complexes:
-    """Return P + jQ of units, or of one side of branches. In the DC OPF, Q is zero."""
+    """Return P + jQ of units, or of one side of branches."""
     p, q = (f"p_{side}_mw", f"q_{side}_mvar") if side else ("p_mw", "q_mvar")
-    return np.asarray(read(rows, p) + 1j * (0.0 if grid.options.linear else read(rows, q)), dtype=complex)
+    return np.asarray(read(rows, p) + 1j * power(grid, read, rows, q), dtype=complex)
 
 
 def branch_ends(grid: Grid, read: Reader) -> Iterator[tuple[int, Ints, Complexes]]:
@@ -85,9 +91,8 @@ def branch_ends(grid: Grid, read: Reader) -> Iterator[tuple[int, Ints, Complexes
 def ac_terminals(grid: Grid, read: Reader) -> Iterator[Drawn]:
     """Yield the power that the result tables show at every terminal on an AC bus."""
     for table in AT_ONE_AC_BUS:
-        rows, only_q = grid.live(table), table in ("svc", "ssc")
-        if len(rows) and not (only_q and grid.options.linear):
-            mva = 1j * read(rows, "q_mvar") if only_q else complex_power(grid, read, rows)
+        if len(rows := grid.live(table)):
+            mva = 1j * power(grid, read, rows, "q_mvar") if table in ("svc", "ssc") else complex_power(grid, read, rows)
             yield Drawn("bus", grid.node(rows), -INFEED_SIGNS[table] * mva)
     dclines = grid.tables.in_service("dcline")
     for side in ("from", "to") if len(dclines) else ():
@@ -98,7 +103,8 @@ def ac_terminals(grid: Grid, read: Reader) -> Iterator[Drawn]:
 
 def _ssc_losses(grid: Grid, read: Reader) -> Iterator[Drawn]:
     """No table shows an ssc's loss. It is the smaller root of P = (P² + Q²) r / U²."""
-    if len(rows := grid.live("ssc")) and not grid.options.linear:
+    rows = grid.live("ssc")
+    if len(rows) and len(rows := rows.where(power(grid, read, rows, "q_mvar") != 0)):
         per_mw = rows["r_ohm"] / (grid.bus_kv(rows) * read(rows, "vm_pu")) ** 2
         by_q = read(rows, "q_mvar") ** 2 * per_mw
         yield Drawn("bus", grid.node(rows), 2 * by_q / (1 + np.sqrt(np.maximum(1 - 4 * per_mw * by_q, 0.0))) + 0j)

@@ -13,6 +13,7 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.elements.units import VOLTAGE_SOURCES, dispatchable
+from pp_multiobj.model.forms import form_of
 from pp_multiobj.results.balance import cells
 from pp_multiobj.results.report import Report
 
@@ -51,16 +52,13 @@ def overridden_limits(grid: Grid) -> list[pd.DataFrame]:
 
 
 def _fixed_voltages(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
-    if grid.options.linear:
-        return
     set_points = np.full(len(grid.nodes["bus"]), np.nan)
     for rows in map(grid.live, VOLTAGE_SOURCES):
         fixed = rows.where(~rows["controllable"])
         set_points[grid.node(fixed)] = fixed["vm_pu"]
     if not np.isnan(set_points).all():
-        buses, gens = grid.live("bus"), grid.live("gen")
-        yield buses, "vm_pu", set_points[grid.nodes["bus"].of_bus[buses.positions]]
-        yield gens, "vm_pu", set_points[grid.node(gens)]
+        for rows, nodes in form_of(grid).voltage_limits(grid, "bus", chooses=False):
+            yield rows, "vm_pu", set_points[nodes]
 
 
 def _fixed_powers(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
@@ -69,12 +67,11 @@ def _fixed_powers(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
         if len(rows) and len(rows := rows.where(~dispatchable(grid, rows))):
             p_mw = rows["p_dc_mw" if table == "load_dc" else "p_mw"] * rows["scaling"]
             yield rows, "p_mw", p_mw
-            if grid.options.linear:
-                yield rows, "s_mva", np.abs(p_mw)
-            elif "q_mvar" in rows.columns:
-                q_mvar = rows["q_mvar"] * rows["scaling"]
-                yield rows, "q_mvar", q_mvar
-                yield rows, "s_mva", np.hypot(p_mw, q_mvar)
+            reactive = form_of(grid).power_columns[1:]
+            if all(column in rows.columns for column in reactive):
+                powers = {column: rows[column] * rows["scaling"] for column in reactive}
+                yield from ((rows, column, values) for column, values in powers.items())
+                yield rows, "s_mva", np.hypot(p_mw, powers.get("q_mvar", 0.0))
 
 
 def unserved_mw(grid: Grid) -> float:

@@ -15,8 +15,10 @@ from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms import form_of
+from pp_multiobj.model.forms.form import BY_FLOW_LIM
 from pp_multiobj.model.network.terminals import rated_mva
-from pp_multiobj.results.balance import cells
+from pp_multiobj.results.balance import cells, power
 
 _CELLS = {
     "load_dc": {"p_mw": "p_dc_mw"},
@@ -50,7 +52,7 @@ def readings(grid: Grid, results: Mapping[str, Any], rows: Rows, column: str) ->
     elif column in ("min_cos_phi", FLAG):
         yield _reactive_excess(grid, results, rows, column)
     elif stem == "sn_mva":
-        names = ["q_mvar"] if table == "ssc" else ["p_mw"] if grid.options.linear else ["p_mw", "q_mvar"]
+        names = ["q_mvar"] if table == "ssc" else list(form_of(grid).power_columns)
         yield _magnitude(results, rows, names, 1.0)
     elif table == "dcline" and stem == "p_mw":
         yield from (_cell(results, rows, f"p_{side}_mw", 1, (rows["p_mw"] >= 0) == (side == "from")) for side in _ENDS)
@@ -92,7 +94,7 @@ def _magnitude(results: Mapping[str, Any], rows: Rows, columns: list[str], facto
 
 def _apparent_power(grid: Grid, results: Mapping[str, Any], rows: Rows) -> Reading:
     """P and Q shrink together. If that would take one of them off a limit or a set point, the other gives way alone."""
-    p, q = cells(results, rows, "p_mw"), cells(results, rows, "q_mvar") * (not grid.options.linear)
+    p, q = cells(results, rows, "p_mw"), power(grid, partial(cells, results), rows, "q_mvar")
     values = np.hypot(p, q := np.nan_to_num(q))
 
     def move_to(new: Floats) -> None:
@@ -140,13 +142,13 @@ def _loading(results: Mapping[str, Any], rows: Rows) -> Reading:
 def _branch_flow(grid: Grid, results: Mapping[str, Any], rows: Rows, stem: str, side: str) -> Reading:
     options, at = grid.options, f"{side}_bus"
     kind = options.flow_lim_of_s_mva if stem == "s_mva" else options.OPF_FLOW_LIM
-    active = options.linear or stem == "p_mw" or kind == 1
+    measure = form_of(grid).measure("active" if stem == "p_mw" else BY_FLOW_LIM[kind])
     factor: Floats | float = 1.0
     if stem == "loading_percent":
         factor = 100 / rated_mva(rows, side, grid.bus_kv(rows, at), by_current=False)
-    elif stem in ("s_mva", "sn_mva") and kind == 2 and not options.linear:
+    elif measure == "current":
         factor = 1 / cells(results, grid.tables["bus"].where(rows[at]), "vm_pu")
-    return _magnitude(results, rows, [f"p_{side}_mw"] + [f"q_{side}_mvar"] * (not active), factor)
+    return _magnitude(results, rows, [f"p_{side}_mw"] + [f"q_{side}_mvar"] * (measure != "active"), factor)
 
 
 def _angle(grid: Grid, results: Mapping[str, Any], rows: Rows) -> Reading:
@@ -158,7 +160,7 @@ def _angle(grid: Grid, results: Mapping[str, Any], rows: Rows) -> Reading:
     before, after = (cells(results, *end) for end in ends)
     # The tables have angles within one turn, and the limit is on the turn of the branch's own shift.
     shift = np.rad2deg(grid.branches.circuit.shift[grid.branches.of(rows)])
-    values = before - after - (0.0 if grid.options.linear else 360 * np.round((before - after - shift) / 360))
+    values = before - after - form_of(grid).whole_turns(before - after - shift)
     return Reading(values, partial(_turn, grid, results, rows, values))
 
 

@@ -7,11 +7,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
-from pp_multiobj.arrays import Floats, wrap_degree
+from pp_multiobj.arrays import Floats
 from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frame
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms import form_of
 from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
 
 _EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
@@ -23,7 +24,7 @@ def branch_tables(grid: Grid, vm_pu: Floats, va_degree: Floats, flows_mva: Float
     """Run pandapower's extraction on node voltages and on P and Q at the from and to end of each branch."""
     live, ppc_row = grid.node_of_ppc_bus >= 0, grid.branches.ppc_row
     voltages = np.full((2, len(live)), np.nan)
-    voltages[:, live] = vm_pu, va_degree if grid.options.linear else wrap_degree(va_degree)
+    voltages[:, live] = vm_pu, form_of(grid).wrap_degree(va_degree)
     flows = np.zeros((len(grid.conversion.ppc["branch"]), 4))
     converted = ppc_row < len(flows)
     flows[ppc_row[converted]] = flows_mva[converted]
@@ -43,7 +44,7 @@ def complete_tables(
         if table in extracted:
             frames[f"res_{table}"] = extracted[table].assign(**columns) if columns else extracted[table]
         elif len(net[table]):
-            if table in _SHOW_BUS_VOLTAGE and not grid.options.linear:
+            if table in _SHOW_BUS_VOLTAGE and form_of(grid).has_result(table, "vm_pu"):
                 columns = columns | {"vm_pu": np.nan_to_num(computed["bus"]["vm_pu"][grid.tables[table]["bus"]])}
             if table == "line_dc":
                 ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
@@ -60,10 +61,11 @@ def complete_tables(
 
 def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
     """Follow runpp: a dead element has no power, and angles lie within one turn."""
-    if column.endswith("_mvar") and grid.options.linear:
+    form = form_of(grid)
+    if not form.has_result(table, column):
         return values
-    if column.startswith("va_") and not grid.options.linear:
-        values = wrap_degree(values)
+    if column.startswith("va_"):
+        values = form.wrap_degree(values)
     if table == "bus" and column in ("p_mw", "q_mvar"):
         return np.where(grid.tables[table]["in_service"], _zero_for_nan(values), np.nan)
     if table == "line_dc" and column.endswith(("_ka", "_percent")):

@@ -81,9 +81,10 @@ class CompensatedFlow:
         self._dv = base.place[dv]
         self._by_set_point: dict[int, Floats] = {}
         """The columns of the inverse of M for the buses that have reached a Q limit after some outage."""
-        # In the DC OPF, a branch has one flow, which leaves the to end.
-        self._sides = np.array([0, 0]) if base.state.point.linear else np.arange(4)
-        self._signs = np.array([1.0, -1.0]) if base.state.point.linear else np.ones(4)
+        end_flows = base.state.point.form.end_flows
+        names = list(dict(end_flows))
+        self._sides = np.array([names.index(name) for name, _ in end_flows])
+        self._signs = np.array([sign for _, sign in end_flows])
 
     def _responses_to_set_points(self, at: Ints) -> Floats:
         if new := [each for each in at.tolist() if each not in self._by_set_point]:

@@ -31,7 +31,7 @@ from pp_multiobj.security.state import ContingencyState, Intact
 def is_linear(state: ContingencyState, intact: Intact) -> bool:
     """Tell whether a state's equations are linear in its variables and in those of the intact grid."""
     x = stack([each.expr for each in (*state.problem.variables, *intact.own.variables)])
-    return state.point.linear and bool(ca.is_linear(stack([each.expr for each in state.problem.constraints]), x))
+    return state.point.form.linear and bool(ca.is_linear(stack([each.expr for each in state.problem.constraints]), x))
 
 
 class DistributionFactors:

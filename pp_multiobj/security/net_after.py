@@ -73,7 +73,7 @@ class StatesAfter:
         _write_outages(net, intact.emergency.grid, state.point.grid)
         net.update(pandapower_tables(state.point, solution, None)[0], converged=True)
         _write_moves(net, state.point.grid, intact.emergency)
-        if not state.point.linear:
+        if not state.point.grid.options.linear:
             _allow_q_of_sgens(net, state.point.grid)
         _drop_what_cannot_idle(net, state.point.grid)
         return net

@@ -31,7 +31,7 @@ _MANY, _HEAVIEST_SHARE = 300, 0.15
 _COVERS = 1.25
 """A contingency waits a round if each of its violations is below this times that of one which enters now."""
 _OPTIONAL_NODES = {False: 2_000, True: 20_000}
-"""How many nodes the states may have in all that are not strictly needed, in the AC and in the DC OPF."""
+"""How many nodes the states may have in all that are not strictly needed, by whether the form is linear."""
 
 
 class Security:
@@ -92,7 +92,7 @@ class Security:
     def _heaviest(self, solution: Solution) -> Ints:
         """Return the outages of the branches that carry most, if a pass over all would take long."""
         plain, point = self._all[self._screen.is_plain[self._all]], self.intact.point
-        if point.linear or len(plain) < _MANY:
+        if point.form.linear or len(plain) < _MANY:
             return plain[:0]
         flows = np.abs(solution.evaluate(point.flows.p_from)[0])
         lost = np.array([flows[list(self.cases[number].branches)].sum() for number in plain])
@@ -161,7 +161,7 @@ class Security:
 
     def _fit(self, numbers: Collection[int]) -> bool:
         point = self.intact.point
-        return len({*self.secured, *numbers}) * point.va.size <= _OPTIONAL_NODES[point.linear]
+        return len({*self.secured, *numbers}) * point.va.size <= _OPTIONAL_NODES[point.form.linear]
 
     def _correct(self, number: int, values: Values, findings: Findings) -> bool:
         """Find a contingency's corrective action, note its outcome, and tell whether it is secure."""

@@ -15,6 +15,7 @@ from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
+from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
@@ -65,7 +66,7 @@ class ContingencyState:
         couple_elements(link)
         self._keep_angles_of_new_references()
         self._limit_slacks()
-        switching = None if point.linear else PVPQSwitching(link, control="fixed")
+        switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
         self.q_limits = QLimits(link, switching)
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()
@@ -75,8 +76,7 @@ class ContingencyState:
             intact.reserve.limit(point)
         for limit in self.problem.limits if contingency else ():
             limit.points = np.full(len(limit.rows), contingency and contingency.label, dtype=object)
-        flows = point.flows
-        ends = [flows.p_from] if point.linear else [flows.p_from, flows.q_from, flows.p_to, flows.q_to]
+        ends = [getattr(point.flows, name) for name in dict(point.form.end_flows)]
         self.flows = None if contingency else self.problem.constrain("flows", stack(ends))
         """In the intact grid, the flows that an outage takes away: P, or P and Q at the from and then the to end."""
         self.power_flow = PowerFlow(link, switching, outside=intact.own)
@@ -113,9 +113,8 @@ class ContingencyState:
     def _keep_angles_of_new_references(self) -> None:
         """A slack that the outage has left in an island of its own stays at the angle that the OPF gave it."""
         link, va = self.link, self.point.va
-        slacks = ("ext_grid",) if self.point.linear else ("ext_grid", "gen")
-        for rows in (rows for rows in link.grid.nodes["bus"].references if rows.table in slacks):
-            nodes = link.grid.node(rows)
+        for rows in link.grid.nodes["bus"].references:
+            nodes = link.grid.node(rows)[self.point.form.holds_angle(rows)]
             theirs = link.parent_nodes["bus"][nodes]
             if (new := link.parent.va.lower[theirs] < link.parent.va.upper[theirs]).any():
                 va.lower[nodes[new]], va.upper[nodes[new]] = -np.inf, np.inf
@@ -138,14 +137,13 @@ class ContingencyState:
         point, parent, weights = self.point, self.link.parent, self._emergency.slack_weights
         gens = self.link.live("gen")
         moves = point.grid.nodes["bus"].is_reference(gens) | (self._emergency.range_of(gens) > 0)
-        moves |= gens["slack"] & (not point.linear)
+        moves |= point.form.holds_angle(gens)
         moves |= weights["gen"][gens.positions] > 0 if weights else False
         fixed = gens.where(~moves & ~dispatchable(parent.grid, self.link.parent_rows(gens)))
         for column in ("min_p_mw", "max_p_mw") if len(fixed) else ():
             point.remove_limits(fixed, column)
-        if not point.linear:
-            theirs, vm = parent.networks["bus"].vm, point.networks["bus"].vm
-            set_points = np.where(theirs.lower == theirs.upper, theirs.lower, np.nan)[self.link.parent_nodes["bus"]]
+        if (vm := point.voltages.vm).size:
+            set_points = fixed_values(parent.voltages.vm)[self.link.parent_nodes["bus"]]
             self.problem.keep_limits(
                 lambda limit: (
                     ~((set_points[limit.rows] - limit.edge) * (1 if limit.upper else -1) > 1e-9)
@@ -225,7 +223,7 @@ class ContingencyState:
         cells = [*((table, "loading_percent") for table in RATED), ("bus", "vm_pu")]
         evaluate = equations.evaluator(stack([outputs.column(*each) for each in cells]))
         live = [np.isin(grid.tables[table].positions, outputs.positions(table, column)) for table, column in cells]
-        live[-1] &= not self.point.linear
+        live[-1] &= self.point.voltages.vm.size > 0
         blank = np.where(np.concatenate(live), 0.0, np.nan)
         return lambda rows, given: evaluate(rows[: equations.size], given) + blank
 

@@ -5,11 +5,12 @@ import numpy as np
 from pp_multiobj.data.costs import has_cost, orphaned_costs
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms import form_of
+from pp_multiobj.model.forms.form import BY_FLOW_LIM
 from pp_multiobj.study.unread_columns import check_unread_columns
 
 _DEMAND_TABLES = ("load", "motor", "asymmetric_load", "storage", "ward", "xward", "load_dc")
 _SUPPLY_TABLES = ("gen", "sgen", "asymmetric_sgen")
-_BOUNDED_BY_FLOW_LIM = ("apparent power", "active power", "current")
 
 
 def warn_of_inputs(grid: Grid) -> None:
@@ -59,13 +60,14 @@ def _warn_of_ineffective_flow_limit(grid: Grid) -> None:
     options = grid.options
     if "OPF_FLOW_LIM" not in options.named:
         return
-    keyword, asked = f"OPF_FLOW_LIM={options.OPF_FLOW_LIM}", _BOUNDED_BY_FLOW_LIM[options.OPF_FLOW_LIM]
-    if options.linear and asked != "active power":
-        options.log.warn_of_call(f"{keyword} has no effect: in the DC OPF, every rating bounds active power")
+    keyword, asked = f"OPF_FLOW_LIM={options.OPF_FLOW_LIM}", BY_FLOW_LIM[options.OPF_FLOW_LIM]
+    if (measure := form_of(grid).measure(asked)) != asked:
+        why = f"in the {options.form.upper()} OPF, every rating bounds {measure} power"
+        options.log.warn_of_call(f"{keyword} has no effect: {why}")
         return
     lines, trafos, trafo3ws, impedances = map(grid.live, ("line", "trafo", "trafo3w", "impedance"))
     rated = [rows["max_loading_percent"] > 0 for rows in (lines, trafos, trafo3ws)] + [impedances["sn_mva"] < UNLIMITED]
-    for column in ("max_s_mva", "max_p_mw") if asked == "active power" else ("max_s_mva",):
+    for column in ("max_s_mva", "max_p_mw") if asked == "active" else ("max_s_mva",):
         rated += [~np.isnan(rows[column]) for rows in (lines, trafos, impedances)]
     if not np.concatenate(rated).any():
         options.log.warn_of_call(f"{keyword} has no effect, as no branch has a rating. Set max_loading_percent")

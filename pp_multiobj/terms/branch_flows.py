@@ -77,12 +77,10 @@ class MaxLoading(Term):
                 rating = rated_mva(rows, side, terminals.kv[at], by_current) / point.base
                 if (rated := (at >= 0) & (rating > 0)).any():
                     at, rating = at[rated], rating[rated]
-                    values = (
-                        pick(terminals.p(), at) / rating
-                        if point.linear
-                        else terminals.squared(at, by_current) / rating**2
-                    )
-                    yield values, rows.point[rated], not point.linear
+                    if point.form.measure("current" if by_current else "apparent") == "active":
+                        yield pick(terminals.p(), at) / rating, rows.point[rated], False
+                    else:
+                        yield terminals.squared(at, by_current) / rating**2, rows.point[rated], True
         rows = self._inside(point, "line_dc")
         rating = rows["max_i_ka"] * rows["df"] * rows["parallel"]
         if len(rows := rows.where(rating > 0)):

@@ -17,7 +17,7 @@ from pp_multiobj.terms.formulation import Formulation
 
 
 def require_ac(term: Term, point: Point, advice: str = "Use runopp") -> None:
-    if point.linear:
+    if point.form.linear:
         raise ValueError(f"{type(term).__name__} has no meaning in the DC OPF of rundcopp. {advice} instead.")
 
 

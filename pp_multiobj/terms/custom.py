@@ -70,8 +70,8 @@ class SymbolicResults:
             raise ValueError(f"res_{table}.{column} has no symbolic value in this OPF. Those that have one: {known}")
         size, first = given_count(tables.net, table), self._number * len(tables.net[table])
         values = pick(outputs.column(table, column), np.arange(first, first + size))
-        if column.startswith("va_") and not self._point.linear:
-            values += 360 * ca.floor((180 - values) / 360)  # within one turn, as in the result tables
+        if column.startswith("va_"):
+            values -= self._point.form.whole_turns(values)  # as in the result tables
         self._read.append(values)
         is_dead = ~np.isin(np.arange(first, first + size), outputs.positions(table, column))
         if index is None:

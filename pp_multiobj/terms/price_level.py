@@ -22,7 +22,7 @@ class Prices(NamedTuple):
     kind: str
     """Whether they are on "p" or on "q"."""
     elements: Rows
-    linear: Floats
+    slope: Floats
     size: Floats
     """The absolute price at a typical output."""
     width_mw: Floats
@@ -61,7 +61,7 @@ class PriceLevel:
         for prices in self._prices if self.steepness > 1 else ():
             for upper, sign in ((False, 1), (True, -1)):
                 positions = prices.elements.positions
-                chosen = np.setdiff1d(positions, positions[~self.is_prohibitive(sign * prices.linear)])
+                chosen = np.setdiff1d(positions, positions[~self.is_prohibitive(sign * prices.slope)])
                 for rows, variable in self._variables(prices):
                     if len(entries := np.flatnonzero(np.isin(rows.positions, chosen))):
                         found.append(Prohibitive(variable, entries, upper))
@@ -93,7 +93,7 @@ class PriceLevel:
         moves: Flags = np.isin(rows.positions, free)
         if f"min_{unit}" in rows.columns:
             moves &= rows[f"min_{unit}"] != rows[f"max_{unit}"]
-        return Prices(prices.kind, rows.where(moves), prices.linear[moves], prices.size[moves], prices.width_mw[moves])
+        return Prices(prices.kind, rows.where(moves), prices.slope[moves], prices.size[moves], prices.width_mw[moves])
 
     def _marginal_price(self) -> float:
         """Return a lower bound on the dearest price in use. Every other source is taken to give all that it can."""

@@ -45,7 +45,7 @@ def meshed():
 )
 def test_the_power_flow_of_a_masked_grid_is_that_of_runpp(lost, conversions):
     net = meshed()
-    grid = read_grid(net, read_options(net, False, {}))
+    grid = read_grid(net, read_options(net, "ac", {}))
     parent = build_point(Problem(), grid, results_at_set_points(grid))
     values = {each: each.start for each in parent.problem.variables}
     flow = power_flow_at(parent, with_outage(grid, [grid.tables[table].where([index]) for table, index in lost]))
@@ -70,7 +70,7 @@ def test_a_margin_converts_the_net_once(conversions):
 
 
 def test_the_last_slack_and_a_bus_cannot_be_masked():
-    grid = read_grid(net := ring(), read_options(net, False, {}))
+    grid = read_grid(net := ring(), read_options(net, "ac", {}))
     with pytest.raises(mo.InvalidNet, match="no slack"):
         with_outage(grid, [grid.tables["ext_grid"]])
     with pytest.raises(ValueError, match="not a row of bus"):

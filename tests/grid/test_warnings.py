@@ -163,8 +163,8 @@ def test_other_columns_are_the_users_own(said):
 
 def test_a_registered_column_is_ours(said):
     net = market()
-    net.sgen["max_s_mva"], net.sgen["droop_percnt"] = 3.0, 4.0
-    columns = {name: Column("number", np.nan, meaning="a test") for name in ("max_s_mva", "droop_percent")}
+    net.sgen["max_i_ka"], net.sgen["droop_percnt"] = 3.0, 4.0
+    columns = {name: Column("number", np.nan, meaning="a test") for name in ("max_i_ka", "droop_percent")}
     register(element := Element(lambda point: None, columns={"sgen": columns}))
     try:
         with pytest.raises(mo.InvalidNet, match=r"sgen 0, droop_percnt: .*mean 'droop_percent'") as caught:

@@ -44,6 +44,6 @@ def test_it_acts_where_its_column_is_filled_and_its_column_is_checked(run, feedi
 
 def test_it_claims_only_new_columns_of_known_tables(feeding_shunts):
     assert "spare" not in TABLES["bus_dc"]
-    for columns, words in (({"shunt": {"step": RATING}}, "'step'"), ({"dump": {"mw": RATING}}, "'dump'")):
+    for table, column, words in (("shunt", "step", "'step'"), ("sgen", "max_s_mva", "mva'"), ("dump", "mw", "'dump'")):
         with pytest.raises(ValueError, match=words):
-            register(Element(build, columns=columns))
+            register(Element(build, columns={table: {column: RATING}}))

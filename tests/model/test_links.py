@@ -32,7 +32,7 @@ ac_and_dc = pytest.mark.parametrize("dc", [False, True], ids=["ac", "dc"])
 def grid_of(net, dc, load=1.0):
     net = copy.deepcopy(net)
     net.load["scaling"] = load
-    return read_grid(net, replace(read_options(net, dc, {}), shared_settings=True), base_mva=100.0)
+    return read_grid(net, replace(read_options(net, "dc" if dc else "ac", {}), shared_settings=True), base_mva=100.0)
 
 
 def row(grid, table, index):
@@ -50,7 +50,7 @@ def costs(point):
 
 
 def solve(point, objective):
-    solution = minimise(Program(point.problem, objective, Settings(point.linear).make_solver(point.grid)), 1e3)
+    solution = minimise(Program(point.problem, objective, Settings(point.form.linear).make_solver(point.grid)), 1e3)
     assert solution.solved
     return solution
 

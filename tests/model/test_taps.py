@@ -237,7 +237,7 @@ def test_an_outage_leaves_the_other_tabular_taps_their_own_characteristics():
     net = blank()
     lost, kept = (add_island(net, "trafo", "table", "hv") for _ in range(2))
     net.trafo.at[lost, "tap_pos"] = 5
-    grid = read_grid(net, read_options(net, False, {}))
+    grid = read_grid(net, read_options(net, "ac", {}))
     masked, row = with_outage(grid, [grid.tables["trafo"].where([lost])]), grid.tables["trafo"].where([kept])
     for step in (-4, 5):
         ratio = masked.circuits_at(row, np.array([step])).ratio_from[masked.branches.of(row)]

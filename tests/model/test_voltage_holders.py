@@ -11,6 +11,7 @@ import pp_multiobj as mo
 from pp_multiobj.grid.columns import Column
 from pp_multiobj.model import register, unregister
 from pp_multiobj.model.element import Element, VoltageHolder
+from pp_multiobj.model.forms import PerForm
 
 BUS, RATING_MVAR, SET_POINT = 4, 12.0, 0.99
 
@@ -21,7 +22,7 @@ def condensers(grid):
 
 
 def build(point):
-    if len(rows := condensers(point.grid)) and not point.linear:
+    if len(rows := condensers(point.grid)):
         q = point.variable(rows, "condenser", 0.0)
         for sign in (1, -1):
             point.limit(rows, "max_condenser_mvar", q, "q", sign * point.base, upper=sign > 0)
@@ -32,7 +33,7 @@ def build(point):
 def condenser():
     columns = {"max_condenser_mvar": Column("limit", np.nan), "condenser_vm_pu": Column("number", np.nan)}
     element = Element(
-        build,
+        PerForm("condenser", ac=build, dc=None),
         columns={"shunt": columns},
         voltage_holders=lambda grid: [VoltageHolder(condensers(grid), "condenser", set_point="condenser_vm_pu")],
     )

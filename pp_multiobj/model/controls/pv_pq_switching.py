@@ -10,7 +10,7 @@ from pp_multiobj.model import voltage_holders
 from pp_multiobj.model.controls.reactive_sharing import Regulator, share_reactive_power
 from pp_multiobj.model.element import VoltageHolder
 from pp_multiobj.model.link import Link
-from pp_multiobj.model.point import VOLTAGE_RANGE
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.optim.problem import Saturation, Variable
 
 VoltageControl: TypeAlias = Literal["regulated", "fixed", "free"]

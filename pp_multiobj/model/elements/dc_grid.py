@@ -7,8 +7,10 @@ from pp_multiobj.arrays import Expr, Flags, pick
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.link import Link
-from pp_multiobj.model.point import VOLTAGE_RANGE, Loss, Point
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
+from pp_multiobj.model.point import Loss, Point
 
 _RESISTANCE_PER_KELVIN = 4e-3  # as pandapower assumes for AC lines
 
@@ -32,10 +34,11 @@ def anchors_voltage(point: Point, rows: Rows) -> Flags:
 
     The DC OPF needs a reference. The AC OPF would raise a voltage that has no upper limit without end, to save losses.
     """
-    nodes, buses = point.grid.nodes["bus_dc"], point.grid.live("bus_dc")
-    limited = nodes.of_bus[buses.positions[buses["max_vm_pu"] < VOLTAGE_RANGE[1]]]
-    has_upper_limit = np.isin(nodes.island[point.grid.node(rows, "bus_dc")], nodes.island[limited])
-    return nodes.is_reference(rows) & (point.linear | ~has_upper_limit)
+    nodes = point.grid.nodes["bus_dc"]
+    anchors, islands = nodes.is_reference(rows), nodes.island[point.grid.node(rows, "bus_dc")]
+    for buses, at in point.form.voltage_limits(point.grid, "bus_dc", point.keeps_limits):
+        anchors = anchors & ~np.isin(islands, nodes.island[at[buses["max_vm_pu"] < VOLTAGE_RANGE[1]]])
+    return anchors
 
 
 def resistance(point: Point, rows: Rows) -> Expr:
@@ -47,11 +50,24 @@ def resistance(point: Point, rows: Rows) -> Expr:
     return ohm / point.grid.base_ohm(rows, "from_bus_dc")
 
 
+def _powers(point: Point, current: Expr, vm_from: Expr, vm_to: Expr) -> tuple[Expr, Expr]:
+    """Return P_from = v_from I and P_to = -v_to I."""
+    return vm_from * current, -vm_to * current
+
+
+def _lossless_powers(point: Point, current: Expr, vm_from: Expr, vm_to: Expr) -> tuple[Expr, Expr]:
+    """Return P_from = -P_to = I."""
+    return current, -current
+
+
+_POWERS = PerForm("line_dc", ac=_powers, dc=_lossless_powers)
+
+
 def _connect_lines(point: Point, rows: Rows) -> None:
-    """Add I = (v_from - v_to) / r, with P_from = v_from I and P_to = -v_to I. In the DC OPF, P_from = -P_to = I."""
+    """Add I = (v_from - v_to) / r, and the powers that follow from it."""
     vm_from, vm_to = point.voltage(rows, "from_bus_dc"), point.voltage(rows, "to_bus_dc")
     current = (vm_from - vm_to) / resistance(point, rows)
-    p_from, p_to = (current, -current) if point.linear else (vm_from * current, -vm_to * current)
+    p_from, p_to = _POWERS(point, current, vm_from, vm_to)
     point.draw(rows, p_from, None, "from_bus_dc", in_res_bus=(False, False))
     point.draw(rows, p_to, None, "to_bus_dc", in_res_bus=(False, False))
     point.losses.append(

@@ -8,6 +8,7 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
 from pp_multiobj.model.element import Element, VoltageHolder
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Loss, Point
 
@@ -54,22 +55,23 @@ def _transfer(point: Point, rows: Rows) -> tuple[Expr, Expr]:
     return transfer + lost * (1 - forward), lost * forward - transfer
 
 
+def _reactive_power(point: Point, rows: Rows, side: str) -> Expr:
+    """Return the Q drawn at one end. The limits are on the power fed in."""
+    start = point.guess(rows, f"q_{side}_mvar", 0.0, -point.base)
+    fed = point.variable(rows, f"q_{side}", start, (f"min_q_{side}_mvar", f"max_q_{side}_mvar"))
+    point.limit_range(rows, f"q_{side}_mvar", fed, "q", point.base)
+    return -fed.expr
+
+
+_REACTIVE_POWER = PerForm("dcline", ac=_reactive_power, dc=None)
+
+
 def _connect_end(point: Point, rows: Rows, side: str, p: Expr) -> None:
-    at, q = f"{side}_bus", None
-    if not point.linear:
-        # The limits are on the power fed in, and the result is the power drawn.
-        fed = point.variable(
-            rows,
-            f"q_{side}",
-            point.guess(rows, f"q_{side}_mvar", 0.0, -point.base),
-            (f"min_q_{side}_mvar", f"max_q_{side}_mvar"),
-        )
-        point.limit_range(rows, f"q_{side}_mvar", fed, "q", point.base)
-        q = -fed.expr
+    at, q = f"{side}_bus", _REACTIVE_POWER(point, rows, side)
     point.draw(rows, p, q, at, in_res_bus=(False, False))
     columns = {
         f"p_{side}_mw": lambda: p * point.base,
-        f"q_{side}_mvar": lambda: None if q is None else q * point.base,
+        f"q_{side}_mvar": lambda: q * point.base,
         f"vm_{side}_pu": lambda: point.voltage(rows, at),
         f"va_{side}_degree": lambda: point.angle_degree(rows, at),
     }
@@ -84,7 +86,7 @@ def check(tables: Tables, options: Options) -> None:
     rows.refuse(rows["loss_percent"] >= 100, "loss_percent", "must be below 100")
 
 
-def apply(setpoints: Setpoints) -> None:
+def apply_transfer(setpoints: Setpoints) -> None:
     rows = setpoints.grid.live("dcline")
     forward = _is_forward(rows)
     sent = np.where(forward, setpoints.result(rows, "p_from_mw"), setpoints.result(rows, "p_to_mw"))
@@ -94,9 +96,13 @@ def apply(setpoints: Setpoints) -> None:
     reversing = rows.where(sent < 0)
     setpoints.set(reversing, min_p_mw=-reversing["max_p_mw"], max_p_mw=-reversing["min_p_mw"])
     for side, sign in zip(_SIDES, (1, -1), strict=True):
-        stubs = _live_only_at(setpoints.grid, side)
-        setpoints.set(stubs, p_mw=sign * NEARLY_ZERO_MW)
-        for ends in () if setpoints.linear else (rows, stubs):
+        setpoints.set(_live_only_at(setpoints.grid, side), p_mw=sign * NEARLY_ZERO_MW)
+
+
+def apply_with_voltages(setpoints: Setpoints) -> None:
+    apply_transfer(setpoints)
+    for side in _SIDES:
+        for ends in (setpoints.grid.live("dcline"), _live_only_at(setpoints.grid, side)):
             setpoints.set(ends, **{f"vm_{side}_pu": setpoints.at_bus(ends, "vm_pu", f"{side}_bus")})
 
 
@@ -111,4 +117,6 @@ def couple(link: Link) -> None:
     link.keep(link.live("dcline"), "p_from_mw")
 
 
-ELEMENT = Element(build, check, apply, couple, voltage_holders=voltage_holders)
+ELEMENT = Element(
+    build, check, PerForm("dcline", ac=apply_with_voltages, dc=apply_transfer), couple, voltage_holders=voltage_holders
+)

@@ -43,8 +43,7 @@ def draw_and_report(point: Point, rows: Rows, p: Expr, q: Expr) -> None:
     """Connect elements whose results are their P, their Q and their bus's voltage."""
     point.draw(rows, p, q)
     point.outputs.add(rows, p_mw=lambda: times(p, point.base), q_mvar=lambda: times(q, point.base))
-    if not point.linear:
-        point.outputs.add(rows, vm_pu=lambda: point.voltage(rows))
+    point.outputs.add(rows, vm_pu=lambda: point.voltage(rows))
 
 
 def check(tables: Tables, options: Options) -> None:

@@ -10,10 +10,13 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.disjunctions import SameSign
 
+INJECTION = "injection"
+"""The name of the variable u."""
+
 
 def uses_injection_model(point: Point) -> bool:
     """The model has no variable for the reactance, so other points could not keep it. They take the bilinear form."""
-    return point.linear and not point.grid.options.shared_settings
+    return point.form.linear and not point.grid.options.shared_settings
 
 
 def connect_variable_reactance(
@@ -27,7 +30,7 @@ def connect_variable_reactance(
     """
     branches = point.grid.branches.of(rows)
     given = point.grid.branches.circuit.take(branches)
-    added = point.variable(rows, "injection", 0.0).expr
+    added = point.variable(rows, INJECTION, 0.0).expr
     point.connect(branches, replace(given, inverse_reactance=reference), added)
     angle = point.flows_through(branches, replace(given, inverse_reactance=np.ones(len(rows)))).p_from
     above_low = point.problem.constrain(f"{rows.table}.least", added - angle * (low - reference))

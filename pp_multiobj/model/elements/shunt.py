@@ -10,20 +10,29 @@ from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.fixed_demand import draw_and_report
 from pp_multiobj.model.elements.interpolation import interpolator, whole_steps
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Point
 
 
-def build(point: Point) -> None:
-    """Add P + jQ = step (p_mw + j q_mvar) (v V_bus / vn_kv)². A characteristic table replaces the first two factors."""
+def build_ac(point: Point) -> None:
     shunts = point.grid.live("shunt")
-    for switched in (False, True):
-        for tabular in (False, True):
-            chosen = (shunts["optimize"] & (not point.linear)) == switched
-            if len(rows := shunts.where(chosen & (shunts["step_dependency_table"] == tabular))):
-                _connect(point, rows, switched, tabular)
+    _connect_all(point, shunts.where(~shunts["optimize"]), switched=False)
+    _connect_all(point, shunts.where(shunts["optimize"]), switched=True)
+
+
+def build_dc(point: Point) -> None:
+    """Without Q, there is no reason to switch a shunt."""
+    _connect_all(point, point.grid.live("shunt"), switched=False)
+
+
+def _connect_all(point: Point, shunts: Rows, switched: bool) -> None:
+    for tabular in (False, True) if len(shunts) else ():
+        if len(rows := shunts.where(shunts["step_dependency_table"] == tabular)):
+            _connect(point, rows, switched, tabular)
 
 
 def _connect(point: Point, rows: Rows, switched: bool, tabular: bool) -> None:
+    """Add P + jQ = step (p_mw + j q_mvar) (v V_bus / vn_kv)². A characteristic table replaces the first two factors."""
     tables, step = point.grid.tables, rows["step"]
     if switched:
         first = _first_step(tables, rows) if tabular else np.zeros(len(rows))
@@ -69,4 +78,4 @@ def apply(setpoints: Setpoints) -> None:
     setpoints.set(rows, step=setpoints.result(rows, "step"))
 
 
-ELEMENT = Element(build, check, apply)
+ELEMENT = Element(PerForm("shunt", ac=build_ac, dc=build_dc), check, apply)

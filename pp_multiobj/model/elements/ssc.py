@@ -9,13 +9,14 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements.voltage_source import add_source, check_impedance, limit_converters
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Loss, Point
 
 
 def build(point: Point) -> None:
     """Add a voltage source E with P = loss. Unless optimised, it holds v = set_vm_pu or |E| = vm_internal_pu."""
     rows = point.grid.live("ssc")
-    if point.linear or not len(rows):
+    if not len(rows):
         return
     source = add_source(point, rows)
     p, q = source.p.expr, source.q.expr
@@ -44,8 +45,6 @@ def check(tables: Tables, options: Options) -> None:
 
 
 def apply(setpoints: Setpoints) -> None:
-    if setpoints.linear:
-        return
     rows = setpoints.grid.live("ssc")
     rows = rows.where(rows["optimize"] | rows["controllable"])
     setpoints.set(
@@ -65,4 +64,6 @@ def voltage_holders(grid: Grid) -> list[VoltageHolder]:
     return [VoltageHolder(rows, "q_mvar", -1.0, regulates=regulates, is_generator=False, rating="sn_mva")]
 
 
-ELEMENT = Element(build, check, apply, voltage_holders=voltage_holders)
+ELEMENT = Element(
+    PerForm("ssc", ac=build, dc=None), check, PerForm("ssc", ac=apply, dc=None), voltage_holders=voltage_holders
+)

@@ -15,6 +15,7 @@ from pp_multiobj.model.elements.thyristors import (
     limit_firing_moves,
     too_flat_to_regulate,
 )
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 
@@ -22,7 +23,7 @@ from pp_multiobj.model.point import Point
 def build(point: Point) -> None:
     """Add Q = B v². B is a setting, or follows from v = set_vm_pu, or from the given firing angle."""
     devices = point.grid.live("svc")
-    if point.linear or not len(devices):
+    if not len(devices):
         return
     if len(rows := devices.where(devices["optimize"])):
         thyristors = Thyristors(point, rows, "bus")
@@ -56,8 +57,6 @@ def check(tables: Tables, options: Options) -> None:
 
 
 def apply(setpoints: Setpoints) -> None:
-    if setpoints.linear:
-        return
     devices = setpoints.grid.live("svc")
     moved, chosen = devices.where(devices["optimize"] | devices["controllable"]), devices.where(devices["optimize"])
     setpoints.set(moved, **{ANGLE: setpoints.result(moved, ANGLE)})
@@ -75,9 +74,14 @@ def voltage_holders(grid: Grid) -> list[VoltageHolder]:
 
 def couple(link: Link) -> None:
     """The susceptance is a setting, which every link keeps. A range for it is one of the firing angle."""
-    if not link.child.linear:
-        rows = link.live("svc")
-        limit_firing_moves(link, rows.where(rows["optimize"]), "bus")
+    rows = link.live("svc")
+    limit_firing_moves(link, rows.where(rows["optimize"]), "bus")
 
 
-ELEMENT = Element(build, check, apply, couple, voltage_holders=voltage_holders)
+ELEMENT = Element(
+    PerForm("svc", ac=build, dc=None),
+    check,
+    PerForm("svc", ac=apply, dc=None),
+    PerForm("svc", ac=couple, dc=None),
+    voltage_holders=voltage_holders,
+)

@@ -27,10 +27,10 @@ def build(point: Point) -> None:
         trafos = point.grid.live(table)
         for kind in np.unique(_kinds(trafos)):
             rows = trafos.where(_kinds(trafos) == kind)
-            # A ratio has no meaning where all voltages are 1, so the DC OPF only moves taps that shift.
             moves = rows["optimize"] & (_tapped_branches(point, rows) >= 0)
             samples = _sample(point, rows.where(moves)) if kind == "table" and moves.any() else []
-            if point.linear:
+            # A ratio has no meaning without voltage magnitudes, so then only taps that shift can move.
+            if not point.voltages.vm.size:
                 moves &= _shifts(point, rows, kind, samples)
             if moves.any():
                 _optimise(point, rows.where(moves), kind, samples)

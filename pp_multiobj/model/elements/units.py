@@ -10,6 +10,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import capability
+from pp_multiobj.model.forms import PerForm, form_of
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Variable
@@ -40,9 +41,9 @@ def build(point: Point) -> None:
         for rows, is_free in ((units.where(free), True), (units.where(~free), False)):
             if len(rows):
                 p = _free_power(point, rows, "p").expr if is_free else _fixed_power(point, rows, "p")
-                q = None if point.linear else _reactive_power(point, rows, p, is_free)
+                q = _REACTIVE_POWER(point, rows, p, is_free)
                 _connect(point, rows, p, q)
-                if is_free or (table in VOLTAGE_SOURCES and not point.linear):
+                if is_free or (table in VOLTAGE_SOURCES and q is not None):
                     capability.limit_rating(point, rows, p, q)
         if table in VOLTAGE_SOURCES:
             point.hold_voltage(units.where(~units["controllable"]), "vm_pu")
@@ -60,6 +61,9 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
         ratio = point.given(rows, "q per p", q_per_p(rows))
         point.problem.equate(f"{rows.table}.constant_power_factor", pick(q - p * ratio, has_ratio))
     return q
+
+
+_REACTIVE_POWER = PerForm("units", ac=_reactive_power, dc=None)
 
 
 def q_per_p(rows: Rows) -> Floats:
@@ -92,7 +96,7 @@ def _fixed_power(point: Point, rows: Rows, kind: str) -> Expr:
 
 def zip_shares(grid: Grid, rows: Rows, kind: str) -> Floats:
     """Return the constant-current and the constant-impedance share of each row."""
-    if rows.table != "load" or grid.options.linear or not grid.options.voltage_depend_loads:
+    if rows.table != "load" or not grid.options.voltage_depend_loads:
         return np.zeros((2, len(rows)))
     return np.array([rows[f"const_i_{kind}_percent"], rows[f"const_z_{kind}_percent"]]) / 100
 
@@ -150,17 +154,24 @@ def apply(setpoints: Setpoints) -> None:
     grid = setpoints.grid
     ext_grids, gens = grid.live("ext_grid"), grid.live("gen")
     _apply_angles(setpoints, ext_grids)
-    for rows in () if setpoints.linear else (ext_grids, gens):
-        rows = rows.where(rows["controllable"])
-        setpoints.set(rows, vm_pu=setpoints.at_bus(rows, "vm_pu"))
+    _APPLY_VOLTAGES(setpoints)
     # rundcpp holds every slack gen at 0°, so only an island's reference can stay one.
-    demoted = gens["slack"] & ~grid.nodes["bus"].is_reference(gens) & setpoints.linear
+    demoted = gens["slack"] & ~grid.nodes["bus"].is_reference(gens) & ~form_of(grid).holds_angle(gens)
     setpoints.set(gens.where(demoted), slack=False)
     gens = gens.where(gens["controllable"] | (demoted & dispatchable(grid, gens)))
     setpoints.set(gens, p_mw=setpoints.result(gens, "p_mw"), scaling=1.0)
     for table in ("sgen", "load", "storage"):
         rows = grid.live(table)
         _apply_powers(setpoints, rows.where(rows["controllable"]))
+
+
+def _apply_voltages(setpoints: Setpoints) -> None:
+    for rows in map(setpoints.grid.live, VOLTAGE_SOURCES):
+        rows = rows.where(rows["controllable"])
+        setpoints.set(rows, vm_pu=setpoints.at_bus(rows, "vm_pu"))
+
+
+_APPLY_VOLTAGES = PerForm("units", ac=_apply_voltages, dc=None)
 
 
 def _apply_angles(setpoints: Setpoints, ext_grids: Rows) -> None:
@@ -177,9 +188,8 @@ def _apply_angles(setpoints: Setpoints, ext_grids: Rows) -> None:
 
 def _apply_powers(setpoints: Setpoints, rows: Rows) -> None:
     grid, vm = setpoints.grid, setpoints.at_bus(rows, "vm_pu")
-    p, q = setpoints.result(rows, "p_mw"), rows["q_mvar"] * rows["scaling"]
-    if not setpoints.linear:
-        q = setpoints.result(rows, "q_mvar")
+    results = {column: setpoints.result(rows, column) for column in form_of(grid).power_columns}
+    p, q = results["p_mw"], results.get("q_mvar", rows["q_mvar"] * rows["scaling"])
     if "constant_power_factor" in rows.columns:
         has_ratio = rows["constant_power_factor"]
         p = np.where(has_ratio & (p == 0), NEARLY_ZERO_MW, p)

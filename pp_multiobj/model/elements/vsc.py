@@ -14,6 +14,7 @@ from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements.dc_grid import anchors_voltage
 from pp_multiobj.model.elements.station import has_station_losses, limit_lossless_station, limit_station, station_loss
 from pp_multiobj.model.elements.voltage_source import add_source, check_impedance, limit_converters
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Loss, Point
 from pp_multiobj.optim.problem import Variable
@@ -25,7 +26,7 @@ def build(point: Point) -> None:
     if not len(rows):
         return
     p_dc = point.variable(rows, "p_dc", point.guess(rows, "p_dc_mw", 0.0, point.base), ("sn_mva", "sn_mva"))
-    p, q = _lossless_transfer(point, rows, p_dc) if point.linear else _convert(point, rows, p_dc.expr)
+    p, q = _TRANSFER(point, rows, p_dc)
     _keep_dc_modes(point, rows, p_dc)
     # As in runpp, every slack converter holds the angle 0, even where its island has another reference.
     slacks = point.grid.node(rows.where(~rows["optimize"] & (rows["control_mode_ac"] == "slack")))
@@ -52,13 +53,13 @@ def _lossless_transfer(point: Point, rows: Rows, p_dc: Variable) -> tuple[Expr, 
     return -p_dc.expr, None
 
 
-def _convert(point: Point, rows: Rows, p_dc: Expr) -> tuple[Expr, Expr]:
+def _convert(point: Point, rows: Rows, dc_power: Variable) -> tuple[Expr, Expr]:
     """Add the balance of the bridge, and return P and Q at the AC bus. With P_c = P less the reactor's loss, it is
 
     P_c + (v_dc - r_dc I) I = 0,  I = P_dc / v_dc - pl_dc v_dc     as in pandapower, or
     P_c + P_dc = a + b I_ac + c I_ac²                              for a station with its own loss columns.
     """
-    source, vm_dc = add_source(point, rows), point.voltage(rows, "bus_dc")
+    source, p_dc, vm_dc = add_source(point, rows), dc_power.expr, point.voltage(rows, "bus_dc")
     resistance, converted = rows["r_dc_ohm"] / point.grid.base_ohm(rows, "bus_dc"), source.p.expr - source.loss
     current = p_dc / vm_dc - vm_dc * (rows["pl_dc_mw"] / point.base)
     from_dc = (vm_dc - current * resistance) * current
@@ -73,6 +74,9 @@ def _convert(point: Point, rows: Rows, p_dc: Expr) -> tuple[Expr, Expr]:
     source.q.lower[holds_q] = source.q.upper[holds_q] = rows["control_value_ac"][holds_q] / point.base
     point.hold_voltage(rows.where(~rows["optimize"] & ~holds_q), "control_value_ac")
     return source.p.expr, source.q.expr
+
+
+_TRANSFER = PerForm("vsc", ac=_convert, dc=_lossless_transfer)
 
 
 def _bridge_current(converted: Expr, voltage: Expr, resistance: Floats) -> Expr:
@@ -103,26 +107,36 @@ def check(tables: Tables, options: Options) -> None:
     rows.refuse(used & by_voltage & (rows["control_value_dc"] <= 0), "control_value_dc", "must be a positive voltage")
 
 
-def apply(setpoints: Setpoints) -> None:
+def _apply_dc_modes(setpoints: Setpoints, converters: Rows) -> None:
     grid = setpoints.grid
-    converters = grid.live("vsc")
-    if not len(converters):
-        return
     setpoints.set(converters.where(~converters["controllable"]), controllable=True)  # runpp fails on any other
     rows = converters.where(converters["optimize"])
     holds_dc = grid.nodes["bus_dc"].is_reference(rows)
     dc_value = np.where(holds_dc, setpoints.result(rows, "vm_dc_pu"), setpoints.result(rows, "p_dc_mw"))
     setpoints.set(rows, control_mode_dc=np.where(holds_dc, "vm_pu", "p_mw"), control_value_dc=dc_value)
-    if setpoints.linear:
-        forms_ac, is_slack = grid.nodes["bus"].is_reference(rows), rows["control_mode_ac"] == "slack"
-        setpoints.set(rows.where(forms_ac & ~is_slack), control_mode_ac="slack", control_value_ac=1.0)
-        setpoints.set(rows.where(~forms_ac & is_slack), control_mode_ac="q_mvar", control_value_ac=0.0)
+
+
+def apply_dc(setpoints: Setpoints) -> None:
+    if not len(converters := setpoints.grid.live("vsc")):
         return
+    _apply_dc_modes(setpoints, converters)
+    rows = converters.where(converters["optimize"])
+    forms_ac, is_slack = setpoints.grid.nodes["bus"].is_reference(rows), rows["control_mode_ac"] == "slack"
+    setpoints.set(rows.where(forms_ac & ~is_slack), control_mode_ac="slack", control_value_ac=1.0)
+    setpoints.set(rows.where(~forms_ac & is_slack), control_mode_ac="q_mvar", control_value_ac=0.0)
+
+
+def apply_ac(setpoints: Setpoints) -> None:
+    grid = setpoints.grid
+    if not len(converters := grid.live("vsc")):
+        return
+    _apply_dc_modes(setpoints, converters)
     _apply_ac_modes(setpoints, converters)
     stations = converters.where(has_station_losses(converters))
     setpoints.set(stations, pl_dc_mw=_no_load_loss_mw(setpoints, stations))
-    keepers = converters.where(~converters["optimize"] & (converters["control_mode_dc"] == "vm_pu"))
-    _level_start(setpoints, converters, [rows.where(holds_dc), keepers, grid.live("source_dc")])
+    by_voltage = converters["control_mode_dc"] == "vm_pu"
+    holds_dc = np.where(converters["optimize"], grid.nodes["bus_dc"].is_reference(converters), by_voltage)
+    _level_start(setpoints, converters, [converters.where(holds_dc), grid.live("source_dc")])
 
 
 def _no_load_loss_mw(setpoints: Setpoints, rows: Rows) -> Floats:
@@ -187,4 +201,4 @@ def couple(link: Link) -> None:
     link.keep_dc_voltage(rows.where(chosen & holds_dc))
 
 
-ELEMENT = Element(build, check, apply, couple, voltage_holders=voltage_holders)
+ELEMENT = Element(build, check, PerForm("vsc", ac=apply_ac, dc=apply_dc), couple, voltage_holders=voltage_holders)

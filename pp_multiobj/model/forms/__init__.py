@@ -48,14 +48,14 @@ class PerForm:
     """
 
     def __init__(self, name: str, **functions: Callable[..., Expr] | None) -> None:
-        self._name, self._functions = name, functions
+        self._name, self.functions = name, functions
 
     def __call__(self, subject: OnGrid, *arguments: object) -> Expr:
         grid = subject.grid
-        if function := self._functions.get(grid.options.form):
+        if function := self.functions.get(grid.options.form):
             return function(subject, *arguments)
         is_absent = self._name in TABLES and not len(grid.live(self._name))
-        if grid.options.form in self._functions or is_absent:
+        if grid.options.form in self.functions or is_absent:
             return None
-        known = " and ".join(map(repr, self._functions))
+        known = " and ".join(map(repr, self.functions))
         raise ValueError(f"The element {self._name!r} has no model in the form {grid.options.form!r}, only in {known}")

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,12 @@ from pp_multiobj.arrays import Flags, Floats, Ints, filled, pick, times
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNLIMITED
+from pp_multiobj.model.forms.form import BY_FLOW_LIM, Measure
 from pp_multiobj.model.network.presolve import Presolve
 from pp_multiobj.model.network.terminals import Terminals, rated_mva
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Block
 
-Measure: TypeAlias = Literal["apparent", "active", "current"]
-_BY_FLOW_LIM: tuple[Measure, ...] = ("apparent", "active", "current")
 _EXTRA_LIMIT_TABLES = ("line", "trafo", "impedance")
 
 
@@ -38,7 +37,7 @@ def limit_branches(point: Point, terminals: Terminals) -> None:
         given = (ends >= 0) & (rows[column] < UNLIMITED) & (unit > 0)
         if given.any():
             rating = _Rating(rows.where(given), column, ends[given], filled(unit, len(rows))[given])
-            ratings["active" if point.linear else measure].append(rating)
+            ratings[point.form.measure(measure)].append(rating)
     presolve = Presolve(point)
     for measure, group in ratings.items():
         if measure == "active":
@@ -49,8 +48,8 @@ def limit_branches(point: Point, terminals: Terminals) -> None:
                 chosen = [_take(rating, flags == can_bind) for rating, flags in zip(group, may_bind, strict=True)]
                 if chosen := [rating for rating in chosen if len(rating.rows)]:
                     _drop_if_redundant(point, _limit_squares(point, terminals, chosen, measure), can_bind)
-        for rating in group if point.linear or measure != "active" else ():
-            presolve.add_limit(rating.terminals, _edge(rating), measure == "current")
+        for rating in group:
+            presolve.add_limit(rating.terminals, _edge(rating), measure)
     for table in _EXTRA_LIMIT_TABLES:
         _limit_angles(point, point.grid.live(table), presolve)
 
@@ -73,7 +72,7 @@ def _drop_if_redundant(point: Point, block: Block, can_bind: bool) -> None:
 def _columns(point: Point, terminals: Terminals) -> Iterator[tuple[Measure, Rows, str, str, Floats | float]]:
     """Yield each limit column: what it measures, its rows, its name, the branch end, and its units per unit."""
     options = point.grid.options
-    default = _BY_FLOW_LIM[options.OPF_FLOW_LIM]
+    default = BY_FLOW_LIM[options.OPF_FLOW_LIM]
     for table in ("line", "trafo", "trafo3w", "impedance"):
         rows = point.grid.live(table)
         for side in SIDES[table] if len(rows) else ():
@@ -86,14 +85,14 @@ def _columns(point: Point, terminals: Terminals) -> Iterator[tuple[Measure, Rows
                 mva = rated_mva(rated, side, terminals.kv[terminals.of(rated, side)], measure == "current")
                 yield measure, rated, "max_loading_percent", side, 100 * point.base / mva
             if table in _EXTRA_LIMIT_TABLES:
-                yield _BY_FLOW_LIM[options.flow_lim_of_s_mva], rows, "max_s_mva", side, point.base
+                yield BY_FLOW_LIM[options.flow_lim_of_s_mva], rows, "max_s_mva", side, point.base
                 yield "active", rows, "max_p_mw", side, point.base
 
 
 def _limit_active_power(point: Point, terminals: Terminals, ratings: list[_Rating]) -> None:
     """Add -P_max <= P <= P_max."""
     # Without losses both ends carry the same, so one row serves both.
-    period = len(point.grid.branches) if point.linear else len(terminals.nodes)
+    period = len(point.grid.branches) * point.form.distinct_ends
     used = np.unique(np.concatenate([rating.terminals for rating in ratings]) % period)
     block = point.problem.constrain("active power", pick(terminals.p(), used))
     for rating in ratings:

@@ -10,9 +10,9 @@ from pp_multiobj.arrays import Expr, Floats, pick, stack
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.element import Element
+from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.network.branch_limits import limit_branches
 from pp_multiobj.model.network.terminals import Terminals, rated_mva
-from pp_multiobj.model.network.two_port import Flows
 from pp_multiobj.model.point import Loss, Point
 
 
@@ -38,7 +38,8 @@ def _in_branch_order(point: Point) -> Flows:
     if len(point.connected) == 1:
         return point.connected[0][1]
     order = np.argsort(np.concatenate([branches for branches, _ in point.connected]))
-    names = ("p_from", "p_to") if point.linear else ("p_from", "p_to", "q_from", "q_to")
+    first = point.connected[0][1]
+    names = [name for name in ("p_from", "p_to", "q_from", "q_to") if getattr(first, name) is not None]
     return Flows(*(pick(stack([getattr(flows, name) for _, flows in point.connected]), order) for name in names))
 
 

@@ -6,8 +6,8 @@ from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.slack_angles import given_degree, held_ext_grids, refuse_conflicting_angles
 from pp_multiobj.model.element import Element
-from pp_multiobj.model.network.voltage_band import rows_with_voltage_limits
-from pp_multiobj.model.point import VOLTAGE_RANGE, Loss, Point
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
+from pp_multiobj.model.point import Loss, Point
 from pp_multiobj.optim.problem import Block, Limit
 
 VOLTAGE_EXCESS_UNIT = 0.1
@@ -22,8 +22,7 @@ def build(point: Point) -> None:
         buses = point.grid.live(table)
         if len(buses):
             overridden = _hold_voltages(point, table)
-            if not point.linear:
-                _limit_voltages(point, buses, overridden)
+            _limit_voltages(point, buses, overridden)
             _balance(point, buses)
             _add_outputs(point, buses)
 
@@ -54,7 +53,7 @@ def _hold_voltages(point: Point, table: str) -> Flags:
 def _limit_voltages(point: Point, buses: Rows, overridden: Flags) -> None:
     """Add min_vm_pu <= v <= max_vm_pu, except where a generator's set point overrides that."""
     vm = point.networks[buses.table].vm
-    for rows, nodes in rows_with_voltage_limits(point.grid, buses.table, point.keeps_limits):
+    for rows, nodes in point.form.voltage_limits(point.grid, buses.table, point.keeps_limits):
         held = overridden[nodes]
         for column, useful in (
             ("min_vm_pu", rows["min_vm_pu"] > VOLTAGE_RANGE[0]),
@@ -87,9 +86,10 @@ def _balance(point: Point, buses: Rows) -> None:
             point.losses.append(Loss(zone, zone, lambda: iron_loss, grid.tables["bus"].point[bus_of_node[stars]]))
     bus_of_node[node_of_bus[buses.positions]] = buses.positions
     names = grid.tables[buses.table].where(bus_of_node)
-    network.p_balance = _add_balance(point, names, "p_mw", p_parts)
-    if buses.table == "bus" and not point.linear:
-        network.q_balance = _add_balance(point, names, "q_mvar", q_parts)
+    parts = {"p_mw": p_parts, "q_mvar": q_parts}
+    columns = point.form.power_columns if buses.table == "bus" else ("p_mw",)
+    balances = {column: _add_balance(point, names, column, parts[column]) for column in columns}
+    network.p_balance, network.q_balance = balances["p_mw"], balances.get("q_mvar")
 
 
 def _add_balance(point: Point, names: Rows, column: str, parts: list[tuple[Ints, Expr]]) -> Block:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, stack, symbolic
 from pp_multiobj.grid.branches import TwoPorts
-from pp_multiobj.model.network.two_port import dc_flow, dc_susceptance
+from pp_multiobj.model.forms.dc import dc_flow, dc_susceptance
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.functions import to_scipy
 from pp_multiobj.optim.problem import Problem
@@ -73,11 +73,10 @@ def own_withdrawals(point: Point, own_buses: Flags) -> Expr:
     for draw in point.networks["bus"].draws:
         own = np.flatnonzero(own_buses[draw.owners])
         parts.append((nodes.of_bus[draw.buses[own]], pick(draw.p, own)))
-    if not point.linear:
-        half_loss = (point.flows.p_from + point.flows.p_to) / 2
-        for buses, ends in ((branches.from_bus, branches.from_node), (branches.to_bus, branches.to_node)):
-            own = np.flatnonzero(own_buses[buses])
-            parts.append((ends[own], pick(half_loss, own)))
+    half_loss = point.form.losses(point.flows) / 2
+    for buses, ends in ((branches.from_bus, branches.from_node), (branches.to_bus, branches.to_node)):
+        own = np.flatnonzero(own_buses[buses])
+        parts.append((ends[own], pick(half_loss, own)))
     positions = np.concatenate([positions for positions, _ in parts])
     return add_up(stack([values for _, values in parts]), positions, len(nodes))
 

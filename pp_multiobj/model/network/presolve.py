@@ -3,15 +3,16 @@
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints
-from pp_multiobj.model.network.voltage_band import voltage_band
-from pp_multiobj.model.point import VOLTAGE_RANGE, Point
+from pp_multiobj.model.forms.form import Measure
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE, voltage_band
+from pp_multiobj.model.point import Point
 
 
 class Presolve:
     """Bounds on each branch's flow and angle difference, from the voltage limits and the ratings."""
 
     def __init__(self, point: Point) -> None:
-        self._linear, self._branches = point.linear, point.grid.branches
+        self._form, self._branches = point.form, point.grid.branches
         self._lowest, self._highest = _voltage_range(point)
         self.max_angle = np.full(len(self._branches), np.inf)
         """The largest angle across each branch's impedance, given the limits added so far."""
@@ -31,21 +32,12 @@ class Presolve:
         largest = np.where(at_to_end, (current_to * to_factor)[at], (current_from * from_factor)[at])
         return (largest >= limit) | ~self._known[at]
 
-    def add_limit(self, terminals: Ints, limit: Floats, is_current: bool) -> None:
-        """Tighten `max_angle` by a limit on current or apparent power, or in the DC OPF on active power."""
-        branches, c = self._branches, self._branches.circuit
+    def add_limit(self, terminals: Ints, limit: Floats, measure: Measure) -> None:
+        """Tighten `max_angle` by a limit on a flow."""
+        branches = self._branches
         useful = (terminals < len(branches)) & self._known[terminals % len(branches)]
-        at, limit = terminals[useful], limit[useful]
-        ratio, node = c.ratio_from[at], branches.from_node[at]
-        if self._linear:
-            max_angle = limit * ratio / np.abs(c.inverse_reactance[at])
-        else:
-            shunt = np.hypot(c.g_from[at], c.b_from[at]) * self._highest[node] / ratio
-            drop = (limit * ratio / (1.0 if is_current else self._lowest[node]) + shunt) * np.abs(
-                branches.impedance[at]
-            )
-            sine = drop / (2 * np.sqrt(self._lowest[node] / ratio * self._lowest[branches.to_node[at]]))
-            max_angle = np.where(sine < 1, 2 * np.arcsin(sine.clip(max=1)), np.inf)
+        at = terminals[useful]
+        max_angle = self._form.max_angle(branches, at, limit[useful], measure, (self._lowest, self._highest))
         self.max_angle[at] = np.minimum(self.max_angle[at], max_angle)
 
 

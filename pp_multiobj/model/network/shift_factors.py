@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Flags, Floats, Ints, add_up, pick
+from pp_multiobj.model.forms.dc import dc_susceptance
 from pp_multiobj.model.network.caused_flows import (
     CausedFlows,
     device_flows,
@@ -17,7 +18,6 @@ from pp_multiobj.model.network.caused_flows import (
     shares_of_export,
     uncontrolled_circuit,
 )
-from pp_multiobj.model.network.two_port import dc_susceptance
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Problem
 

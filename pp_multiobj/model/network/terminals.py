@@ -30,7 +30,7 @@ class Terminals:
 
     def q(self) -> Expr:
         flows = self._point.flows
-        return np.zeros(len(self.nodes)) if self._point.linear else stack([flows.q_from, flows.q_to])
+        return np.zeros(len(self.nodes)) if flows.q_from is None else stack([flows.q_from, flows.q_to])
 
     def vm(self) -> Expr:
         return self._point.vm_at(self.nodes)
