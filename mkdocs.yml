@@ -62,5 +62,5 @@ nav:
       - The papers: papers.md
       - Other tools: comparison.md
       - Glossary: glossary.md
-      - Adding a term or a device: extending.md
+      - Extending the package: extending.md
       - Contributing: CONTRIBUTING.md

@@ -16,7 +16,7 @@ from pp_multiobj.multiperiod.profiles import Key
 from pp_multiobj.multiperiod.ramps import RAMPED, Ramps
 from pp_multiobj.multiperiod.storage import StoredEnergy
 from pp_multiobj.multiperiod.stored_energy import StorageData
-from pp_multiobj.multiperiod.terms import STEPPED, Totals
+from pp_multiobj.multiperiod.terms import STEPPED, AllSteps
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 from pp_multiobj.study.operating_points import OperatingPoint
@@ -48,7 +48,7 @@ class TimeSteps(Coupling):
         self._horizon = horizon = Horizon(points, model.grid.tables, self.timing, model.links)
         for group in model.groups:
             group.terms.scope, group.terms.shared[Horizon] = "step", horizon
-        model.totals = Totals(points[0], model.solver, steps=SummedTerms(model.groups), extremes=self.timing.extremes)
+        model.totals = AllSteps(points[0], model.solver, steps=SummedTerms(model.groups), extremes=self.timing.extremes)
         self._stored = StoredEnergy(horizon) if self.timing.scheduled.any() else None
         Ramps(horizon)
 

@@ -128,7 +128,7 @@ def refuse_overrun_storage(tables: Tables, profiles: Profiles, start: Floats) ->
     runs_empty, runs_over = (p_mw < 0) & (energy < data.lowest), (p_mw > 0) & (energy > data.highest)
     overruns = is_followed & is_beyond & (runs_empty | runs_over)
     for unit in np.flatnonzero(overruns.any(axis=0)):
-        step = overruns[:, unit].argmax()
+        step = int(overruns[:, unit].argmax())
         problem = (
             f"from this charge, its given powers {'empty' if runs_empty[step, unit] else 'overfill'} it at step "
             f"{profiles.steps[step]}. Set controllable to True to let the OPF keep its range, or blank soc_percent "

@@ -17,7 +17,7 @@ STEPPED = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
 
 
 @dataclass(kw_only=True)
-class Totals(Formulation):
+class AllSteps(Formulation):
     """Formulates the terms that have one value for all steps."""
 
     steps: SummedTerms
@@ -32,7 +32,8 @@ class Totals(Formulation):
 
     def _worst_step(self, term: Term) -> Formula:
         """Add a variable that is at least as bad as the term in every step, those of earlier windows included."""
-        sign, side = (1.0, "down") if term.worst == "highest" else (-1.0, "up")
+        side: Side = "down" if term.worst == "highest" else "up"
+        sign = 1.0 if side == "down" else -1.0
         steps: Quantity = self.steps.by_step(term, side)
         before = sign * self.extremes.get(term.name, -sign * np.inf)
         worst = self.problem.variable("worst step", max(sign, before / steps.scale), before / steps.scale).expr
@@ -42,7 +43,7 @@ class Totals(Formulation):
             return sign * max(before, (sign * steps.values(solution)).max())
 
         quantity = Quantity(worst * (sign * steps.scale), steps.scale, exact, steps.support)
-        return Formula(quantity, "down" if sign > 0 else "up", f"it is the {term.worst} of several values")
+        return Formula(quantity, side, f"it is the {term.worst} of several values")
 
 
 class Total(Term):
@@ -81,7 +82,7 @@ class Total(Term):
         return True
 
     def formulate(self, model: Formulation) -> Formula:
-        steps = model.steps if isinstance(model, Totals) else model
+        steps = model.steps if isinstance(model, AllSteps) else model
         sides = steps.sides(self.term)
         side: Side = "both" if len(sides) == 2 else "up" if sides == {"up"} else "down"
         return Formula(steps.quantity(self.term, side), side, f"that holds for {self.term!r}")

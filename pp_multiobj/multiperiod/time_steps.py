@@ -3,12 +3,13 @@
 import datetime
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+from pandas.tseries.api import guess_datetime_format  # type: ignore[attr-defined]  # public, but not in the stubs
 from pandas.tseries.frequencies import to_offset
 
 from pp_multiobj.arrays import Floats, Ints
@@ -83,7 +84,7 @@ def given_hours(hours: Any, steps: pd.Index) -> Floats:
     return np.full(len(steps), values, dtype=float)
 
 
-def _readings(labels: pd.Index) -> list[pd.Index]:
+def _readings(labels: pd.Index) -> Sequence[pd.Index]:
     """Return the times that the labels may mean: none, one, or two for dates such as 01/02/2026."""
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
         return [labels]
@@ -95,7 +96,7 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
     if isinstance(labels[0], pd.Period):
         return [pd.PeriodIndex(labels)]
     if digits := re.fullmatch(r"(\d{8,})(\.0)?", str(labels[0])):
-        return _numbered_times(pd.to_numeric(labels).astype(np.int64), len(digits[1]))
+        return _numbered_times(pd.to_numeric(labels.to_numpy()).astype(np.int64), len(digits[1]))
     if isinstance(labels[0], datetime.date | np.datetime64):
         return [pd.to_datetime(labels, utc=getattr(labels[0], "tzinfo", None) is not None)]
     if isinstance(labels[0], datetime.timedelta):
@@ -114,7 +115,7 @@ def _readings(labels: pd.Index) -> list[pd.Index]:
     return []
 
 
-def _numbered_times(numbers: pd.Index, digits: int) -> list[pd.Index]:
+def _numbered_times(numbers: Ints, digits: int) -> Sequence[pd.Index]:
     """Read digits such as 202603020015, or the time since 1970, which pandapower's files make of a time index."""
     readings = [pd.to_datetime(numbers, unit=unit, errors="coerce") for unit in ("s", "ms", "us", "ns")]
     if digits in (8, 10, 12, 14):
@@ -128,7 +129,7 @@ def _times_of_day(words: pd.Index) -> pd.Index:
     return times + pd.to_timedelta(passes_midnight.cumsum(), unit="D")
 
 
-def _dates(words: pd.Index) -> list[pd.Index]:
+def _dates(words: pd.Index) -> Sequence[pd.Index]:
     is_year_first, is_dotted = re.match(r"\d{4}", words[0]), re.match(r"\d\d?\.", words[0])
     day_first = [False] if is_year_first else [True] if is_dotted else [True, False]
     has_zone = bool(re.search(r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d)", words[0]))
@@ -147,7 +148,9 @@ def _dates(words: pd.Index) -> list[pd.Index]:
 
 def _with_clock_change(times: pd.Index) -> pd.Index | None:
     """Return times that have no zone in one whose clock changes make them even, if there is such a zone."""
-    for zone in _ZONES if isinstance(times, pd.DatetimeIndex) and times.tz is None else ():
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return None
+    for zone in _ZONES:
         for is_summer in (~times.duplicated(), np.zeros(len(times), dtype=bool)):
             zoned = times.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
             if not zoned.hasnans and zoned.is_unique and not _uneven(_spans(zoned)).any():
@@ -156,7 +159,7 @@ def _with_clock_change(times: pd.Index) -> pd.Index | None:
 
 
 def _spans(times: pd.Index) -> Floats:
-    return ((times[1:] - times[:-1]) / _HOUR).to_numpy()
+    return pd.TimedeltaIndex(times[1:] - times[:-1]).to_numpy() / np.timedelta64(1, "h")
 
 
 def _uneven(spans: Floats) -> Any:
@@ -177,14 +180,13 @@ def _lengths(times: pd.Index) -> tuple[Floats, Any]:
     """Return the hours of each of some ordered steps, and after which of them the pattern breaks."""
     no_break = np.zeros(len(times) - 1, dtype=bool)
     if isinstance(times, pd.PeriodIndex):
-        following = times + 1
+        following = times.shift(1)
         return ((following.start_time - times.start_time) / _HOUR).to_numpy(), following[:-1] != times[1:]
     if isinstance(times, pd.DatetimeIndex) and (edges := _calendar_edges(times)) is not None:
         return _spans(edges), no_break
     if len(times) == 1:
-        return np.array(
-            [pd.Timedelta(times.freq) / _HOUR if isinstance(times.freq, pd.offsets.Tick) else 1.0]
-        ), no_break
+        step = getattr(times, "freq", None)
+        return np.array([step.nanos / _HOUR.value if isinstance(step, pd.offsets.Tick) else 1.0]), no_break
     breaks = _uneven(_spans(times))
     if breaks.any() and (zoned := _with_clock_change(times)) is not None:
         times, breaks = zoned, no_break
@@ -194,7 +196,7 @@ def _lengths(times: pd.Index) -> tuple[Floats, Any]:
 def _calendar_edges(times: pd.DatetimeIndex) -> pd.Index | None:
     """Return the borders of steps that are whole days, weeks, months or years, and so may differ in length."""
     local = times.tz_localize(None)
-    offset = times.freq or to_offset(local.inferred_freq)
+    offset = times.freq or (to_offset(pd.infer_freq(local)) if len(local) > 2 else None)
     if isinstance(offset, _ENDS):
         return times.insert(0, times[0] - offset)
     if isinstance(offset, (*_STARTS, pd.offsets.Day, pd.offsets.Week)):

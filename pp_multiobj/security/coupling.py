@@ -97,10 +97,9 @@ class Contingencies(Coupling):
             return limits
         labels = limits["point"].tolist() if "point" in limits else [None] * len(limits)
         states = [each if isinstance(each, AfterOutage) else AfterOutage(each, None) for each in labels]
+        points = pd.Series([each.point for each in states], limits.index, dtype=object)
         is_first = label == next(iter(self._securities))
-        own = np.array(
-            [is_first if pd.isna(each.point) is True else each.point == label for each in states], dtype=bool
-        )
+        own = np.where(points.isna(), is_first, [each == label for each in points]).astype(bool)
         return limits.assign(point=pd.Series([each.contingency for each in states], limits.index, dtype=object))[own]
 
     def report(self, answer: Answer) -> None:

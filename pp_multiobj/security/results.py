@@ -45,9 +45,10 @@ def add_contingencies(
                 f"The solver's answer is not secure: after {label}, {table} {element} breaks {limit}."
             )
         broken = broken.iloc[:0]
-    parts = [by_contingency(report.violations, emergency), unsolvable, broken.drop(columns="excess")]
-    filled = [each for each in parts if each is not None and len(each)]
-    violations = pd.concat(filled, ignore_index=True) if filled else parts[0]
+    violations = by_contingency(report.violations, emergency)
+    parts = [violations, unsolvable, broken.drop(columns="excess")]
+    if filled := [each for each in parts if each is not None and len(each)]:
+        violations = pd.concat(filled, ignore_index=True)
     binding = by_contingency(report.binding, emergency)
     _add_prices(security, solution.priced, results, price_weight)
     unenforced = security.assess_unenforced(solution)
@@ -69,7 +70,8 @@ def by_contingency(limits: pd.DataFrame, emergency: Emergency) -> pd.DataFrame:
     if "contingency" not in limits:
         limits["contingency"] = pd.Series([None] * len(limits), index=limits.index, dtype=object)
     after, tables = limits[limits["contingency"].notna()], emergency.grid.tables
-    for (table, column), rows in after.groupby(["table", "limit"]):
+    for _, rows in after.groupby(["table", "limit"]):
+        table, column = rows["table"].iloc[0], rows["limit"].iloc[0]
         if (table, column) in emergency.sources or column.startswith("change of"):
             positions = tables.locate(table, rows["element"].to_numpy())
             source = emergency.sources.get((table, column))

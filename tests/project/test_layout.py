@@ -39,23 +39,24 @@ MAY_IMPORT = {
     "model/network": "data grid optim model model/forms",
     "model/controls": "data grid optim methods/continuation model*",
     "model/elements": "data grid optim model model/forms model/network",
-    "terms": "data grid optim* methods* model* stability multiperiod",
-    "results": f"{MODEL} study security",
-    "study": f"{MODEL} results {COUPLINGS}",
-    "security": f"{ONE_RUN} multiperiod progress",
-    "multiperiod": f"{ONE_RUN} security plot progress",
-    "stability": ONE_RUN,
-    "run": ONE_RUN,
+    "terms": "data grid optim* methods* model*",
+    "results": f"{MODEL} security/summary",
+    "study": f"{MODEL} results",
+    "security": f"{ONE_RUN} multiperiod/profiles multiperiod/stored_energy progress",
+    "keywords": f"{ONE_RUN} security",
+    "multiperiod": f"{ONE_RUN} keywords security plot progress",
+    "stability": f"{ONE_RUN} keywords",
+    "run": f"{ONE_RUN} keywords",
     "create": "data grid",
     "matpower": "data grid",
     "networks": "create data",
     # `plot.nose_curve` computes the curve that it draws.
     "plot": "data grid results stability/margin",
-    "studies": f"{ONE_RUN} {COUPLINGS} run plot progress",
+    "studies": f"{ONE_RUN} {COUPLINGS} keywords run plot progress",
     "areas": "data grid model*",
-    "areas/distributed": f"{ONE_RUN} areas areas/distributed/exact plot progress",
-    "areas/distributed/exact": f"{ONE_RUN} stability areas areas/distributed progress",
-    "areas/decentralised": f"{ONE_RUN} {COUPLINGS} areas plot progress",
+    "areas/distributed": f"{ONE_RUN} keywords areas areas/distributed/exact plot progress",
+    "areas/distributed/exact": f"{ONE_RUN} keywords stability areas areas/distributed progress",
+    "areas/decentralised": f"{ONE_RUN} {COUPLINGS} keywords areas plot progress",
     "__init__": "*",
 }
 
@@ -93,6 +94,10 @@ def test_every_way_to_import_is_seen():
 
 def test_at_most_eight_modules_are_at_the_top():
     assert len([module for module in modules() if not folder_of(module)]) <= 8
+
+
+def test_no_folder_has_more_than_twenty_files():
+    assert [folder for folder, count in Counter(map(folder_of, modules())).items() if count > 20] == []
 
 
 def test_every_class_has_a_docstring():
