@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Mapping
 from typing import Any, TypeVar
 
 from pp_multiobj.errors import finite_number
-from pp_multiobj.parallel.cluster import DaskClientPool, DaskExecutorPool, is_dask_client, is_dask_executor
+from pp_multiobj.parallel.cluster import DaskPool, is_dask_client
 from pp_multiobj.parallel.model_store import Recipe, with_symbols
 from pp_multiobj.parallel.pool import Pool, Workers
 
@@ -26,7 +26,7 @@ def check_executor(executor: Any, timeout: float | None) -> None:
 
 
 def make_workers(recipes: Mapping[Any, Recipe], executor: Any, timeout: float | None) -> Workers:
-    """Return the workers of `executor`: None, a `concurrent.futures.Executor`, a Dask client or its executor.
+    """Return the workers of `executor`: None, a `concurrent.futures.Executor` or a Dask client.
 
     A recipe makes an area's model. It may be used again at any time, so a task must not depend on those before it.
     """
@@ -42,5 +42,5 @@ def run_jobs(jobs: Mapping[str, Callable[[], T]], executor: Any, timeout: float 
 
 
 def _pool(recipes: Mapping[Any, Recipe], executor: Any, timeout: float | None) -> Pool:
-    kind = DaskClientPool if is_dask_client(executor) else DaskExecutorPool if is_dask_executor(executor) else Pool
+    kind = DaskPool if is_dask_client(executor) else Pool
     return kind(recipes, executor, math.inf if timeout is None else timeout)

@@ -1,11 +1,9 @@
-"""Tasks on a Dask cluster, through a client or through its `get_executor()`. An area's model stays on its worker."""
+"""Tasks on a Dask cluster, through a client. An area's model stays on its worker."""
 
-import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from pickle import PicklingError
 from typing import Any
 from uuid import uuid4
 
@@ -22,14 +20,8 @@ def is_dask_client(executor: Any) -> bool:
     return hasattr(executor, "get_executor")
 
 
-def is_dask_executor(executor: Any) -> bool:
-    """Dask is not imported to find that out: whoever has such an executor has done so."""
-    module = sys.modules.get("distributed.cfexecutor")
-    return module is not None and isinstance(executor, module.ClientExecutor)
-
-
-class _DaskPool(Pool):
-    """What both ways to Dask share: each area's tasks go to the worker that has its model."""
+class DaskPool(Pool):
+    """The areas are spread evenly over a client's workers, and pinned until their worker is gone."""
 
     def __init__(self, recipes: Mapping[Any, Recipe], executor: Any, timeout: float) -> None:
         super().__init__(recipes, executor, timeout)
@@ -51,10 +43,6 @@ class _DaskPool(Pool):
                 self._open[key].cancel()
             self._homes.pop(key, None)
             raise WorkerLost from None
-
-
-class DaskClientPool(_DaskPool):
-    """A client can list the workers. So the areas are spread evenly, and pinned until their worker is gone."""
 
     def _workers(self) -> dict[str, dict[str, Any]]:
         """Ask the scheduler with a time limit, and without running code there, as it may not have this package."""
@@ -108,52 +96,3 @@ class DaskClientPool(_DaskPool):
             fire_and_forget(futures)
             for future in futures:
                 future.result(timeout=max(deadline - time.monotonic(), POLL_SECONDS))
-
-
-class DaskExecutorPool(_DaskPool):
-    """A client's executor shows neither the workers nor its own options, so Dask chooses where a model is built.
-
-    A task that brings its recipe is sent under the executor's options. Later ones prefer the worker that answered.
-    If that is gone or paused, Dask runs them on another, which replies that it lacks the model.
-    """
-
-    def _submit(self, key: Any, job: Job) -> Any:
-        preferred = {"workers": [self._homes[key]], "allow_other_workers": True} if key in self._homes else {}
-        try:
-            return self._send(partial(_with_address, job), **preferred)
-        except (RuntimeError, TypeError, PicklingError):
-            raise
-        except Exception as error:  # in older versions of Dask, a closed client raises a bare Exception
-            raise OPFNotConverged(f"The Dask client has lost its scheduler: {error}") from error
-
-    def _wait(self, key: Any, deadline: float) -> Reply:
-        try:
-            reply = super()._wait(key, deadline)
-        except ImportError:
-            if key not in self._homes:
-                raise
-            reply = Reply(0, False)  # it ran on a worker that the options exclude, and that lacks this package
-        if reply.known and key in self._recipes:
-            self._homes[key] = reply.address
-            self._visited.add(reply.address)
-        else:
-            self._homes.pop(key, None)
-        return reply
-
-    def release(self) -> None:
-        deadline = time.monotonic() + RELEASE_SECONDS
-        for key, future in self._open.items():
-            with suppress(Exception):  # only its reply tells where a first task has built a model
-                if key not in self._homes:
-                    self._visited.add(future.result(max(deadline - time.monotonic(), 0)).address)
-        self._cancel()
-        with suppress(Exception):  # a cluster that cannot be reached any more is no reason to lose the result
-            job = partial(model_store.release, self._run)
-            for future in [self._send(job, workers=[host], allow_other_workers=True) for host in self._visited]:
-                future.result(max(deadline - time.monotonic(), POLL_SECONDS))
-
-
-def _with_address(job: Job) -> Reply:
-    from distributed import get_worker
-
-    return job()._replace(address=get_worker().address)

@@ -27,8 +27,6 @@ class Reply(NamedTuple):
     known: bool
     """Whether the worker had the model, or the recipe for it. If not, there is no value."""
     value: Any = None
-    address: str = ""
-    """That of a Dask worker."""
 
 
 Job: TypeAlias = Callable[[], Reply]

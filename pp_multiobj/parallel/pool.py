@@ -98,7 +98,11 @@ class Pool(Workers):
             raise OPFNotConverged(f"The executor takes no more tasks, as if it were shut down: {error}") from error
 
     def _submit(self, key: Any, job: Job) -> Any:
-        return self._executor.submit(job)
+        return self._send(job)
+
+    def _send(self, job: Callable[[], Any]) -> Any:
+        # Dask hashes a job, and answers one that it has seen with the old result. So each is made unique.
+        return self._executor.submit(partial(_call, job, uuid4().hex))
 
     def _receive(self, key: Any, deadline: float) -> Reply:
         """Wait for a task. Unless the reply is `known`, the caller has to send it again."""
@@ -157,9 +161,13 @@ class Pool(Workers):
             holders -= {os.getpid()}
             while holders and time.monotonic() < deadline:
                 job = partial(model_store.release, self._run, RELEASE_SECONDS, 0.01)
-                futures = [self._executor.submit(job) for _ in range(len(self._processes) + len(self._open))]
+                futures = [self._send(job) for _ in range(len(self._processes) + len(self._open))]
                 holders -= {0, *(future.result(RELEASE_SECONDS) for future in futures)}
         super().release()
+
+
+def _call(job: Callable[[], Any], _token: str) -> Any:
+    return job()
 
 
 def _broken(error: BaseException) -> OPFNotConverged:

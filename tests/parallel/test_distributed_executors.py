@@ -186,9 +186,10 @@ def test_a_dask_cluster(monkeypatch, fresh_processes):
         after_call(monkeypatch, mo.Coordinator, "receive", 2, lambda: cluster.scale(0))
         with pytest.raises(pp.OPFNotConverged, match=r"no worker|has not answered"):
             mo.run_distributed_dcopp(ring(), executor=client, timeout=2, tolerance_mw=1e-30)
-    for closed in (client, client.get_executor()):
-        with pytest.raises(pp.OPFNotConverged, match="lost its scheduler"):
-            make_workers({"A": list}, closed, 120).ask({"A": len})
+    with pytest.raises(pp.OPFNotConverged, match="lost its scheduler"):
+        make_workers({"A": list}, client, 120).ask({"A": len})
+    with pytest.raises(Exception, match="closed"):  # Dask's own error
+        make_workers({"A": list}, client.get_executor(), 120).ask({"A": len})
 
 
 def models_stay_on_their_workers(client, patch):
@@ -199,7 +200,7 @@ def models_stay_on_their_workers(client, patch):
     assert seen[0] == seen[1] and sorted(map(len, seen[0].values())) == [1, 2]
     assert not any(client.run(held).values())
 
-    workers = make_workers(dict.fromkeys("AB", list), client.get_executor(), 20)
+    workers = make_workers(dict.fromkeys("AB", list), client, 20)
     tasks = dict.fromkeys("AB", lambda model: model.append(1) or len(model))
     assert [workers.ask(tasks) for _ in range(5)] == [{"A": count, "B": count} for count in range(1, 6)]
     workers.release()
@@ -229,7 +230,7 @@ def options_and_errors_get_through(client, patch):
     assert process_under(workers=address) == process_under(workers=[name]) == last
     assert process_under(resources={"licence": 1}) == last
 
-    workers = make_workers({"A": list}, client.get_executor(pure=True), 20)
+    workers = make_workers({"A": list}, client.get_executor(pure=True, workers=other), 20)
     assert [workers.ask({"A": lambda model: model.append(1) or len(model)})["A"] for _ in range(2)] == [1, 2]
     with pytest.raises(mo.Infeasible, match="too little") as error:
         workers.ask({"A": partial(throw, mo.Infeasible("too little", causes=["flow limit"]))})
