@@ -2,11 +2,13 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import casadi
 import pytest
 from pytest import approx
 
@@ -35,6 +37,9 @@ if __name__ == "__main__":
     for step in sys.argv[1:]:
         if step == "import":
             import cyipopt
+        elif step.startswith("load:"):
+            import ctypes
+            ctypes.CDLL(step.removeprefix("load:"))
         elif step == "nlpsol":
             import casadi as ca
             x = ca.SX.sym("x")
@@ -86,24 +91,26 @@ def test_every_order_of_the_two_libraries_gives_the_answer(steps, tmp_path):
     assert set(routes) <= {"ipopt", "cyipopt"}
     if steps.startswith(("ipopt", "cyipopt")):
         assert routes[0] == solves[0]
+    if steps.startswith("auto"):
+        assert routes[0] == "ipopt"
 
 
-@pytest.mark.parametrize(
-    ("source", "cause"),
-    [
-        ("raise ValueError('numpy.dtype size changed')", "ValueError: numpy.dtype size changed"),
-        pytest.param(
-            "import os; os._exit(3)",
-            "ends the process with code 3",
-            marks=pytest.mark.skipif(sys.platform != "linux", reason="only on Linux is the import tried elsewhere"),
-        ),
-    ],
-    ids=["raises", "ends the process"],
-)
-def test_a_cyipopt_that_fails_to_load_is_reported_with_the_cause(source, cause, tmp_path):
-    (tmp_path / "cyipopt.py").write_text(source, encoding="utf-8")
+def test_a_cyipopt_that_fails_to_load_is_reported_with_the_cause_only_when_asked_for(tmp_path):
+    (tmp_path / "cyipopt.py").write_text("raise ValueError('numpy.dtype size changed')", encoding="utf-8")
     (default, asked, again), log = run("auto cyipopt auto", tmp_path)
     assert default == again == "ipopt"
-    assert "installed but fails to load" in asked
-    assert cause in asked
-    assert log.count(cause) == 1
+    assert "ValueError: numpy.dtype size changed" in asked
+    assert "cyipopt" not in log
+
+
+def test_casadi_is_never_run_on_an_ipopt_that_a_third_package_has_loaded(tmp_path):
+    bundled = Path(casadi.__file__).with_name("libipopt.so.3")
+    if not bundled.exists():
+        pytest.skip("only CasADi's wheel for Linux shares the name of its Ipopt")
+    (tmp_path / "cyipopt.py").write_text("raise ImportError", encoding="utf-8")
+    for library in bundled.parent.glob("lib*.so*"):
+        (tmp_path / library.name).symlink_to(library)
+    (other := tmp_path / bundled.name).unlink()
+    shutil.copy(bundled, other)
+    (default,), _ = run(f"load:{other} auto", tmp_path)
+    assert "loaded another Ipopt" in default

@@ -1,6 +1,9 @@
 """All solver backends. With PP_MULTIOBJ_REQUIRE_CYIPOPT set, a missing cyipopt is a failure."""
 
 import os
+import sys
+from importlib.util import find_spec
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -21,14 +24,15 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Status
 
-CYIPOPT = cyipopt_ipopt.load()  # before any solve, so that it runs its own build of Ipopt
+# Imported before any solve, so that it runs its own build of Ipopt.
+CYIPOPT = cyipopt_ipopt.require() if find_spec("cyipopt") else None
 
 
 def available(name):
     if name == "cyipopt" and CYIPOPT is None:
         (pytest.fail if os.environ.get("PP_MULTIOBJ_REQUIRE_CYIPOPT") else pytest.skip)("cyipopt is not installed")
     if name == "ipopt" and CYIPOPT and Solver(name).ipopt_route() != name:
-        pytest.skip("CasADi cannot call cyipopt's build of Ipopt")
+        pytest.skip("cyipopt's build of Ipopt is loaded")
     return name
 
 
@@ -108,16 +112,18 @@ def test_an_infeasible_net_is_explained(nonlinear):
         mo.runopp(feeder(9.0, max_i_ka=0.1), solver=nonlinear)
 
 
-def test_ipopts_options_select_ipopt_and_a_recent_cyipopt_first():
-    recent = CYIPOPT and CYIPOPT.IPOPT_VERSION >= (3, 14)
-    assert mo.runopp(feeder(), solver_options={"max_iter": 99}).solver == ("cyipopt" if recent else available("ipopt"))
+def test_ipopts_options_select_ipopt():
+    assert mo.runopp(feeder(), solver_options={"max_iter": 99}).solver == available("ipopt")
 
 
-def test_a_missing_cyipopt_is_explained(monkeypatch):
+@pytest.mark.parametrize(
+    ("module", "cause"), [(None, "cannot be imported"), (SimpleNamespace(IPOPT_VERSION=(3, 13, 4)), "before 3.14")]
+)
+def test_a_missing_or_old_cyipopt_is_explained(monkeypatch, module, cause):
     available("ipopt")
-    monkeypatch.setattr(cyipopt_ipopt, "load", lambda: None)
+    monkeypatch.setitem(sys.modules, "cyipopt", module)
     assert mo.runopp(feeder(), solver_options={"max_iter": 99}).solver == "ipopt"
-    with pytest.raises(ImportError, match=r"not installed.*conda-forge"):
+    with pytest.raises(ImportError, match=rf"{cause}.*conda-forge"):
         mo.runopp(feeder(), solver="cyipopt")
 
 
@@ -167,14 +173,12 @@ def test_a_slope_that_is_no_number_at_the_start(route):
     assert mo.runopp(net, solver=route, constraints=apparent <= 3).cost == approx(3 * 50 + 2 * 90, abs=1e-3)
 
 
-def test_fixed_variables_have_multipliers_where_ipopt_gives_none():
-    """The option makes Ipopt 3.14 behave as its older versions do."""
+def test_fixed_variables_have_multipliers(route):
     problem = Problem()
     x = problem.variable("x", [1.0, 0.0], [1, -np.inf], [1, np.inf])
     problem.equate("sum", ca.sum1(x.expr), 5.0)
-    options = {"fixed_variable_treatment": "make_parameter_nodual"} if cyipopt_ipopt.is_recent() else {}
-    older = Solver(available("cyipopt"), options)
-    assert Program(problem, ca.sumsqr(x.expr), older).solve().duals[x] == approx([2 * 4 - 2 * 1, 0], abs=1e-6)
+    solution = Program(problem, ca.sumsqr(x.expr), Solver(route)).solve()
+    assert solution.duals[x] == approx([2 * 4 - 2 * 1, 0], abs=1e-6)
 
 
 def test_a_piqp_setting_out_of_range_is_refused():
@@ -189,9 +193,8 @@ def test_bad_options_are_refused(solver, options):
 
 
 def test_hsl_that_is_not_installed_is_named(route):
-    library = {"hsllib": "no-such-library.so"} if route == "ipopt" or cyipopt_ipopt.is_recent() else {}
     with pytest.raises(ValueError, match="ma57"):
-        mo.runopp(feeder(), solver=route, solver_options={"linear_solver": "ma57"} | library)
+        mo.runopp(feeder(), solver=route, solver_options={"linear_solver": "ma57", "hsllib": "no-such-library.so"})
 
 
 @pytest.fixture

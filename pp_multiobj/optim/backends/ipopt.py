@@ -108,7 +108,7 @@ class Ipopt(ABC):
         ours, given = _translate(numbers, hints), _in_ipopts_types(options)
         for_mumps = {name for name in ours if name.startswith("mumps_")} - given.keys()
         uses_mumps = str(given.get("linear_solver", "mumps")).lower() == "mumps"
-        if uses_mumps and type(self) not in _without_mumps and self._may_have_mumps():
+        if uses_mumps and type(self) not in _without_mumps:
             try:
                 return self._run(numbers, ours | given)
             except RejectedOption as error:
@@ -116,9 +116,6 @@ class Ipopt(ABC):
                     raise
             _without_mumps.add(type(self))
         return self._run(numbers, {name: value for name, value in ours.items() if name not in for_mumps} | given)
-
-    def _may_have_mumps(self) -> bool:
-        return True
 
     @abstractmethod
     def _run(self, numbers: Numbers, options: dict[str, Any]) -> SolverResult:

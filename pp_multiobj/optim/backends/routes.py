@@ -1,70 +1,58 @@
-"""The choice between the two routes to Ipopt: the one that was asked for, unless it would end the process."""
+"""The choice between the two routes to Ipopt: CasADi's, unless cyipopt is asked for or CasADi's would end the process.
 
+On Linux, every build of Ipopt has the same library name, and the first one loaded serves both routes. cyipopt calls
+the C interface, which all builds share. CasADi calls the C++ classes, and on another build it may end the process.
+"""
+
+import ctypes
 import logging
+import os
+import sys
 from functools import cache
+from pathlib import Path
 
 import casadi as ca
 
-from pp_multiobj.optim.backends import cyipopt_ipopt, shared_libraries
+from pp_multiobj.optim.backends import cyipopt_ipopt
 
 logger = logging.getLogger(__name__)
 
+_BUNDLED = Path(ca.__file__).with_name("libipopt.so.3")
+"""A CasADi from conda has none, and shares cyipopt's."""
+
 
 def choose(asked: str) -> str:
-    """Return "cyipopt" or "ipopt" for a `solver` argument, with that route's libraries loaded."""
-    if asked == "cyipopt" and _may_take_cyipopt():
+    """Return "cyipopt" or "ipopt" for a `solver` argument."""
+    first, bundled = _handle(_BUNDLED.name), _handle(str(_BUNDLED))
+    if asked == "cyipopt":
+        if first is not None and first == bundled:
+            _warn_once(
+                "solver='cyipopt' runs CasADi's build of Ipopt, which this process loaded first. "
+                "For your own build, import cyipopt at the top of the script."
+            )
         return "cyipopt"
-    if asked not in ("cyipopt", "ipopt") and _prefers_cyipopt():
-        return "cyipopt"
-    if _load_casadis_plugin():
+    if first in (None, bundled):
         return "ipopt"
-    taken = " and ".join(shared_libraries.loaded_from_elsewhere())
-    if cyipopt_ipopt.load() is None:
+    try:
+        cyipopt_ipopt.require()
+    except ImportError as error:
         raise ImportError(
-            f"Ipopt cannot run: this process has loaded another {taken}, which CasADi cannot call, and "
-            f"{cyipopt_ipopt.why_unavailable()}. Start Python again, and solve before you import what loads it."
-        )
+            "This process has loaded another Ipopt than CasADi's, which only cyipopt can call safely. "
+            f"Start Python again, and solve before you import what loads it. {error}"
+        ) from error
     if asked == "ipopt":
-        _warn_once(f"solver='ipopt' runs through cyipopt: CasADi cannot call the {taken} that this process has loaded")
+        _warn_once("solver='ipopt' runs through cyipopt, as this process has loaded another Ipopt than CasADi's")
     return "cyipopt"
 
 
-def _prefers_cyipopt() -> bool:
-    """Unasked, cyipopt is imported only if the user's own calls of CasADi's Ipopt will still work."""
-    probe = shared_libraries.try_cyipopt()
-    if (probe.spares_casadi or probe.failure) and cyipopt_ipopt.load() is None and cyipopt_ipopt.is_broken():
-        _warn_once(f"{cyipopt_ipopt.why_unavailable()}. CasADi's Ipopt is used instead.")
-    return probe.spares_casadi and cyipopt_ipopt.is_recent()
-
-
-def _may_take_cyipopt() -> bool:
-    """Built for 3.13, cyipopt would get CasADi's library by its name, and misread the booleans of 3.14."""
-    cyipopt_ipopt.require()
-    version = cyipopt_ipopt.version()
-    if version < (3, 13) or not _casadis_library_came_first():
-        return True
-    _warn_once(
-        "solver='cyipopt' runs CasADi's build of Ipopt, which this process loaded first. "
-        "For your own build, import cyipopt at the top of the script."
-    )
-    return version >= (3, 14)
-
-
-@cache
-def _casadis_library_came_first() -> bool:
-    return any(name.startswith("libipopt") for name in shared_libraries.loaded_from_casadi())
-
-
-@cache
-def _load_casadis_plugin() -> bool:
-    """Load the plugin if that is safe. The answer holds for good, because no library is ever unloaded."""
-    with shared_libraries.LOADING:
-        if shared_libraries.loaded_from_elsewhere() and not (
-            shared_libraries.plugin_fits(cyipopt_ipopt.version()) and cyipopt_ipopt.may_have_mumps()
-        ):
-            return False
-        ca.has_nlpsol("ipopt")  # loads it
-        return True
+def _handle(library: str) -> int | None:
+    """Return the handle of a library if it is loaded already. A bare name gives the first one of that name."""
+    if sys.platform != "linux" or not _BUNDLED.exists():
+        return None
+    try:
+        return ctypes.CDLL(library, os.RTLD_NOLOAD)._handle
+    except OSError:
+        return None
 
 
 @cache
