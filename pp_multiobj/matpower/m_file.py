@@ -10,7 +10,6 @@ from itertools import chain, repeat
 import numpy as np
 
 from pp_multiobj.errors import InvalidNet
-from pp_multiobj.matpower.column_numbers import INDEX_FUNCTIONS
 from pp_multiobj.matpower.fields import MODELLED, Field, shorten
 from pp_multiobj.matpower.m_arithmetic import Calculator, NotEvaluated
 from pp_multiobj.matpower.m_syntax import Statement, count_lines, decode, read_numbers, read_text, statements
@@ -28,6 +27,25 @@ _KEYWORD = re.compile(r"[a-z_]++\b")
 _OPENS_BLOCK = ("if", "for", "parfor", "while", "switch", "try")
 _COLUMN_NAMES = re.compile(r"^[ \t]*+%column_names%([^\n]*+)", re.MULTILINE)
 _ADVICE = "Nothing in a case file is executed: load it in MATPOWER and write the result with savecase"
+
+
+def _from(first: int, names: str) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+# The names that `idx_bus` and its relatives give to column numbers, in the order that they return them.
+_INDEX_FUNCTIONS = {
+    "idx_bus": _from(1, "PQ PV REF NONE")
+    | _from(1, "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN"),
+    "idx_brch": _from(1, "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _from(14, "PF QF PT QT MU_SF MU_ST")
+    | _from(12, "ANGMIN ANGMAX")
+    | _from(20, "MU_ANGMIN MU_ANGMAX"),
+    "idx_gen": _from(1, "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _from(22, "MU_PMAX MU_PMIN MU_QMAX MU_QMIN")
+    | _from(11, "PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF"),
+    "idx_cost": _from(1, "PW_LINEAR POLYNOMIAL") | _from(1, "MODEL STARTUP SHUTDOWN NCOST COST"),
+}
 
 
 def read_m_file(data: bytes, ignore: Collection[str]) -> dict[str, Field]:
@@ -82,10 +100,10 @@ def _take_command(statement: Statement, calculator: Calculator, has_fields: bool
     """Define the names of column numbers, pass over what changes no data, and refuse the rest."""
     numbers: dict[str, int | None] = {}
     if names := _INDEX_NAMES.fullmatch(statement.text):
-        known = INDEX_FUNCTIONS.get(names[2], {}).values()
+        known = _INDEX_FUNCTIONS.get(names[2], {}).values()
         numbers = dict(zip(names[1].replace(",", " ").split(), chain(known, repeat(None)), strict=False))
     elif statement.text == "define_constants":
-        numbers = {name: number for each in INDEX_FUNCTIONS.values() for name, number in each.items()}
+        numbers = {name: number for each in _INDEX_FUNCTIONS.values() for name, number in each.items()}
     elif not has_fields and statement.text.split() in (["clear"], ["clear", "all"]):
         calculator.variables.clear()
     elif not _WITHOUT_EFFECT.fullmatch(statement.text):

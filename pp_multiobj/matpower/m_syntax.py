@@ -1,6 +1,6 @@
 """Just enough MATLAB syntax to cut a file into statements and to read literals."""
 
-import codecs
+import json
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -46,18 +46,8 @@ def count_lines(text: str, start: int = 0, end: int | None = None) -> int:
 
 def decode(data: bytes) -> str:
     """Return a file's text with plain line breaks and spaces, whichever editor saved it."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", errors="replace")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    else:
-        data = data.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+    # Only names and comments can have a byte that is no Unicode.
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if "\0" in text:
         raise InvalidNet("this is neither a text file (.m) nor a MAT-file (.mat)")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
