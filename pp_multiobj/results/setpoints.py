@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.data.options import read_options
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
-from pp_multiobj.model import ELEMENTS, read_grid, voltage_holders
+from pp_multiobj.model import ELEMENTS, voltage_holders
+from pp_multiobj.results.consistency import grid_of_results
 from pp_multiobj.results.staleness import require_result
 from pp_multiobj.results.stamp import read_stamp, write_stamp
 
@@ -43,10 +43,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
 
 def write_setpoints(net: pandapowerNet, grid: Grid | None = None) -> None:
     """Do the work of `apply_setpoints` without asking where the results come from. They may be those of `grid`."""
-    if grid is None:
-        grid = read_grid(net, read_options(net, bool(net.res_bus["q_mvar"].isna().all()), {}))
-    else:
-        grid = replace(grid, tables=grid.tables.reread(net, ()))
+    grid = grid_of_results(net) if grid is None else replace(grid, tables=grid.tables.reread(net, ()))
     setpoints = Setpoints(grid, np.concatenate([holder.nodes(grid) for holder in voltage_holders(grid)]))
     for element in ELEMENTS:
         if element.apply:

@@ -13,7 +13,7 @@ from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.results.checksums import changes, result_checksums
-from pp_multiobj.results.consistency import contradictions, unmet_demand
+from pp_multiobj.results.consistency import contradictions, grid_of_results, unmet_powers
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.stamp import Stamp, changed_inputs, read_stamp
 from pp_multiobj.results.tables import drop_extra_results, extra_tables, term_values
@@ -118,7 +118,9 @@ def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
     found = changed_inputs(net, stamp)
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
-    return [] if scaled and any(each.table == "load" for each in found) and not unmet_demand(net) else found
+    if scaled and any(each.table == "load" for each in found) and not unmet_powers(grid_of_results(net)):
+        return []
+    return found
 
 
 def _overwritten(net: pandapowerNet, stamp: Stamp | None) -> bool:

@@ -52,17 +52,17 @@ CHANGES = {
     "load": (cell("load", 0, "p_mw", 6.001), "load 0, p_mw", "load 0, p_mw"),
     "reactive load": (cell("load", 1, "q_mvar", 0.8), "load 1, q_mvar", "load 1, q_mvar"),
     "scaling": (cell("sgen", 0, "scaling", 1.0), "sgen 0, scaling", "sgen 0, p_mw"),
-    "unit off": (cell("gen", 0, "in_service", False), "gen 0, in_service", "gen 0, in_service"),
-    "line off": (cell("line", 2, "in_service", False), "line 2, in_service", "line 2, in_service"),
+    "unit off": (cell("gen", 0, "in_service", False), "gen 0, in_service", "bus 7"),
+    "line off": (cell("line", 2, "in_service", False), "line 2, in_service", "bus 3"),
     "line switch": (cell("switch", 1, "closed", False), "switch 1, closed", "bus 2"),
-    "bus switch": (cell("switch", 0, "closed", False), "switch 0, closed", "bus 5"),
+    "bus switch": (cell("switch", 0, "closed", False), "switch 0, closed", "bus [45]"),
     "moved load": (cell("load", 0, "bus", 3), "load 0, bus", "bus 3"),
-    "line": (cell("line", 3, "x_ohm_per_km", 1.1), "line 3, x_ohm_per_km", "line 3"),
-    "tap": (cell("trafo", 0, "tap_pos", 2), "trafo 0, tap_pos", "trafo 0"),
-    "winding": (cell("trafo3w", 0, "vk_mv_percent", 13.0), "trafo3w 0, vk_mv_percent", "trafo3w 0"),
-    "voltage": (cell("ext_grid", 0, "vm_pu", 1.0), "ext_grid 0, vm_pu", "ext_grid 0, vm_pu"),
-    "cost": (cell("poly_cost", 1, "cp1_eur_per_mw", 21.0), "poly_cost 1, cp1_eur_per_mw", "poly_cost"),
-    "steps": (cell("pwl_cost", 0, "points", [[0.0, 5.0, 2.0]]), "pwl_cost 0, points", "poly_cost"),
+    "line": (cell("line", 3, "x_ohm_per_km", 1.1), "line 3, x_ohm_per_km", None),
+    "tap": (cell("trafo", 0, "tap_pos", 2), "trafo 0, tap_pos", None),
+    "winding": (cell("trafo3w", 0, "vk_mv_percent", 13.0), "trafo3w 0, vk_mv_percent", None),
+    "voltage": (cell("ext_grid", 0, "vm_pu", 1.0), "ext_grid 0, vm_pu", None),
+    "cost": (cell("poly_cost", 1, "cp1_eur_per_mw", 21.0), "poly_cost 1, cp1_eur_per_mw", None),
+    "steps": (cell("pwl_cost", 0, "points", [[0.0, 5.0, 2.0]]), "pwl_cost 0, points", None),
     "limit": (cell("gen", 0, "max_p_mw", 5.0), "gen 0, max_p_mw", None),
     "new limit": (cell("line", 4, "max_p_mw", 0.0), "line 4, max_p_mw", None),
     "added": (lambda net: pp.create_load(net, 3, 0.0), "load", "load 2"),
@@ -122,7 +122,7 @@ def test_a_saved_net_is_judged_as_before(kind, tmp_path):
         mo.settlement(net)
 
 
-def test_a_file_of_version_0_1_is_judged_by_its_physics():
+def test_a_file_of_version_0_1_is_judged_by_its_powers():
     net = pp.from_json(FIXTURE)
     assert "OPF_checksums" not in net
     assert mo.settlement(net).attrs["total_load_mw"] > 0

@@ -103,6 +103,9 @@ def test_the_stamp_of_version_0_2_still_tells_a_changed_limit():
 @pytest.mark.parametrize("path", sorted(FIXTURE.parent.glob("*_0.*.json")), ids=lambda path: path.stem)
 def test_every_release_s_stored_results_are_settled_plotted_and_applied(path):
     net = pp.from_json(path)
+    unstamped = copy.deepcopy(net)
+    unstamped.pop("OPF_checksums", None)
+    mo.apply_setpoints(unstamped)
     if net.res_price.price.notna().any():
         loads = mo.settlement(net).query("table == 'load'")
         assert loads.payment.sum() == approx((net.res_bus.lam_p[net.load.bus] * net.res_load.p_mw.to_numpy()).sum())
