@@ -40,7 +40,9 @@ def in_plain_types(net: pandapowerNet) -> pandapowerNet:
             if kind == "flag" and held != "b":
                 plain[table][name] = tables[table][name]
             elif kind == "text" and (cells.dtype != object or (cells != tables[table][name]).any()):
-                plain[table][name] = pd.Series(tables[table][name], cells.index, dtype=object).replace({"": None})
+                words = tables[table][name].astype(object)
+                words[words == ""] = None
+                plain[table][name] = pd.Series(words, cells.index, dtype=object)
             elif (kind == "reference" or name == "element") and held not in "iu":
                 plain[table][name] = np.nan_to_num(as_numbers(cells.to_numpy())[0]).astype(np.int64)
             elif kind in ("number", "limit") and held not in "fiu":

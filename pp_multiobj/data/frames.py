@@ -16,9 +16,10 @@ def columns_of(frame: pd.DataFrame, wanted: Callable[[Any], bool] | None = None)
     names = frame.columns.tolist()
     chosen = [(name, place) for place, name in enumerate(names) if wanted is None or wanted(name)]
     # pandas has no public way to a column without a Series round it, which takes twenty times as long.
-    if len(set(names)) < len(names) or not hasattr(frame, "_get_column_array"):
+    column_at = getattr(frame, "_get_column_array", None)
+    if len(set(names)) < len(names) or column_at is None:
         return {name: frame[name].to_numpy() for name, _ in chosen}
-    arrays = [(name, frame._get_column_array(place)) for name, place in chosen]
+    arrays = [(name, column_at(place)) for name, place in chosen]
     return {name: cells if isinstance(cells, np.ndarray) else cells.to_numpy() for name, cells in arrays}
 
 
@@ -47,7 +48,7 @@ def flag_column(flags: ArrayLike) -> pd.arrays.BooleanArray:
 def positions_in(index: pd.Index, labels: NDArray[Any]) -> Ints:
     """Return the position of each label in an index without duplicates, and -1 for those it lacks."""
     if index.dtype.kind != "i" or labels.dtype.kind not in "iuf" or not len(index):
-        return index.get_indexer(labels)
+        return index.get_indexer(pd.Index(labels))
     # Quicker than pandas, which would first convert the whole index to the labels' type.
     known = np.asarray(index)
     if known[0] == 0 and known[-1] == len(known) - 1 and index.is_monotonic_increasing:

@@ -34,7 +34,6 @@ from pp_multiobj.model.link import Link
 from pp_multiobj.model.network import branches, buses
 from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.disjunctions import SameSign
 from pp_multiobj.optim.problem import Problem
 
 # Branches come after the devices in them, and buses after everything that draws power.

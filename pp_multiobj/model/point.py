@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -209,7 +210,8 @@ class Point:
         own = self.grid.tables.locate(limit.table, limit.elements)
         if limit.points is None:
             return own
-        number = pd.Index(self.grid.labels, dtype=object, tupleize_cols=False).get_indexer(limit.points)
+        as_index = partial(pd.Index, dtype=object, tupleize_cols=False)
+        number = as_index(self.grid.labels).get_indexer(as_index(limit.points))
         size = len(self.grid.tables[limit.table]) // len(self.grid.labels)
         return number * size + own
 

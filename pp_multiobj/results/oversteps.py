@@ -32,7 +32,8 @@ def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapp
         violations = pd.concat([own, *overridden] if len(own) else overridden, ignore_index=True)
         violations = violations.reindex(columns=own.columns.union(violations.columns, sort=False))
         if "contingency" in violations:
-            violations["contingency"] = violations["contingency"].astype(object).replace({np.nan: None})
+            labels = violations["contingency"].astype(object)
+            violations["contingency"] = labels.where(labels.notna(), None)
         report = replace(report, violations=violations)
     overloads = max(count_overloads(grid, results[label]) for label, grid in grids.items())
     return replace(report, unserved_mw=max(map(unserved_mw, grids.values())), overloads=overloads)

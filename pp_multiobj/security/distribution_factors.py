@@ -42,7 +42,7 @@ class DistributionFactors:
         self._of_flows = base.jacobian[base.flows[:, 0]]
         # Of the limits on one row, such as those at a branch's two ends, only the tightest on each side counts.
         self._watched, row = np.unique(limits.at, return_inverse=True)
-        self._of_watched, self._row_of = base.jacobian[self._watched], row
+        self._of_watched = base.jacobian[self._watched]
         self._tightest, self._edges = np.full((2, len(self._watched)), -1), np.full((2, len(self._watched)), np.inf)
         edges = (limits.edge + VIOLATION_TOLERANCE / limits.slope) * np.sign(limits.slope)
         order = np.argsort(-edges, kind="stable")

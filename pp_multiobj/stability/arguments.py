@@ -119,7 +119,7 @@ def _other_limits(
     """
     for key, value in critical_limits.items():
         if key in TABLES and isinstance(value, Mapping | pd.DataFrame):
-            entries = [(key, column, values) for column, values in value.items()]
+            entries = [(key, str(column), values) for column, values in value.items()]
         elif isinstance(key, tuple) and len(key) == 2:
             entries = [(*key, value)]
         else:

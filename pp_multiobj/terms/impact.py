@@ -24,7 +24,7 @@ class _Watched(NamedTuple):
     """Some branches, and the flows that an area causes in them."""
 
     flows: CausedFlows
-    names: pd.MultiIndex
+    names: pd.Index
     sign: Floats | float
 
 

@@ -52,11 +52,11 @@ def test_a_cleared_result_table_is_not_pandapowers_template():
     pd.testing.assert_frame_equal(net._empty_res_bus, template)
 
 
-@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("form", ["ac", "dc"])
 @pytest.mark.parametrize(
     "arguments", [{}, {"trafo_model": "pi", "trafo_loading": "power", "calculate_voltage_angles": False}]
 )
-def test_a_plain_network_converts_as_it_does_from_dataframes(linear, arguments, monkeypatch):
+def test_a_plain_network_converts_as_it_does_from_dataframes(form, arguments, monkeypatch):
     net = pn.case14()
     net.trafo["tap_changer_type"] = ["Ratio", "Symmetrical", "Ideal", None, "Ratio"]
     net.trafo["tap_side"] = ["hv", "lv", "hv", None, "lv"]
@@ -67,7 +67,7 @@ def test_a_plain_network_converts_as_it_does_from_dataframes(linear, arguments, 
     nets.grid(net, 2)
 
     def convert():
-        grid = read_grid(net, read_options(net, linear, arguments))
+        grid = read_grid(net, read_options(net, form, arguments))
         ppc, trafos = grid.conversion.ppc, grid.live("trafo")
         flows = np.arange(4.0 * len(ppc["branch"])).reshape(-1, 4)
         results = grid.conversion.extract(np.ones(len(ppc["bus"])), np.zeros(len(ppc["bus"])), flows)
