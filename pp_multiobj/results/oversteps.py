@@ -32,8 +32,9 @@ def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapp
         violations = pd.concat([own, *overridden] if len(own) else overridden, ignore_index=True)
         violations = violations.reindex(columns=own.columns.union(violations.columns, sort=False))
         if "contingency" in violations:
-            labels = violations["contingency"].astype(object)
-            violations["contingency"] = labels.where(labels.notna(), None)
+            labels = violations["contingency"].to_numpy(dtype=object, copy=True)
+            labels[pd.isna(labels)] = None
+            violations["contingency"] = pd.Series(labels, dtype=object)
         report = replace(report, violations=violations)
     overloads = max(count_overloads(grid, results[label]) for label, grid in grids.items())
     return replace(report, unserved_mw=max(map(unserved_mw, grids.values())), overloads=overloads)
