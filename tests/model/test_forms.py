@@ -45,9 +45,8 @@ def test_at_most_fifteen_files_ask_which_form_they_are_in():
 
 
 def test_a_form_has_one_flag():
-    assert {name for form in FORMS.values() for name in dir(form) if isinstance(getattr(form, name), bool)} == {
-        "linear"
-    }
+    for form in FORMS.values():
+        assert [name for name in dir(form) if isinstance(getattr(form, name), bool)] == ["linear"]
 
 
 class Transport(DCForm):
