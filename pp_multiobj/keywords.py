@@ -1,61 +1,184 @@
-"""The keywords of a call, read into the `Settings` of its study."""
+"""The keywords of all studies, with their types, and how they are read into `Settings`.
+
+A `TypedDict` may not repeat a parameter that a function names, so the keywords come in groups.
+"""
 
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields
+from datetime import timedelta
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
-from pandapower.pypower.ppoption import ppoption
+import numpy as np
+import pandas as pd
 
-from pp_multiobj.data.options import LOG_ARGUMENT, OPTION_NAMES
-from pp_multiobj.data.warning_log import WarningLog
+from pp_multiobj.data.options import OPTION_NAMES
 from pp_multiobj.errors import true_or_false
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
+from pp_multiobj.terms.algebra import Constraint
 
-_OWN_KEYWORDS = (
-    "constraints",
-    "solver",
-    "solver_options",
-    "soft_limits",
-    "verbose",
-    "extra_results",
-    "reuse",
-    "price_reference",
-    "executor",
-    "progress",
-)
-_COUPLING_KEYWORDS = ("contingencies", "distributed_slack", "couplings")
-_PANDAPOWER_KEYWORDS = (
-    "check_connectivity suppress_warnings delta numba algorithm max_iteration tolerance_mva enforce_p_lims "
-    "enforce_q_lims init_vm_pu init_va_degree use_umfpack permc_spec lightsim2grid v_debug delta_q tdpf tdpf_delay_s "
-    "tdpf_update_r_theta run recycle only_v_results output_writer progress_function check_each_level "
-    "continue_on_divergence start_step stop_step"
-)
-_KNOWN_KEYWORDS = (
-    "objective",
-    *_OWN_KEYWORDS,
-    *_COUPLING_KEYWORDS,
-    *OPTION_NAMES,
-    *_PANDAPOWER_KEYWORDS.split(),
-    *ppoption(),
+SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "ipopt", "piqp"]
+Init: TypeAlias = Literal["flat", "pf", "results"]
+LossSide: TypeAlias = Literal["hv", "mv", "lv", "star"]
+PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
+Constraints: TypeAlias = Iterable[Constraint] | Constraint | None
+Hours: TypeAlias = float | timedelta | Sequence[float] | Sequence[timedelta] | np.ndarray | pd.Series | pd.Index | None
+Outage: TypeAlias = tuple[str, int | np.integer]
+ContingencyList: TypeAlias = (
+    Literal["n-1", "units"] | Outage | Iterable[Outage | Sequence[Outage]] | list[Any] | pd.Index | Mapping[str, Any]
 )
 
 
-def read_settings(linear: bool, keywords: Mapping[str, Any]) -> Settings:
-    """Check the keywords of a call. An iterator among them would be spent by the first of several runs."""
-    for name in (name for name in keywords if name not in _KNOWN_KEYWORDS and name != LOG_ARGUMENT):
-        nearest = difflib.get_close_matches(name, _KNOWN_KEYWORDS, 1)
+class AnyExecutor(Protocol):
+    """A `concurrent.futures.Executor` or a Dask client."""
+
+    def submit(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class _UnreadKeywords(TypedDict, total=False):
+    """What pandapower's power flow, time series and OPF take, and what has no effect here."""
+
+    algorithm: str
+    max_iteration: int | str
+    tolerance_mva: float
+    enforce_p_lims: bool
+    enforce_q_lims: bool
+    init_vm_pu: object
+    init_va_degree: object
+    use_umfpack: bool
+    permc_spec: str | None
+    lightsim2grid: bool | str
+    v_debug: bool
+    delta_q: float
+    tdpf_delay_s: float | None
+    tdpf_update_r_theta: bool
+    recycle: object
+    only_v_results: bool
+    output_writer: object
+    progress_function: object
+    check_each_level: bool
+    continue_on_divergence: bool
+    start_step: int
+    stop_step: int
+    PF_ALG: int
+    PF_TOL: float
+    PF_MAX_IT: int
+    PF_MAX_IT_FD: int
+    PF_MAX_IT_GS: int
+    ENFORCE_Q_LIMS: bool
+    PF_DC: bool
+    OPF_ALG: int
+    OPF_IGNORE_ANG_LIM: bool
+    OPF_ALG_DC: int
+    VERBOSE: int
+    OUT_ALL: int
+    OUT_SYS_SUM: bool
+    OUT_AREA_SUM: bool
+    OUT_BUS: bool
+    OUT_BRANCH: bool
+    OUT_GEN: bool
+    OUT_ALL_LIM: int
+    OUT_V_LIM: int
+    OUT_LINE_LIM: int
+    OUT_PG_LIM: int
+    OUT_QG_LIM: int
+    RETURN_RAW_DER: int
+    PDIPM_FEASTOL: float
+    PDIPM_GRADTOL: float
+    PDIPM_COMPTOL: float
+    PDIPM_COSTTOL: float
+    PDIPM_MAX_IT: int
+    SCPDIPM_RED_IT: int
+
+
+class PandapowerKeywords(_UnreadKeywords, total=False):
+    """Those of pandapower that its OPF does not name. Its time series passes `run`."""
+
+    trafo_model: Literal["t", "pi"]
+    trafo_loading: Literal["current", "power"]
+    voltage_depend_loads: bool
+    neglect_open_switch_branches: bool
+    tdpf: Literal[False]
+    OPF_FLOW_LIM: Literal[0, 1, 2]
+    OPF_VIOLATION: float
+    run: object
+
+
+class RundcoppKeywords(PandapowerKeywords, total=False):
+    """With those that `pp.runopp` names and `pp.rundcopp` does not."""
+
+    calculate_voltage_angles: bool
+    init: Init
+    numba: bool
+    consider_line_temperature: bool
+
+
+class OperatorKeywords(RundcoppKeywords, total=False):
+    """Those that also suit the operator of one area."""
+
+    verbose: bool
+    check_connectivity: bool
+    suppress_warnings: bool
+    switch_rx_ratio: float
+    delta: float
+    trafo3w_losses: LossSide
+    solver: SolverName
+    solver_options: Mapping[str, Any] | None
+    soft_limits: bool
+    discrete_taps: bool
+    extra_results: bool
+    reuse: bool
+    price_reference: PriceReference
+    run_control: bool
+
+
+class StudyKeywords(OperatorKeywords, total=False):
+    """With those that concern the whole net."""
+
+    constraints: Constraints
+    contingencies: ContingencyList | None
+    distributed_slack: bool | None
+    couplings: Sequence[Coupling] | None
+
+
+class Keywords(StudyKeywords, total=False):
+    """All keywords of `runopp` but `objective`."""
+
+    executor: AnyExecutor | None
+    progress: bool
+
+
+_KNOWN = Keywords.__annotations__
+_IN_SETTINGS = _KNOWN.keys() & {each.name for each in fields(Settings)}
+_OF_THE_MODEL = set(OPTION_NAMES) - _IN_SETTINGS
+
+
+def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settings:
+    """Check the `keywords` of a call, and those that its function has `named`."""
+    given = {**keywords, **named}
+    for name in (name for name in given if name not in _KNOWN):
+        nearest = difflib.get_close_matches(name, ["objective", *_KNOWN], 1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise TypeError(f"Neither pp_multiobj nor pandapower has the keyword {name!r}.{hint}")
-    given = {name: list(value) if isinstance(value, Iterator) else value for name, value in keywords.items()}
+    if given.get("tdpf"):
+        raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")
     check_executor(given.get("executor"), None)
-    own = {name: given.pop(name) for name in _OWN_KEYWORDS if name in given}
-    couplings = _couplings(*(given.pop(name, None) for name in _COUPLING_KEYWORDS))
-    return Settings(linear, **own, couplings=couplings, arguments={LOG_ARGUMENT: WarningLog()} | given)
+    # An iterator would be spent by the first of several runs.
+    given = {name: list(value) if isinstance(value, Iterator) else value for name, value in given.items()}
+    given["couplings"] = _couplings(given.get("contingencies"), given.get("distributed_slack"), given.get("couplings"))
+    given["run_control"] = true_or_false(given.get("run_control", True), "run_control")
+    return Settings(
+        "dc" if dc else "ac",
+        **{name: given[name] for name in given.keys() & _IN_SETTINGS},
+        pandapower_options={name: given[name] for name in given.keys() & _OF_THE_MODEL},
+        tolerance=given.get("OPF_VIOLATION"),
+        in_time_series="run" in given,
+    )
 
 
 def _couplings(contingencies: Any, distributed_slack: bool | None, further: Any) -> tuple[Coupling, ...]:

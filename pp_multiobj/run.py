@@ -1,23 +1,35 @@
 """The two runners: read, build, solve, write."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.data.tables import require_net
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import (
+    AnyExecutor,
+    Constraints,
+    ContingencyList,
+    Init,
+    LossSide,
+    PandapowerKeywords,
+    PriceReference,
+    RundcoppKeywords,
+    SolverName,
+    read_settings,
+)
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import clear_results, take_results, write_results
 from pp_multiobj.study.cache import cache_of
+from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
-from pp_multiobj.terms.algebra import Constraint, Expression
+from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.priorities import Lexicographic
 
 logger = logging.getLogger(__name__)
@@ -31,26 +43,27 @@ def runopp(
     suppress_warnings: bool = True,
     switch_rx_ratio: float = 2,
     delta: float = 1e-10,
-    init: str = "flat",
+    init: Init = "flat",
     numba: bool = True,
-    trafo3w_losses: str = "hv",
+    trafo3w_losses: LossSide = "hv",
     consider_line_temperature: bool = False,
     *,
     objective: Expression | Lexicographic | None = None,
-    constraints: Iterable[Constraint] | Constraint | None = None,
-    solver: str = "auto",
+    constraints: Constraints = None,
+    solver: SolverName = "auto",
     solver_options: Mapping[str, Any] | None = None,
     soft_limits: bool = False,
     discrete_taps: bool = False,
     extra_results: bool = True,
     reuse: bool = True,
-    contingencies: Any = None,
+    contingencies: ContingencyList | None = None,
     distributed_slack: bool | None = None,
-    executor: Any = None,
+    executor: AnyExecutor | None = None,
     progress: bool = True,
-    price_reference: str | int = "slack",
+    price_reference: PriceReference = "slack",
     run_control: bool = True,
-    **kwargs: Any,
+    couplings: Sequence[Coupling] | None = None,
+    **kwargs: Unpack[PandapowerKeywords],
 ) -> Report:
     """Solve the AC OPF and fill the net's result tables. The input tables never change.
 
@@ -85,6 +98,7 @@ def runopp(
         price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
             the loads, or the index of a bus.
         run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
+        couplings: `Coupling`s of your own.
         kwargs: Further options of pandapower, such as `trafo_model`. `OPF_FLOW_LIM` says what a branch's rating limits:
             2 the current (default), 1 the active power, 0 the apparent power. `OPF_VIOLATION` is the largest mismatch
             of an equation, in per unit.
@@ -107,29 +121,7 @@ def runopp(
         >>> round(report.objective["losses"], 2)
         3.5
     """
-    kwargs |= {
-        "calculate_voltage_angles": calculate_voltage_angles,
-        "switch_rx_ratio": switch_rx_ratio,
-        "init": init,
-        "trafo3w_losses": trafo3w_losses,
-        "consider_line_temperature": consider_line_temperature,
-        "discrete_taps": discrete_taps,
-        "run_control": run_control,
-        "verbose": verbose,
-        "constraints": constraints,
-        "solver": solver,
-        "solver_options": solver_options,
-        "soft_limits": soft_limits,
-        "extra_results": extra_results,
-        "reuse": reuse,
-        "contingencies": contingencies,
-        "distributed_slack": distributed_slack,
-        "executor": executor,
-        "progress": progress,
-        "price_reference": price_reference,
-    }
-    with _cleared_on_error(net):
-        return run(net, objective, read_settings(False, kwargs))
+    return _run_call(dc=False, **locals())
 
 
 def rundcopp(
@@ -139,23 +131,24 @@ def rundcopp(
     suppress_warnings: bool = True,
     switch_rx_ratio: float = 2,
     delta: float = 1e-10,
-    trafo3w_losses: str = "hv",
+    trafo3w_losses: LossSide = "hv",
     *,
     objective: Expression | Lexicographic | None = None,
-    constraints: Iterable[Constraint] | Constraint | None = None,
-    solver: str = "auto",
+    constraints: Constraints = None,
+    solver: SolverName = "auto",
     solver_options: Mapping[str, Any] | None = None,
     soft_limits: bool = False,
     discrete_taps: bool = False,
     extra_results: bool = True,
     reuse: bool = True,
-    contingencies: Any = None,
+    contingencies: ContingencyList | None = None,
     distributed_slack: bool | None = None,
-    executor: Any = None,
+    executor: AnyExecutor | None = None,
     progress: bool = True,
-    price_reference: str | int = "slack",
+    price_reference: PriceReference = "slack",
     run_control: bool = True,
-    **kwargs: Any,
+    couplings: Sequence[Coupling] | None = None,
+    **kwargs: Unpack[RundcoppKeywords],
 ) -> Report:
     """Solve the DC OPF and fill the net's result tables. The input tables never change.
 
@@ -164,29 +157,13 @@ def rundcopp(
 
     Args:
         net: The grid, with its limits and costs.
-        verbose: Print the solver's progress.
-        check_connectivity: Accepted as in pandapower, but without effect.
-        suppress_warnings: Accepted as in pandapower, but without effect.
-        switch_rx_ratio: The ratio of resistance to reactance in bus-bus switches that have an impedance.
-        delta: Accepted as in pandapower, but without effect. Limits hold as they are written.
-        trafo3w_losses: Where three-winding transformers have their iron losses: "hv", "mv", "lv" or "star".
+        verbose, check_connectivity, suppress_warnings, switch_rx_ratio, delta, trafo3w_losses: As for `runopp`.
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
             generation if the net has no costs.
         constraints: Comparisons of terms, such as `MaxLoading() <= 80`.
         solver: "auto", "piqp", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
-        solver_options: Passed to the solver. With "auto" they select Ipopt.
-        soft_limits: Answer with the least violation of the limits in place of raising `Infeasible`.
-        discrete_taps: End on whole tap positions and shunt steps.
-        extra_results: False writes only pandapower's own result tables, and not `res_objective` or `res_price`.
-        reuse: False takes nothing over from an earlier run on this net: no conversion, no model and no warm start.
-        contingencies: Outages after which the limits must still hold: "n-1", "units", pandapower's `nminus1_cases`,
-            or a list such as `[("bus", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
-        distributed_slack: After a contingency, the units with a `slack_weight` share the difference.
-        executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies in parallel.
-        progress: Show a progress bar once a screening has taken two seconds.
-        price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
-            the loads, or the index of a bus.
-        run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
+        solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control: As for `runopp`.
+        contingencies, distributed_slack, executor, progress, price_reference, couplings: As for `runopp`.
         kwargs: Further options of pandapower, as for `runopp`.
 
     Returns:
@@ -206,31 +183,24 @@ def rundcopp(
         >>> net.res_bus.lam_p.round(2).unique().tolist()
         [24.04]
     """
-    kwargs |= {
-        "switch_rx_ratio": switch_rx_ratio,
-        "trafo3w_losses": trafo3w_losses,
-        "discrete_taps": discrete_taps,
-        "run_control": run_control,
-        "verbose": verbose,
-        "constraints": constraints,
-        "solver": solver,
-        "solver_options": solver_options,
-        "soft_limits": soft_limits,
-        "extra_results": extra_results,
-        "reuse": reuse,
-        "contingencies": contingencies,
-        "distributed_slack": distributed_slack,
-        "executor": executor,
-        "progress": progress,
-        "price_reference": price_reference,
-    }
-    with _cleared_on_error(net):
-        return run(net, objective, read_settings(True, kwargs))
+    return _run_call(dc=True, **locals())
+
+
+def _run_call(
+    dc: bool, net: pandapowerNet, objective: Expression | Lexicographic | None, kwargs: Mapping[str, Any], **named: Any
+) -> Report:
+    """Take a runner's arguments by name. Neither an earlier result nor half of this one may outlast an error."""
+    require_net(net)
+    try:
+        return run(net, objective, read_settings(dc, kwargs, **named))
+    except BaseException:
+        clear_results(net)
+        raise
 
 
 def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settings: Settings) -> Report:
-    started, earlier = perf_counter(), usable_start(net, take_results(net), settings.arguments)
-    in_series = "run" in settings.arguments
+    started, earlier = perf_counter(), usable_start(net, take_results(net), settings)
+    in_series = settings.in_time_series
     with cache_of(net, settings.reuse, in_time_series=in_series) as cache, interruptible(), _reasons_logged(in_series):
         study = Study(net, settings, earlier, cache)
         answer = study.optimise(objective, started)
@@ -238,17 +208,6 @@ def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settin
             cache.model.put_away(term for term, _ in study.terms.terms.values())
     write_results(net, answer.results[None], settings.extra_results)
     return answer.report
-
-
-@contextmanager
-def _cleared_on_error(net: pandapowerNet) -> Iterator[None]:
-    """Neither an earlier result nor half of this one may outlast an error."""
-    require_net(net)
-    try:
-        yield
-    except BaseException:
-        clear_results(net)
-        raise
 
 
 @contextmanager

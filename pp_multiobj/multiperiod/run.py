@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.data.copies import without_attachments
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
 from pp_multiobj.multiperiod.rolling import Rolling
 from pp_multiobj.multiperiod.schedule import Schedule
 from pp_multiobj.multiperiod.terms import TapMoves
@@ -34,15 +34,16 @@ _STEPS_PER_TASK = 8
 def run_multiperiod(
     net: pandapowerNet,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = None,
+    hours: Hours = None,
     dc: bool = False,
     cyclic: bool = False,
     window: int | None = None,
     overlap: int = 0,
-    executor: Any = None,
+    executor: AnyExecutor | None = None,
     *,
     objective: Expression | Lexicographic | None = None,
-    **keywords: Any,
+    progress: bool = True,
+    **keywords: Unpack[StudyKeywords],
 ) -> Schedule:
     """Solve one OPF over several time steps, with storage, ramps and budgets. The net is left as it is.
 
@@ -62,7 +63,8 @@ def run_multiperiod(
         executor: Any `concurrent.futures.Executor` or a Dask client. It solves the steps if nothing links them, and
             otherwise screens contingencies.
         objective: As for `runopp`.
-        keywords: Those of `runopp`, such as `constraints`, `soft_limits`, `contingencies` and `progress`.
+        progress: Show a progress bar once the work has taken two seconds.
+        keywords: Those of `runopp`, such as `constraints`, `soft_limits` and `contingencies`.
 
     Returns:
         The results of all steps. After an error or Ctrl-C, the exception's `schedule` has the finished ones, or None.
@@ -80,7 +82,7 @@ def run_multiperiod(
         >>> (schedule["res_gen.p_mw"].sum(axis=1) + schedule["res_ext_grid.p_mw"][0]).round().tolist()
         [315.0, 240.0]
     """
-    started, settings = perf_counter(), read_settings(dc, keywords | {"executor": executor})
+    started, settings = perf_counter(), read_settings(dc, keywords, executor=executor, progress=progress)
     constraints = as_constraints(settings.constraints)
     ranked = list(objective.terms) if isinstance(objective, Lexicographic) else [objective]
     terms = list(all_terms([*ranked, *(side for each in constraints for side in (each.left, each.right))]))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -112,7 +112,13 @@ class Schedule(Readable):
     def __contains__(self, key: Any) -> bool:
         return key in self.keys()
 
-    def __getitem__(self, key: str | tuple[str, str]) -> Any:
+    @overload
+    def __getitem__(self, key: Literal["res_cost"]) -> pd.Series: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def __getitem__(self, key: str | tuple[str, str]) -> pd.DataFrame: ...
+
+    def __getitem__(self, key: str | tuple[str, str]) -> pd.Series | pd.DataFrame:
         if key == "res_cost":
             return pd.Series([each["res_cost"] for each in self._results], self.steps, name=key)
         table, _, name = (key if isinstance(key, str) else ".".join(map(str, key))).partition(".")

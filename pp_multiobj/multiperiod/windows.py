@@ -13,8 +13,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.defaults import AVAILABLE_POWER
 from pp_multiobj.data.frames import column_of
-from pp_multiobj.data.options import read_options
-from pp_multiobj.data.tables import Tables, read_tables, require_net
+from pp_multiobj.data.tables import Tables, read_tables
 from pp_multiobj.errors import InvalidNet, true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
@@ -63,7 +62,7 @@ class Periods(NamedTuple):
         sums_steps: bool = True,
     ) -> "Periods":
         """Without `sums_steps`, the objective is no sum over time, so steps that nothing links are mere snapshots."""
-        options = read_options(require_net(net), settings.linear, settings.arguments)
+        options = settings.options(net)
         cyclic, terms = true_or_false(cyclic, "cyclic"), list(terms)
         profiles = read_profiles(net, given, hours, options)
         tables = read_tables(profiles.net_at(net, 0))
@@ -103,7 +102,7 @@ class Periods(NamedTuple):
         sums_steps: bool = True,
     ) -> "Periods | None":
         """For a study whose profiles are optional. `with_controllers` lets the net's `ConstControl`s suffice."""
-        options = read_options(require_net(net), settings.linear, settings.arguments)
+        options = settings.options(net)
         if given is not None or (with_controllers and controls_with_data(net, options)):
             return cls.read(net, given, hours, cyclic, settings, terms, sums_steps=sums_steps)
         if cyclic or np.ndim(hours) or hours not in (None, 1):

@@ -1,6 +1,7 @@
 """The loading margin of a net as it stands, without an OPF."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.options import read_options
 from pp_multiobj.data.tables import require_net
+from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import build_point, checked_tables, read_grid
+from pp_multiobj.model.controls.pv_pq_switching import VoltageControl
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
@@ -18,13 +21,27 @@ from pp_multiobj.stability.case import MarginCase
 from pp_multiobj.stability.term import LoadingMargin
 from pp_multiobj.study.net_warnings import warn_of_inputs
 from pp_multiobj.study.power_flow import results_at_set_points
-from pp_multiobj.study.settings import Settings
 
 _CURVE_FINENESS, _STEPS_PAST_THE_NOSE = 4, 6
+_LimitKind: TypeAlias = Literal["p", "q", "voltage", "flow"]
+
+
+class MarginKeywords(TypedDict, total=False):
+    """The arguments of `LoadingMargin`."""
+
+    min: float | None
+    max: float | None
+    limits: _LimitKind | Iterable[_LimitKind]
+    critical_limits: Mapping[Any, Any] | None
+    voltage_control: VoltageControl
+    outages: Iterable[tuple[str, int]]
+    direction: Mapping[str, Any] | None
+    free: Iterable[tuple[str, int]]
+    name: str | None
 
 
 @interruptible()
-def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Any) -> float:
+def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Unpack[MarginKeywords]) -> float:
     """Return the share by which all loads can grow from the net's present set points. The net is left as it is.
 
     Args:
@@ -43,7 +60,9 @@ def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **k
 
 
 @interruptible()
-def nose_curve(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Any) -> pd.DataFrame:
+def nose_curve(
+    net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Unpack[MarginKeywords]
+) -> pd.DataFrame:
     """Return the PV curves: each bus's voltage as the load grows from the net's present set points.
 
     Args:
@@ -75,7 +94,8 @@ def nose_curve(net: pandapowerNet, *args: Any, run_control: bool = True, **kwarg
 
 def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> tuple[list[MarginCase], Solution]:
     """Return the critical points, and the net's power flow as a solution of their parent."""
-    tables = checked_tables(net, read_options(require_net(net), False, {}))
+    settings = read_settings(False, {}, init="results", run_control=run_control)
+    tables = checked_tables(net, read_options(require_net(net), "ac", {}))
     held = in_plain_types(net)
     for rows in filter(len, (tables["gen"], tables["sgen"])):
         # With Q limits, it would also look for the curve of a unit that names none.
@@ -87,11 +107,11 @@ def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> 
                 frame.index.isin([i for t, i in term.free if t == table]), False
             )
     q_limits = "q" in term.limits and term.voltage_control != "fixed"
-    grid = read_grid(held, read_options(held, False, {"init": "results", "run_control": run_control}))
+    grid = read_grid(held, settings.options(held))
     refuse_controllers(held, grid.options)
     warn_of_inputs(grid)
     point = build_point(problem := Problem(), grid, results_at_set_points(grid, q_limits))
-    cases = term.build_cases(point, Settings(False).make_solver(grid))
+    cases = term.build_cases(point, settings.make_solver(grid))
     values = {variable: variable.start.clip(variable.lower, variable.upper) for variable in problem.variables}
     parameters = {parameter: parameter.value for parameter in problem.parameters}
     return cases, Solution(Status.SOLVED, "power flow", "runpp", 0, 0.0, 1.0, dict(values.items()), {}, parameters)

@@ -1,6 +1,6 @@
 """MW limits of branches from an off-line study of voltage stability (Milano et al.)."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from pp_multiobj.errors import finite_number
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.stability.margin import margin_cases
+from pp_multiobj.stability.margin import MarginKeywords, margin_cases
 from pp_multiobj.stability.term import LoadingMargin
 
 _TABLES = ("line", "trafo", "impedance")
@@ -21,7 +21,7 @@ _NO_FLOW_PU = 1e-6
 
 @interruptible()
 def offline_limits(
-    net: pandapowerNet, reduction: float = 0.1, *, run_control: bool = True, **kwargs: Any
+    net: pandapowerNet, reduction: float = 0.1, *, run_control: bool = True, **kwargs: Unpack[MarginKeywords]
 ) -> pd.DataFrame:
     """Return a MW limit for each branch: its flow at the end of the loading margin, less a share for safety.
 

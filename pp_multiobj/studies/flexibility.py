@@ -3,9 +3,8 @@
 import copy
 import logging
 from collections.abc import Mapping
-from concurrent.futures import Executor
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from pp_multiobj import plot
 from pp_multiobj.arrays import pick
 from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
+from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.border import BorderSearch
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
@@ -25,7 +25,7 @@ from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.tables import clear_results, write_results
-from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.studies.limit_search import Inputs, search_settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import WeightedSum
 
@@ -93,12 +93,14 @@ def flexibility_area(
     points: int = 24,
     *,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = None,
+    hours: Hours = None,
+    cyclic: bool = False,
+    dc: Literal[False] = False,
     balanced: bool = False,
-    executor: Executor | None = None,
+    executor: AnyExecutor | None = None,
     timeout: float | None = None,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[StudyKeywords],
 ) -> FlexibilityArea:
     """Find the border of the P and Q that the grid can exchange with an ext_grid. The net is left as it is.
 
@@ -110,6 +112,8 @@ def flexibility_area(
         points: How many points to find, from 8 to 10,000. An area that is only a line or a point may have fewer.
         profiles: As for `run_multiperiod`. The area is then what the grid can hold through all steps.
         hours: The length of those steps. By default it follows their time index, or is 1.
+        cyclic: As for `run_multiperiod`.
+        dc: True is refused, as the DC OPF has no reactive power.
         balanced: Accept asymmetric loads and sgens whose phases differ, and spread their power evenly.
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve points in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five points.
@@ -128,11 +132,11 @@ def flexibility_area(
         [-1.0, 1.0]
     """
     require_count(points, "points", 8, MOST_BORDER_POINTS)
-    if keywords.pop("dc", False):
+    if dc:
         raise ValueError("A flexibility area needs reactive power, which the DC OPF does not have")
     check_executor(executor, timeout)
-    keywords |= {"executor": executor, "progress": progress}
-    inputs = Inputs.read("flexibility_area", net, False, profiles, hours, keywords, balanced=balanced)
+    settings = search_settings("flexibility_area", False, keywords, executor=executor, progress=progress)
+    inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced)
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
         def explore(study: Study) -> FlexibilityArea:
@@ -142,7 +146,7 @@ def flexibility_area(
             def pose() -> Method:
                 nonlocal search, pair
                 pair = _exchange(study, _position(study, ext_grid))
-                search = BorderSearch(pair, points, study.solver, executor, timeout, bar.update)
+                search = BorderSearch(pair, points, study.solver, settings.executor, timeout, bar.update)
                 return search.run
 
             def finish(border: list[Solution]) -> FlexibilityArea | Inaccurate:

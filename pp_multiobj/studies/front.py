@@ -3,10 +3,9 @@
 import copy
 import logging
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from contextlib import suppress
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import finite_number
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
@@ -216,14 +215,14 @@ def pareto_front(
     points: int = 20,
     method: Scalarisation = "epsilon",
     dc: bool = False,
-    executor: Executor | None = None,
+    executor: AnyExecutor | None = None,
     *,
     timeout: float | None = None,
     progress: bool = True,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = None,
+    hours: Hours = None,
     cyclic: bool = False,
-    **keywords: Any,
+    **keywords: Unpack[StudyKeywords],
 ) -> Front:
     """Find the Pareto front of two or more terms: the points at which none can improve unless another gets worse.
 
@@ -266,8 +265,8 @@ def pareto_front(
     if "objective" in keywords:
         raise TypeError("pareto_front takes no objective. List its terms in `terms`.")
     check_executor(executor, timeout)
-    settings = read_settings(dc, keywords | {"executor": executor, "progress": progress})
-    earlier = usable_start(net, result_tables(net), keywords)
+    settings = read_settings(dc, keywords, executor=executor, progress=progress)
+    earlier = usable_start(net, result_tables(net), settings)
     periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(objectives))
     study = periods.study(settings, earlier) if periods else Study(snapshot(net), settings, earlier)
     study.prepare(objectives)
@@ -277,7 +276,7 @@ def pareto_front(
         def pose() -> Method:
             nonlocal search
             quantities = list(map(study.model.quantity, objectives))
-            search = ParetoSearch(quantities, points, method, study.solver, executor, bar.update, timeout)
+            search = ParetoSearch(quantities, points, method, study.solver, settings.executor, bar.update, timeout)
             return search.run
 
         def finish(solutions: list[Solution]) -> Inaccurate | None:

@@ -2,10 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from pp_multiobj.grid.columns import UNITS, UNLIMITED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.renewables import is_wind_or_sun
 from pp_multiobj.grid.trial_units import add_trial_sgens, given_count
+from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
@@ -30,7 +30,7 @@ from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.security.coupling import Contingencies
-from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.studies.limit_search import Inputs, search_settings
 from pp_multiobj.study.conclude import fault_in
 from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
@@ -58,11 +58,12 @@ def hosting_capacity(
     balanced: bool = False,
     dc: bool = False,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
-    hours: Any = None,
-    executor: Executor | None = None,
+    hours: Hours = None,
+    cyclic: bool = False,
+    executor: AnyExecutor | None = None,
     timeout: float | None = None,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
     """Find how much new generation each bus can take, and the limit that stops it.
 
@@ -79,6 +80,7 @@ def hosting_capacity(
         dc: Use the DC OPF of `rundcopp`.
         profiles: As for `run_multiperiod`, with the net's `ConstControl`s. The capacity must be there in every step.
         hours: The length of those steps. By default it follows their time index, or is 1.
+        cyclic: As for `run_multiperiod`.
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve buses in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five buses.
         progress: Show a progress bar once the work has taken two seconds.
@@ -104,11 +106,11 @@ def hosting_capacity(
     if not 0 < finite_number(min_cos_phi, "min_cos_phi") <= 1:
         raise ValueError(f"min_cos_phi must be above 0 and at most 1, not {min_cos_phi}")
     check_executor(executor, timeout)
-    keywords |= {"executor": executor, "progress": progress}
+    settings = search_settings("hosting_capacity", dc, keywords, executor=executor, progress=progress)
     inputs = Inputs.read(
-        "hosting_capacity", net, dc, profiles, hours, keywords, balanced=balanced, with_controllers=True
+        "hosting_capacity", net, settings, profiles, hours, cyclic, balanced=balanced, with_controllers=True
     )
-    grids = [read_grid(each, inputs.options) for each in _switching_states(inputs)]
+    grids = [read_grid(each, settings.options(inputs.net)) for each in _switching_states(inputs)]
     index = _read_buses(inputs.net, buses)
     at = inputs.net.bus.index.get_indexer(index)
     supplied = np.all([grid.nodes["bus"].of_bus[at] >= 0 for grid in grids], axis=0)
@@ -119,10 +121,9 @@ def hosting_capacity(
         add_trial_sgens(inputs.net, index[supplied])
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
             tangent = float(np.tan(np.arccos(min_cos_phi)))
-            found = inputs.solve(_Search(int(supplied.sum()), tangent, together, executor, timeout, bar.update).run)
-    places = ["contingency"] * bool(of_kind(inputs.settings.couplings, Contingencies)) + ["step"] * (
-        inputs.periods is not None
-    )
+            found = inputs.solve(_Search(int(supplied.sum()), tangent, together, timeout, bar.update).run)
+    places = ["contingency"] if of_kind(settings.couplings, Contingencies) else []
+    places += ["step"] if inputs.periods else []
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
     table = table.reindex(index).astype({"p_mw": float})
     table.loc[~supplied, ["p_mw", "limit"]] = 0.0, "not supplied"
@@ -174,7 +175,6 @@ class _Search:
     count: int
     tangent: float
     together: bool
-    executor: Executor | None
     timeout: float | None
     step_done: Callable[[], Any]
 
@@ -198,8 +198,8 @@ class _Search:
             rows, problem = point.grid.live("sgen"), point.problem
             number = rows.own_positions - given_count(point.grid.tables.net, "sgen")
             rows, capacity = rows.where(number >= 0), pick(self._capacity.expr, number[number >= 0])
-            factors = {"p_mw": 1.0} if point.linear else {"p_mw": 1.0, "q_mvar": 0.0}
-            if self.tangent and not point.linear:
+            factors = dict.fromkeys(point.form.power_columns, 0.0) | {"p_mw": 1.0}
+            if self.tangent and "q_mvar" in factors:
                 factors["q_mvar"] = problem.variable("q per p", np.zeros(len(rows)), -self.tangent, self.tangent).expr
             for column, factor in factors.items():
                 power = pick(point.outputs.column("sgen", column), rows.positions) / point.base
@@ -240,7 +240,7 @@ class _Search:
             # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all they have.
             cases = [self._case(np.arange(self.count) == number, ceiling, _NEARLY_ALL * others) for number in some]
             for number, found in zip(
-                some, sweep(self._program, cases, start, self.executor, self.timeout), strict=True
+                some, sweep(self._program, cases, start, model.settings.executor, self.timeout), strict=True
             ):
                 alone = found.values[self._capacity][number] if found.solved else np.nan
                 size = others[number] if self.together else alone

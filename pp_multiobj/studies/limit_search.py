@@ -10,11 +10,11 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import snapshot
-from pp_multiobj.data.options import Options, read_options
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import read_grid
+from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.network.voltage_band import missing_band
 from pp_multiobj.multiperiod.windows import Periods
 from pp_multiobj.study.power_flow import power_flow
@@ -25,6 +25,12 @@ from pp_multiobj.terms.algebra import all_terms, as_constraints
 T = TypeVar("T")
 _LEEWAY_PU = 1e-7
 """A bus outside the usual band gets this much room, as the power flow that found its voltage has an error too."""
+
+
+def search_settings(runner: str, dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settings:
+    if "objective" in keywords:
+        raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
+    return replace(read_settings(dc, keywords, **named), holds_ratings=True)
 
 
 @dataclass
@@ -42,20 +48,15 @@ class Inputs:
         cls,
         runner: str,
         net: pandapowerNet,
-        dc: bool,
+        settings: Settings,
         profiles: Any,
         hours: Any,
-        keywords: Mapping[str, Any],
+        cyclic: bool,
         *,
         balanced: bool,
         with_controllers: bool = False,
     ) -> "Inputs":
         """Check the inputs, and supply the limits without which the search would go on until the grid collapses."""
-        if "objective" in keywords:
-            raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
-        keywords = dict(keywords)
-        cyclic = keywords.pop("cyclic", False)
-        settings = replace(read_settings(dc, keywords), holds_ratings=True)
         sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
         periods = Periods.read_if_given(
             net,
@@ -68,17 +69,13 @@ class Inputs:
             sums_steps=False,
         )
         inputs = cls(periods.net if periods else snapshot(net), periods, settings)
-        grid = read_grid(inputs.net, inputs.options)
+        grid = read_grid(inputs.net, settings.options(inputs.net))
         if not true_or_false(balanced, "balanced"):
             inputs._refuse_unbalanced_units(grid.tables, runner)
         inputs._hold_angles(grid.tables)
-        if not dc and (band := missing_band(grid)):
+        if "vm" in form_of(grid).potentials and (band := missing_band(grid)):
             inputs._assume_band(band)
         return inputs
-
-    @property
-    def options(self) -> Options:
-        return read_options(self.net, self.settings.linear, self.settings.arguments)
 
     def solve(self, search: Callable[[Study], T]) -> T:
         """Return what `search` finds in the model of these inputs."""

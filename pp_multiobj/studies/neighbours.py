@@ -1,6 +1,6 @@
 """The data that an area gets from its neighbours, to compute its impact on them (Louie and Strunz)."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 from pandapower.auxiliary import pandapowerNet
 
@@ -10,7 +10,9 @@ from pp_multiobj.study.study import Study
 from pp_multiobj.terms.impact import ImpactIndex
 
 
-def shift_factors(net: pandapowerNet, of: Any, on: Any, *, run_control: bool = True) -> ShiftFactors:
+def shift_factors(
+    net: pandapowerNet, of: Hashable, on: Hashable | Iterable[Hashable], *, run_control: bool = True
+) -> ShiftFactors:
     """Return the injection shift factors of one area on the branches of others, for `ImpactIndex` and `ParallelFlow`.
 
     They are computed on the whole net, and hold until its topology, its weights or the neighbours' pattern of load
@@ -33,5 +35,5 @@ def shift_factors(net: pandapowerNet, of: Any, on: Any, *, run_control: bool = T
         >>> round(values["own"] / values["whole"], 4)
         1.0
     """
-    study = Study(net, read_settings(True, {"run_control": run_control}), {})
+    study = Study(net, read_settings(True, {}, run_control=run_control), {})
     return ImpactIndex(of, on).shift_factors(study.point)

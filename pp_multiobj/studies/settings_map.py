@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import islice, product
 from math import prod
 from numbers import Real
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.sizes import MOST_COMBINATIONS
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import AnyExecutor, StudyKeywords, read_settings
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
@@ -43,8 +43,9 @@ def map_settings(
     objective: Expression | Lexicographic | None = None,
     dc: bool = False,
     *,
+    executor: AnyExecutor | None = None,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
     """Solve the OPF for every combination of some devices' settings. The net is left as it is.
 
@@ -55,6 +56,7 @@ def map_settings(
             100,000 combinations.
         objective: What to minimise at each combination, as for `runopp`.
         dc: Use the DC OPF of `rundcopp`.
+        executor: As for `runopp`.
         progress: Show a progress bar once the work has taken two seconds.
         keywords: Those of `runopp`.
 
@@ -71,7 +73,7 @@ def map_settings(
     """
     if not (isinstance(settings, Mapping) and settings):
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
-    work, rows, options = snapshot(net), [], read_settings(dc, keywords)
+    work, rows, options = snapshot(net), [], read_settings(dc, keywords, executor=executor)
     axes = [_axis(net, device, values) for device, values in settings.items()]
     if prod(map(len, axes)) > MOST_COMBINATIONS:
         raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} combinations. Map fewer devices or values.")

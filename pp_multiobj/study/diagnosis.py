@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.errors import Fault, Infeasible, Unbounded
+from pp_multiobj.model.forms.form import Form
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.solution import Solution
 
@@ -36,7 +37,7 @@ _FAR = 1e5
 """Per-unit power that no bounded problem reaches."""
 
 
-def explain(violations: pd.DataFrame, linear: bool, soft_limits: bool = True) -> Infeasible:
+def explain(violations: pd.DataFrame, form: Form, soft_limits: bool = True) -> Infeasible:
     """Return the error for the limits that a least violation breaks, which come worst first and with their causes.
 
     It advises `soft_limits` only if the caller takes that keyword.
@@ -53,7 +54,7 @@ def explain(violations: pd.DataFrame, linear: bool, soft_limits: bool = True) ->
         lines.append(f"  and {len(violations) - _NAMED} smaller ones, all listed in this error's .violations")
     helps = soft_limits and (after_outage or "no power flow" not in found)
     advice = ["soft_limits=True answers with this least violation."] if helps else []
-    closing = " ".join(advice if linear else [_LOCAL, *advice])
+    closing = " ".join(advice if form.linear else [_LOCAL, *advice])
     return Infeasible("\n".join([*lines, closing]).rstrip(), violations.drop(columns="cause"), found)
 
 

@@ -1,11 +1,17 @@
 """The arguments that every way of running an OPF shares."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.data.options import Options, read_options
+from pp_multiobj.data.tables import require_net
+from pp_multiobj.data.warning_log import WarningLog, log_of_time_series
 from pp_multiobj.errors import finite_number
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms import FORMS
 from pp_multiobj.optim.backends.protocol import Hints
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.terms.algebra import Constraint
@@ -15,15 +21,23 @@ from pp_multiobj.terms.algebra import Constraint
 class Settings:
     """The arguments of one call, as `read_settings` has checked them. All its solves share them."""
 
-    linear: bool
+    form: str = "ac"
+    """The name of the network equations, in `model.forms.FORMS`."""
     _: KW_ONLY
     constraints: Iterable[Constraint] | Constraint | None = None
     solver: str = "auto"
     solver_options: Mapping[str, Any] | None = None
     soft_limits: bool = False
     verbose: bool = False
-    arguments: dict[str, Any] = field(default_factory=dict)
-    """pandapower's arguments, `discrete_taps`, and the call's `WarningLog`."""
+    discrete_taps: bool = False
+    run_control: bool = True
+    pandapower_options: Mapping[str, Any] = field(default_factory=dict)
+    """Those options of pandapower's power flow and OPF that the call names and `Options` has."""
+    tolerance: float | None = None
+    """`OPF_VIOLATION`, on the net's own per-unit base."""
+    in_time_series: bool = False
+    """Whether one of pandapower's loops makes this call. It then runs the controllers."""
+    log: WarningLog = field(default_factory=WarningLog)
     extra_results: bool = True
     reuse: bool = True
     precise: bool = False
@@ -36,10 +50,26 @@ class Settings:
     couplings: tuple[Any, ...] = ()
     """Each is a `Coupling`, which in turn reads these settings."""
 
+    @property
+    def linear(self) -> bool:
+        return self.form == "dc"
+
+    def options(self, net: pandapowerNet) -> Options:
+        """Return the options with which the net is read, before any coupling has had its say."""
+        options = read_options(require_net(net), self.form, dict(self.pandapower_options))
+        of_series = log_of_time_series(net) if self.in_time_series else None
+        return replace(
+            options,
+            discrete_taps=self.discrete_taps,
+            run_control=self.run_control and not self.in_time_series,
+            in_time_series=self.in_time_series,
+            log=of_series or self.log,
+        )
+
     def make_solver(self, grid: Grid) -> Solver:
-        if self.solver == "piqp" and not self.linear:
+        if self.solver == "piqp" and not FORMS[self.form].linear:
             raise ValueError("PIQP solves linear and quadratic problems only. Use it in rundcopp, or solver='auto'.")
-        tolerance = self.arguments.get("OPF_VIOLATION")
+        tolerance = self.tolerance
         if tolerance is not None and finite_number(tolerance, "OPF_VIOLATION") <= 0:
             raise ValueError(f"OPF_VIOLATION must be positive, not {tolerance}")
         users_base = grid.tables.net.sn_mva / grid.base_mva

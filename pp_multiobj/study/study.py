@@ -11,7 +11,6 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.data.controllers import refuse_controllers
-from pp_multiobj.data.options import read_options
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
@@ -52,7 +51,7 @@ class Study:
         """`earlier` holds the result tables that `init="results"` starts from."""
         self.settings, self._net, self._cache = settings, net, cache
         self._couplings = [copy.copy(each) for each in settings.couplings]
-        options = replace(read_options(net, settings.linear, settings.arguments), holds_ratings=settings.holds_ratings)
+        options = replace(settings.options(net), holds_ratings=settings.holds_ratings)
         for coupling in self._couplings:
             options = coupling.options(options)
         self.grid = read_grid(net, options, cache.conversion if cache else None)
@@ -81,7 +80,7 @@ class Study:
             found = solve_model(self.model, pose())
             if isinstance(found, pd.DataFrame):
                 if not self._gives_way(found):
-                    raise explain(found, self.settings.linear)
+                    raise explain(found, self.point.form)
                 self._build()
                 continue
             outcome = finish(found)
@@ -127,7 +126,7 @@ class Study:
         """Return the solutions of the present model, unchecked. An error advises `soft_limits` if the call has it."""
         found = solve_model(self.model, method)
         if isinstance(found, pd.DataFrame):
-            raise explain(found, self.settings.linear, takes_soft_limits)
+            raise explain(found, self.point.form, takes_soft_limits)
         return found
 
     @interruptible()

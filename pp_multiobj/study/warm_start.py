@@ -1,15 +1,15 @@
 """The warm start of `init="results"`. Earlier results are dropped if their voltage angles do not fit the net."""
 
 import logging
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import wrap_degree
-from pp_multiobj.data.options import read_options
 from pp_multiobj.data.tables import Tables, as_numbers
+from pp_multiobj.study.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -23,14 +23,14 @@ _SPANS = (
 )
 
 
-def usable_start(net: pandapowerNet, earlier: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the tables of `earlier` that a run with these arguments starts from."""
-    if arguments.get("init") != "results":
+def usable_start(net: pandapowerNet, earlier: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Return the tables of `earlier` that a run with these settings starts from."""
+    if settings.pandapower_options.get("init") != "results":
         return {}
     earlier = {name: table for name, table in earlier.items() if table.index.is_unique}
     if "va_degree" not in earlier.get("res_bus", ()) or not len(net.bus):
         return earlier
-    tables, shifted = Tables(net), bool(read_options(net, False, dict(arguments)).calculate_voltage_angles)
+    tables, shifted = Tables(net), bool(replace(settings, form="ac").options(net).calculate_voltage_angles)
     va = as_numbers(earlier["res_bus"]["va_degree"].reindex(net.bus.index).to_numpy())[0]
     rows = tables.in_service("ext_grid")
     gaps = [va[rows["bus"]] - rows["va_degree"] * shifted]

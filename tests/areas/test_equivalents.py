@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 from numpy.testing import assert_allclose
 
-from pp_multiobj.areas.decentralised import Border, Measurement
+from pp_multiobj.areas.decentralised import BorderVariables, Measurement
 from pp_multiobj.areas.decentralised.equivalents import EQUIVALENTS, NPS, PQ, PV, REI, Thevenin
 
 NEIGHBOURS = np.array(["B", "C", "B"], dtype=object)
@@ -49,7 +49,7 @@ def complex_fit(equivalent, real="r", imaginary="x"):
 
 def residual(equivalent, at):
     columns = (np.abs(at.voltage), np.angle(at.voltage), at.power.real, at.power.imag)
-    border = Border(*map(ca.DM, columns), at.neighbours, ca.DM(at.set_points))
+    border = BorderVariables(*map(ca.DM, columns), at.neighbours, ca.DM(at.set_points))
     fitted = {name: ca.DM(values) for name, values in equivalent.parameters().items()}
     return ca.vertcat(*equivalent.equations(border, fitted)).full().ravel()
 

@@ -1,12 +1,11 @@
 """Voltage control by operators who exchange nothing, and its central benchmark (Phulpin et al., 2009)."""
 
 from pp_multiobj.areas.decentralised.dispatch import run_reactive_dispatch
-from pp_multiobj.areas.decentralised.equivalents import Border, BorderVariables, Equivalent, Measurement
+from pp_multiobj.areas.decentralised.equivalents import BorderVariables, Equivalent, Measurement
 from pp_multiobj.areas.decentralised.loop import run_decentralized_opp
 from pp_multiobj.areas.decentralised.report import DecentralizedReport
 
 __all__ = [
-    "Border",
     "BorderVariables",
     "DecentralizedReport",
     "Equivalent",

@@ -1,6 +1,6 @@
 """The arguments of `run_decentralized_opp`, checked before anything is built."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from itertools import islice
 from typing import Any
 
@@ -49,7 +49,7 @@ def _factors(profile: Any) -> Floats:
     return loads
 
 
-def check_arguments(objective: Any, memory: float, initial: Any, tolerance: float, keywords: dict[str, Any]) -> None:
+def check_arguments(objective: Any, memory: float, initial: Any, tolerance: float, keywords: Mapping[str, Any]) -> None:
     """Raise a `TypeError` or `ValueError` that names the first bad argument."""
     if not callable(objective):
         raise TypeError("objective must be a function from an area to its term, such as lambda area: Losses(area)")

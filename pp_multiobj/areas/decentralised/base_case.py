@@ -35,7 +35,7 @@ def own_power_flow(grid: Grid, solver: Solver, holds_exports: bool) -> dict[str,
     """
     net = grid.tables.net
     unread = {name: getattr(grid.options, name) for name in _NOT_IN_RUNPP}
-    as_in_runpp = replace(read_options(net, False, {}), **unread) == grid.options
+    as_in_runpp = replace(read_options(net, "ac", {}), **unread) == grid.options
     suits_runpp = as_in_runpp and not any(len(grid.tables[table]) for table in _FRAGILE_IN_RUNPP)
     tables = ({} if suits_runpp else _solve_model(grid, solver)) or power_flow(net)
     if not tables:

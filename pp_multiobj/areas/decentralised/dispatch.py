@@ -1,12 +1,11 @@
 """Reactive dispatch: one operator sets all voltages and taps, while active power stays as scheduled."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from functools import reduce
 from inspect import isclass, signature
 from operator import add
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
@@ -16,9 +15,10 @@ from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
-from pp_multiobj.keywords import read_settings, refuse_couplings
+from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.algebra import Expression, Term, as_objective
@@ -40,14 +40,15 @@ def term_of(objective: AreaObjective, area: Any) -> Expression:
     return as_objective(term)
 
 
+def dispatch_settings(keywords: Mapping[str, Any], **named: Any) -> Settings:
+    refuse_couplings(keywords, "A reactive dispatch by areas")
+    return read_settings(False, keywords, **named)
+
+
 class ReactiveDispatch(Study):
     """The central problem: that of `runopp`, with the dispatch and the areas' exports fixed at their schedule."""
 
-    def __init__(
-        self, net: pandapowerNet, keywords: dict[str, Any], earlier: dict[str, Any], precise: bool = False
-    ) -> None:
-        refuse_couplings(keywords, "A reactive dispatch by areas")
-        settings = replace(read_settings(False, keywords), precise=precise)
+    def __init__(self, net: pandapowerNet, settings: Settings, earlier: dict[str, Any]) -> None:
         # As in a power flow, a slack gen balances even if it is not controllable. It then keeps its voltage.
         tables, copied = read_tables(net), snapshot(net)
         tables.raise_faults()
@@ -73,7 +74,11 @@ class ReactiveDispatch(Study):
 
 
 def run_reactive_dispatch(
-    net: pandapowerNet, objective: AreaObjective | Expression | Lexicographic = Losses, **keywords: Any
+    net: pandapowerNet,
+    objective: AreaObjective | Expression | Lexicographic = Losses,
+    *,
+    constraints: Constraints = None,
+    **keywords: Unpack[OperatorKeywords],
 ) -> Report:
     """Optimise voltage set points and devices, with active power held. Results and errors are those of `runopp`.
 
@@ -84,7 +89,8 @@ def run_reactive_dispatch(
         net: The net. Its areas, if it has any, are the values of `bus.zone`.
         objective: A function from an area to its term; their sum is minimised. A net without areas passes `None`.
             Or one objective for the whole net, as in `runopp`. Default: the losses.
-        keywords: Those of `runopp`, such as `constraints`, `solver`, `soft_limits` and `discrete_taps`.
+        constraints: As for `runopp`.
+        keywords: Those of `runopp`, such as `solver`, `soft_limits` and `discrete_taps`.
 
     Examples:
         Better voltages cut the losses from 4.95 MW, while the generators keep their active power.
@@ -96,8 +102,9 @@ def run_reactive_dispatch(
         >>> net.res_gen["p_mw"].round().tolist()
         [163.0, 85.0]
     """
-    started = perf_counter()
-    study = ReactiveDispatch(net, keywords, usable_start(net, take_results(net), keywords))
+    started, earlier = perf_counter(), take_results(net)
+    settings = dispatch_settings(keywords, constraints=constraints)
+    study = ReactiveDispatch(net, settings, usable_start(net, earlier, settings))
     if callable(objective):
         objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
     answer = study.optimise(objective, started)

@@ -56,9 +56,6 @@ class BorderVariables:
         return [source[0] - fitted["e_re"], source[1] - fitted["e_im"]]
 
 
-Border = BorderVariables  # its name in version 0.1
-
-
 class Equivalent(ABC):
     """One operator's model of its neighbours in `run_decentralized_opp`. Subclass it to write your own.
 

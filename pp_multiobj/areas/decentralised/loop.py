@@ -2,20 +2,19 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import Executor
+from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cache, partial
 from time import perf_counter, thread_time
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.areas.decentralised.arguments import check_arguments, read_loads
-from pp_multiobj.areas.decentralised.dispatch import AreaObjective, ReactiveDispatch, term_of
+from pp_multiobj.areas.decentralised.dispatch import AreaObjective, ReactiveDispatch, dispatch_settings, term_of
 from pp_multiobj.areas.decentralised.equivalents import Equivalent
 from pp_multiobj.areas.decentralised.planning import Planner
 from pp_multiobj.areas.decentralised.real_grid import GridState
@@ -24,9 +23,9 @@ from pp_multiobj.areas.decentralised.stage import Stage
 from pp_multiobj.areas.decentralised.step_nets import StepNets
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.options import LOG_ARGUMENT
-from pp_multiobj.data.warning_log import WarningLog
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.keywords import AnyExecutor, OperatorKeywords
+from pp_multiobj.model.forms import FORMS
 from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
 from pp_multiobj.optim.limits import values_at
 from pp_multiobj.parallel import check_executor
@@ -39,7 +38,7 @@ from pp_multiobj.terms.operation import Losses
 
 logger = logging.getLogger(__name__)
 
-EquivalentChoice: TypeAlias = str | Callable[[float], Equivalent]
+EquivalentChoice: TypeAlias = Literal["pq", "pv", "thevenin", "rei", "nps"] | Callable[[float], Equivalent]
 
 _NO_POWER_FLOW = "there is no solution within the generators' Q limits"
 _NO_POWER_FLOW_AFTER_CHANGE = f"with this step's values and the set points of the step before, {_NO_POWER_FLOW}"
@@ -55,17 +54,17 @@ def run_decentralized_opp(
     objective: AreaObjective = Losses,
     equivalent: EquivalentChoice | Mapping[Any, EquivalentChoice] = "pq",
     memory: float = 0.75,
-    initial: str | None = None,
+    initial: Literal["central", "high", "medium", "low"] | None = None,
     iterations: int | None = None,
-    load_profile: ArrayLike | None = None,
-    executor: Executor | None = None,
+    load_profile: Iterable[float] | pd.DataFrame | None = None,
+    executor: AnyExecutor | None = None,
     *,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
     tolerance: float = 1e-5,
     stop_early: bool = True,
     timeout: float = 600.0,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[OperatorKeywords],
 ) -> DecentralizedReport:
     """Let each area's operator optimise its own voltages and taps step by step, without exchanging any data.
 
@@ -112,15 +111,16 @@ def run_decentralized_opp(
     """
     if profiles is not None and load_profile is not None:
         raise ValueError('Pass load_profile or profiles, not both. In profiles, a factor is ("load", "scaling").')
-    started, keywords = perf_counter(), {LOG_ARGUMENT: WarningLog()} | keywords
-    nets = None if profiles is None else StepNets(net, profiles, keywords)
-    earlier = usable_start(net, take_results(net), keywords)
+    started = perf_counter()
+    # Whether a run has settled is judged on differences near the solver's usual tolerance.
+    settings = replace(dispatch_settings(keywords), precise=True)
+    nets = None if profiles is None else StepNets(net, profiles, settings.options(net))
+    earlier = usable_start(net, take_results(net), settings)
     loads = read_loads(iterations, load_profile, None if nets is None else len(nets))
     check_arguments(objective, memory, initial, tolerance, keywords)
     check_executor(executor, timeout)
     try:
-        # Whether a run has settled is judged on differences near the solver's usual tolerance.
-        study = ReactiveDispatch(net, keywords, earlier, precise=True)
+        study = ReactiveDispatch(net, settings, earlier)
     except Infeasible as error:
         if initial is not None:
             raise
@@ -136,7 +136,7 @@ def run_decentralized_opp(
         if nets is None or (changed := nets.changed(step - 1)) is None:
             return None
         with nets.naming(step - 1):
-            study = ReactiveDispatch(changed, keywords, {}, precise=True)
+            study = ReactiveDispatch(changed, settings, {})
             return Stage(changed, study, terms, equivalent, memory, before)
 
     run = _ControlLoop(Stage(net, study, terms, equivalent, memory), next_stage)
@@ -175,7 +175,7 @@ def _reason(error: OPFNotConverged) -> str:
     """Say in the user's tables why an operator has no plan."""
     if not isinstance(error, Infeasible):
         return f"it finds no plan against its equivalent. {error}"
-    why = explain(error.violations, linear=False, soft_limits=False)
+    why = explain(error.violations, FORMS["ac"], soft_limits=False)
     reason = f"it finds no set points that keep its limits if its neighbours act as its equivalent says. {why}"
     return f"{reason} {_NO_MARGIN}" if "flow limit" in why.causes else reason
 

@@ -8,8 +8,8 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.options import Options, read_options
-from pp_multiobj.data.tables import Tables, as_numbers, require_net
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.grid.grid import Grid
@@ -30,10 +30,9 @@ class StepNets:
         InvalidNet: A profile is bad, or the net of some step cannot be used.
     """
 
-    def __init__(self, net: pandapowerNet, given: Any, keywords: dict[str, Any]) -> None:
+    def __init__(self, net: pandapowerNet, given: Any, options: Options) -> None:
         if isinstance(given, Mapping) and not given:
             raise ValueError('profiles is empty. Pass None, or a dict such as {("load", "p_mw"): frame}.')
-        options = read_options(require_net(net), False, keywords)
         self._net, self._profiles = net, read_profiles(net, given, 1.0, options)
         self._warn_of_idle(_check(net, options).tables, options)
         self._differs = self._find_changes()

@@ -1,7 +1,7 @@
 """The coordinator, who turns one round's offers into the next round's signals and sees only border values."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Coordinator:
     def __init__(
         self,
         borders: Iterable[Border],
-        method: str = "admm",
+        method: Literal["admm", "price_exchange"] = "admm",
         *,
         penalty: float | None = None,
         damping: float | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import casadi as ca
 import numpy as np
@@ -19,7 +19,7 @@ from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Rows, as_numbers
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import OperatorKeywords, read_settings
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Parameter, Problem, Variable
@@ -84,12 +84,12 @@ class Operator:
         net: pandapowerNet,
         objective: Expression | None = None,
         constraints: Iterable[Constraint] | Constraint | None = None,
-        **keywords: Any,
+        **keywords: Unpack[OperatorKeywords],
     ) -> None:
         if keywords.get("soft_limits"):
             raise ValueError("Operators cannot agree on a least violation, so soft_limits is for rundcopp only")
         self.net, self.area = net, own_area(net)
-        self._study = Study(snapshot(net), read_settings(True, keywords | {"constraints": constraints}), {})
+        self._study = Study(snapshot(net), read_settings(True, keywords, constraints=constraints), {})
         self._objective = Cost() if objective is None else as_objective(objective)
         self._build()
         self._signal = Signal()

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Collection
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, Literal
 
 from pandapower.auxiliary import OPFNotConverged
 
@@ -26,7 +26,7 @@ _ATTEMPTS = 6
 
 
 def agree_in_rounds(
-    method: str,
+    method: Literal["admm", "price_exchange"],
     tuning: dict[str, Any],
     study: Study,
     workers: Workers,

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal, Unpack
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
@@ -23,7 +23,7 @@ from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.data.tables import require_net
-from pp_multiobj.keywords import read_settings, refuse_couplings
+from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
 from pp_multiobj.parallel import check_executor, make_workers
 from pp_multiobj.results.oversteps import with_oversteps
@@ -39,18 +39,18 @@ _EXACT = "interior_point"
 @interruptible()
 def run_distributed_dcopp(
     net: pandapowerNet,
-    method: str = "admm",
-    executor: Any = None,
+    method: Literal["admm", "price_exchange", "interior_point"] = "admm",
+    executor: AnyExecutor | None = None,
     *,
     objective: Expression | Mapping[Any, Expression] | Callable[[Any], Expression] | None = None,
-    constraints: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
+    constraints: Mapping[Any, Constraints] | Callable[[Any], Constraints] | None = None,
     penalty: float | None = None,
     damping: float | None = None,
     tolerance_mw: float | None = None,
     max_rounds: int = 3000,
     timeout: float = 600.0,
     progress: bool = True,
-    **kwargs: Any,
+    **kwargs: Unpack[OperatorKeywords],
 ) -> DistributedReport:
     """Solve the DC OPF with one operator per area. The operators exchange only values at their tie lines.
 
@@ -95,15 +95,15 @@ def run_distributed_dcopp(
 @interruptible()
 def run_distributed_opp(
     net: pandapowerNet,
-    method: str = "interior_point",
-    executor: Any = None,
+    method: Literal["interior_point"] = "interior_point",
+    executor: AnyExecutor | None = None,
     *,
     objective: Expression | Mapping[Any, Expression] | Callable[[Any], Expression] | None = None,
-    constraints: Mapping[Any, Any] | Callable[[Any], Any] | None = None,
+    constraints: Mapping[Any, Constraints] | Callable[[Any], Constraints] | None = None,
     max_rounds: int = 3000,
     timeout: float = 600.0,
     progress: bool = True,
-    **kwargs: Any,
+    **kwargs: Unpack[OperatorKeywords],
 ) -> DistributedReport:
     """Solve the AC OPF with one operator per area. The operators keep their grids and costs to themselves.
 
@@ -141,7 +141,7 @@ def run_distributed_opp(
 
 def _run(
     net: pandapowerNet,
-    linear: bool,
+    dc: bool,
     method: str,
     executor: Any,
     objective: Any,
@@ -150,7 +150,7 @@ def _run(
     max_rounds: int,
     timeout: float,
     progress: bool,
-    keywords: dict[str, Any],
+    keywords: OperatorKeywords,
 ) -> DistributedReport:
     started = perf_counter()
     clear_results(require_net(net))
@@ -166,12 +166,12 @@ def _run(
         raise TypeError("No operator can keep a constraint on the whole net. Write constraints={area: [...]}.")
     areas = Partition(net).areas
     objectives, limits = _per_area(objective, areas, "objective"), _per_area(constraints, areas, "constraints")
-    refuse_couplings(keywords, "run_distributed_dcopp" if linear else "run_distributed_opp")
-    study = Study(net, read_settings(linear, keywords), {})
+    refuse_couplings(keywords, "run_distributed_dcopp" if dc else "run_distributed_opp")
+    study = Study(net, read_settings(dc, keywords), {})
     refuse_shared_groups(study)
     _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area
-    make = partial(InteriorPointOperator, dc=linear) if method == _EXACT else Operator
+    make = partial(InteriorPointOperator, dc=dc) if method == _EXACT else Operator
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)

@@ -12,13 +12,13 @@ from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS, SIDES
-from pp_multiobj.data.options import read_options
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, conducts, find_ties
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.elements.units import dispatchable
+from pp_multiobj.model.forms import FORMS
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Variable
 from pp_multiobj.study.study import Study
@@ -27,7 +27,7 @@ from pp_multiobj.terms.cost import generation_rows, has_costs
 
 HELD = {"bus": "held_va_degree", "bus_dc": "held_vm_pu"}
 """Set where a grid that spans several areas has more than one fixed potential, so that they decide its flows."""
-FIXED = {False: "fixed_potential_ac", True: "fixed_potential_dc"}
+FIXED = {form: f"fixed_potential_{form}" for form in FORMS}
 """The angle in radians, or the DC voltage, of each bus at which the AC or the DC OPF of the whole net fixes it."""
 _SOURCES = {
     "bus": ("ext_grid", {"vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0}),
@@ -60,14 +60,16 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
         [0, 3, 4, 8]
     """
     Partition(net)
-    points, settings = [], read_settings(True, {"run_control": run_control})
-    refuse_controllers(net, read_options(net, False, settings.arguments))  # no area's net has them
-    for each in (settings, replace(settings, linear=False)):
+    settings = read_settings(False, {}, run_control=run_control)
+    refuse_controllers(net, settings.options(net))  # no area's net has them
+    points, refusals = [], []
+    for form in ("dc", "ac"):
         try:
-            points.append(Study(net, each, {}).point)
-        except InvalidNet:
-            if not (each.linear or points):
-                raise
+            points.append(Study(net, replace(settings, form=form), {}).point)
+        except InvalidNet as error:
+            refusals.append(error)
+    if not points:
+        raise refusals[-1]
     return split(*points)
 
 
@@ -78,7 +80,7 @@ def split(point: Point, *others: Point) -> dict[Any, pandapowerNet]:
         for table in (table for table in BUS_TABLES if len(net[table])):
             potential = potentials(each, table)
             fixed = np.where(potential.lower == potential.upper, potential.lower, np.nan)
-            net[table][FIXED[each.linear]] = np.append(fixed, np.nan)[each.grid.nodes[table].of_bus]
+            net[table][FIXED[each.grid.options.form]] = np.append(fixed, np.nan)[each.grid.nodes[table].of_bus]
     _keep_stubs_at_home(net, point.grid)
     partition, parts = Partition(net), {}
     partition.refuse_unowned_trafo3ws(point.grid)

@@ -23,7 +23,6 @@ from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.network.start import set_start_voltages
-from pp_multiobj.model.point import VOLTAGE_RANGE
 from pp_multiobj.optim.problem import Block
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.study import Study
@@ -46,17 +45,19 @@ class Terminal(NamedTuple):
 class AreaPart:
     """The study of one area, and the unknowns that it shares."""
 
-    def __init__(self, net: pandapowerNet, linear: bool, keywords: Mapping[str, Any]) -> None:
+    def __init__(self, net: pandapowerNet, dc: bool, keywords: Mapping[str, Any]) -> None:
         self.area = own_area(net)
-        if any(len(net[table]) and FIXED[linear] not in net[table] for table in BUS_TABLES):
+        settings = read_settings(dc, keywords)
+        fixed = FIXED[settings.form]
+        if any(len(net[table]) and fixed not in net[table] for table in BUS_TABLES):
             raise ValueError(
-                f"This net lacks the column {FIXED[linear]}. Make it with split_areas, from a net that has this OPF."
+                f"This net lacks the column {fixed}. Make it with split_areas, from a net that has this OPF."
             )
         own, self._ends, self._sources = _without_foreign_ties(net, self.area)
-        self.study = Study(own, read_settings(linear, keywords), {})
+        self.study = Study(own, settings, {})
         self.border_sources = {_SOURCES[table][0]: each for table, each in self._sources.items()}
         self.terminals = self._find_terminals()
-        names = {"bus": ["va"] if linear else ["va", "vm"], "bus_dc": ["vm"]}
+        names = {"bus": self.study.point.form.potentials, "bus_dc": ("vm",)}
         self.variables = [(each, name) for each in self.terminals for name in names[each.table]]
         self.equations = [
             (each, {"va": "p", "vm": "q" if each.table == "bus" else "p"}[name]) for each, name in self.variables
@@ -106,9 +107,9 @@ class AreaPart:
                 potential, nodes, buses = potentials(point, table), grid.nodes[table], grid.live(table)
                 joined = np.isin(nodes.island, nodes.island[shared])
                 potential.lower[joined], potential.upper[joined] = (
-                    (-np.inf, np.inf) if table == "bus" or point.linear else VOLTAGE_RANGE
+                    (-np.inf, np.inf) if table == "bus" else point.form.voltage_range
                 )
-                fixed = grid.tables.numbers(buses, FIXED[point.linear])
+                fixed = grid.tables.numbers(buses, FIXED[grid.options.form])
                 held = ~np.isnan(fixed) & ~buses["border"]
                 potential.lower[nodes.of_bus[buses.positions[held]]] = potential.upper[
                     nodes.of_bus[buses.positions[held]]

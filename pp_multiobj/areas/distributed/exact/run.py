@@ -85,7 +85,7 @@ def _next_message(operator: InteriorPointOperator) -> tuple[Contribution, Latest
 
 def _infeasible(ends: Mapping[Any, tuple[str, pd.DataFrame]], study: Study) -> Infeasible:
     broken = pd.concat([each.assign(area=area) for area, (_, each) in ends.items() if len(each)], ignore_index=True)
-    error, areas = explain(broken, study.point.linear), broken["area"].unique().tolist()
+    error, areas = explain(broken, study.point.form), broken["area"].unique().tolist()
     names = f"area{'s' * (len(areas) > 1)} {', '.join(map(repr, areas))}"
     return Infeasible(
         f"The areas together have no feasible dispatch, and the least violation lies in {names}. {error}",
