@@ -51,7 +51,7 @@ def add_capability_curves(net: pp.pandapowerNet, case: MatpowerCase, chosen: Fla
     for units in (each for each in (net.gen, net.sgen) if len(each)):
         has_curve = units.mpc_row.isin(rows + 1).to_numpy(dtype=bool)
         units["id_q_capability_characteristic"] = units.mpc_row.where(has_curve)
-        units["curve_style"] = pd.Series("straightLineYValues", units.index).where(has_curve, None)
+        units["curve_style"] = ["straightLineYValues" if each else None for each in has_curve]
     create_q_capability_characteristics_object(net)
     # Unless the ids count from 0, pandapower adds rows without a curve, which from_excel cannot read.
     objects = net.q_capability_characteristic.dropna(subset="q_max_characteristic")

@@ -86,7 +86,7 @@ class MatpowerCase:
 
     def bus_rows(self, numbers: np.ndarray) -> np.ndarray:
         """Return the position in the bus matrix of each bus number, or -1."""
-        return pd.Index(self.bus["BUS_I"]).get_indexer(numbers)
+        return pd.Index(self.bus["BUS_I"]).get_indexer(pd.Index(numbers))
 
     def ends(self, links: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the from and to bus rows of branches or DC lines, and which of them are in service."""

@@ -52,7 +52,7 @@ class DcTables(NamedTuple):
         return numbers - numbers.min(initial=1)
 
     def bus_rows(self, numbers: np.ndarray) -> np.ndarray:
-        return pd.Index(self.bus["busdc_i"]).get_indexer(numbers)
+        return pd.Index(self.bus["busdc_i"]).get_indexer(pd.Index(numbers))
 
 
 def read_dc_tables(fields: Mapping[str, Field], case: MatpowerCase) -> DcTables:

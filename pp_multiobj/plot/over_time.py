@@ -32,7 +32,8 @@ def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
     if axes is None:
         axes = new_figure(2 + has_storage, sharex=True, figsize=(8, 4.5 + 2 * has_storage))[1]
     hours = schedule.hours.to_numpy()
-    edges, unit = np.append(0.0, np.cumsum(hours)), "hours from the start"
+    edges: np.ndarray | pd.Index = np.append(0.0, np.cumsum(hours))
+    unit = "hours from the start"
     if isinstance(schedule.steps, pd.DatetimeIndex):
         edges, unit = schedule.steps.append(schedule.steps[-1:] + pd.Timedelta(hours=hours[-1])), ""
     _draw_dispatch(axes[0], schedule, edges)

@@ -99,7 +99,7 @@ def settings_map(table: pd.DataFrame, term: str, ax: "Axes | None" = None) -> "A
     """
     if table.index.nlevels > 2:
         raise ValueError("Only one or two devices can be drawn. Pick a slice of the table with .xs() first.")
-    ax, names = new_axes(ax), [name.replace("_", " ") for name in table.index.names]
+    ax, names = new_axes(ax), [str(name).replace("_", " ") for name in table.index.names]
     if len(names) == 1:
         ax.plot(table.index.get_level_values(0), table[term], "o-")
         ax.set(xlabel=names[0], ylabel=label(term))

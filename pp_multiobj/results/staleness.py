@@ -142,7 +142,8 @@ def _other_run(net: pandapowerNet, report: Report) -> Iterator[Fault]:
         if not (same_terms and np.allclose(values[reported.index], reported, 1e-11, 1e-12, equal_nan=True)):
             yield Fault("res_objective", None, "value", "differs from the report's objective")
     intact = report.binding[report.binding["contingency"].isna()] if "contingency" in report.binding else report.binding
-    for (table, limit), rows in intact.groupby(["table", "limit"]):
+    for key, rows in intact.groupby(["table", "limit"]):
+        table, limit = map(str, key)
         if "(" in limit or not isinstance(net.get(f"res_{table}"), pd.DataFrame):
             continue  # the limit of a critical point, or a constraint on a term
         elements, results = rows["element"].to_numpy(), net[f"res_{table}"]

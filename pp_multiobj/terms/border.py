@@ -148,7 +148,8 @@ def drawn_mw(point: Point, ties: pd.DataFrame, ends: Any) -> Expr:
     """Return the power that enters each tie at the bus in its column of `ends`."""
     columns = {"bus_dc": "p_dc_mw", "element": "p_to_mw"}
     positions, values = [], []
-    for (table, end), rows in pd.DataFrame({"table": ties["table"].to_numpy(), "end": ends}).groupby(["table", "end"]):
+    for key, rows in pd.DataFrame({"table": ties["table"].to_numpy(), "end": ends}).groupby(["table", "end"]):
+        table, end = map(str, key)
         column = columns.get(end, f"p_{end.split('_')[0]}_mw")
         column = {"vsc": "p_mw", "switch": "p_from_mw"}[table] if end == "bus" else column
         elements = point.grid.tables.locate(table, ties["element"].to_numpy()[rows.index])
