@@ -1,4 +1,6 @@
-"""The public interface as lines of text. `python tests/helpers/signatures.py` prints that of the installed package.
+"""The public interface as lines of text.
+
+Run in a release's checkout, `python tests/helpers/signatures.py` prints the part that its manual shows.
 
 A line is a path and, for what can be called, its parameters. In a path, `->` leads to the class that a call returns.
 A field of a named tuple is followed by its position.
@@ -7,7 +9,9 @@ A field of a named tuple is followed by its position.
 import dataclasses
 import importlib
 import inspect
+import re
 import typing
+from pathlib import Path
 
 import pp_multiobj as mo
 
@@ -20,13 +24,19 @@ EXTENSION_POINTS = [
     "terms.algebra:Formula",
 ]
 # These hand the package's own objects from one of its parts to another.
-INTERNAL_RESULTS = {"formulate", "cases", "levels"}
+INTERNAL_RESULTS = {"formulate", "cases", "levels", "outcome"}
+TYPED = "<typed keyword>"
+"""Stands for the default of a key in `**keywords: Unpack[...]`, which no signature has."""
 
 
 def parameters(function):
     """The signature without `self` and annotations. A default that is no literal is shown by its name or type."""
     found = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
     plain = [each.replace(annotation=each.empty, default=_literal(each.default)) for each in found]
+    if found and typing.get_origin(found[-1].annotation) is typing.Unpack:
+        (keywords,) = typing.get_args(found[-1].annotation)
+        names = sorted(keywords.__optional_keys__ - {each.name for each in found})
+        plain[-1:-1] = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=TYPED) for name in names]
     return str(inspect.Signature(plain))
 
 
@@ -74,7 +84,7 @@ def _function(path, function):
     if isinstance(returned, str):
         returned = function.__globals__.get(returned)
     for cls in _our_classes(returned):
-        if not any(cls is getattr(mo, name) for name in mo.__all__):
+        if "->" not in path:
             yield from _members(f"{path}->", cls)
 
 
@@ -99,6 +109,21 @@ def interface():
     return found
 
 
+def shown(found, manual):
+    """The part of an interface whose names are in a manual's code. A class that it never calls has no parameters."""
+    code = " ".join(re.findall(r"```.*?```|`[^`]*`|^::: \S+", manual, re.DOTALL | re.MULTILINE))
+    names = set(re.findall(r"(?<=[.`])\w+|\w+(?=[(=])", code))
+    part = {}
+    for path, details in found.items():
+        steps = re.findall(r"\.(\w+)", path.partition(":")[2] or path)
+        name = re.split("[.:]", path)[-1]
+        if names.issuperset(steps) or path.startswith(("mo.plot.", "mo.networks.")):
+            is_only_named = name[0].isupper() and not re.search(rf"\b{name}\(", code)
+            part[path] = "" if is_only_named else details
+    return part
+
+
 if __name__ == "__main__":
-    for path, details in interface().items():
+    pages = [Path("README.md"), *Path("docs").glob("**/*.md")]
+    for path, details in shown(interface(), "\n".join(page.read_text(encoding="utf-8") for page in pages)).items():
         print(f"{path} {details}".rstrip())  # noqa: T201
