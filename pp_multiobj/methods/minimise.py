@@ -1,17 +1,24 @@
-"""One objective, with the discrete choices and lazy constraints that a problem may hold."""
+"""One objective, minimised in stages.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import cast
+Around them stand `solve_or_explain`, which seeks the least violation if they fail, and `solve_levels`, which runs them
+for each level. Below them, each `Program.solve` deals with prohibitive prices, one-sided equations and far bounds.
+
+All of these decide only on what the solver's `Team` returns, so the operators of a distributed run take them in step.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_multiobj.methods.constraint_generation import generate_constraints
-from pp_multiobj.methods.discrete.branch_and_bound import improves
-from pp_multiobj.methods.discrete.exclusion import separate
-from pp_multiobj.methods.discrete.rounding import round_steps
-from pp_multiobj.methods.discrete.signs import choose_signs
+from pp_multiobj.methods.discrete.branching import branch
+from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
+from pp_multiobj.methods.discrete.diving import dive
+from pp_multiobj.methods.discrete.rounding import round_off
 from pp_multiobj.optim.problem import Block, Bounds, Heuristic, Parameter
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -21,6 +28,27 @@ _FLAT = 1e-3
 """Multipliers this far below the objective's stated scale mean that the solver stopped too early."""
 _NOISE = 1e-7
 """Those further below it than this cannot be told from zero."""
+
+
+class _Stage(NamedTuple):
+    """A step from one solution to the next, and whether the problem has anything for it."""
+
+    run: Callable[["_Task", Solution], Solution]
+    is_needed: object = True
+
+
+def _stages(task: "_Task") -> list[_Stage]:
+    """Return what follows the solve of the relaxation. The last two repeat all that stands above them."""
+    problem, heuristics = task.program.problem, task.heuristics
+    return [
+        _Stage(_refine_scale),
+        _Stage(_dive, task.is_whole and Heuristic.DIVE in heuristics),
+        _Stage(_round, task.is_whole and Heuristic.ROUND in heuristics),
+        _Stage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
+        _Stage(_try_choices_of_start, task.is_whole and heuristics),
+        _Stage(_revise_bounds, task.is_whole and problem.reviews),
+        _Stage(_add_lazy_constraints, problem.lazy),
+    ]
 
 
 def minimise(
@@ -33,55 +61,164 @@ def minimise(
     values: Mapping[Parameter, ArrayLike] | None = None,
     finest: float | None = None,
 ) -> Solution:
-    """Solve as `Program.solve` does, make the discrete choices, and generate the lazy constraints that are violated.
+    """Solve as `Program.solve` does, make the choices, and generate the lazy constraints that are violated.
 
     `finest` is the scale of the objective's smallest part, which sets the accuracy if the others end without slope.
     The iterations of all solves are counted.
     """
-    given, iterations = bounds or {}, 0
-    latest = program.with_generated()
-    if latest.problem.lazy and latest.problem.choices_for(Heuristic.ROUND):
+    task = _Task(program, program.with_generated(), scale, bounds or {}, finest, start, warm, values)
+    if task.program.problem.lazy and Heuristic.ROUND in task.heuristics:
         # Generating for the continuous relaxation first saves roundings, and makes `rounding_cost` exact.
-        relaxed = _choose(latest, scale, start, warm, given, values, finest, whole_steps=False)
-        relaxed = review(program, relaxed, scale, given, finest, whole_steps=False)
+        relaxed = replace(task, is_whole=False).run()
         if not relaxed.solved:
             return relaxed
         start = replace(relaxed, overrides=start.overrides if start else {})
-        latest, warm, iterations = program.with_generated(), True, relaxed.iterations
-    found = review(program, _choose(latest, scale, start, warm, given, values, finest), scale, given, finest)
-    return replace(found, iterations=iterations + found.iterations)
+        task = replace(task, program=program.with_generated(), start=start, warm=True, iterations=relaxed.iterations)
+    return task.run()
 
 
-def review(
-    program: Program,
-    solution: Solution,
-    scale: float,
-    given: Bounds,
-    finest: float | None = None,
-    *,
-    whole_steps: bool = True,
-) -> Solution:
+def review(program: Program, solution: Solution, scale: float, given: Bounds, finest: float | None = None) -> Solution:
     """Solve again, warm, until the problem's reviews ask for no other bounds and no lazy constraint is violated.
 
     `solution` is one of `program`, or of a result of its `with_generated`, for this `scale` and the `given` bounds.
     """
-
-    def revise(found: Solution) -> Solution:
-        return _revise_bounds(cast(Program, found.program), found) if whole_steps else found
-
-    def solve_again(last: Solution) -> Solution:
-        latest = program.with_generated()
-        bounds = given | _without_choices(latest, last.overrides)
-        return revise(_choose(latest, scale, last, True, bounds, last.parameters, finest, whole_steps=whole_steps))
-
-    return generate_constraints(cast(Program, solution.program).problem, revise(solution), solve_again)
+    task = _Task(program, cast(Program, solution.program), scale, given, finest, iterations=solution.iterations)
+    return task.finish(solution, first=_revise_bounds)
 
 
-def _revise_bounds(program: Program, solution: Solution) -> Solution:
+@dataclass
+class _Task:
+    """The arguments of one pass through the stages, and the solves that they take."""
+
+    source: Program
+    """The caller's program, which keeps what is compiled for generated constraints."""
+    program: Program
+    stated_scale: float
+    given: Bounds
+    finest: float | None
+    start: Solution | None = None
+    warm: bool = True
+    values: Mapping[Parameter, ArrayLike] | None = None
+    is_whole: bool = True
+    """If not, only the choices of `Heuristic.BRANCH` are made."""
+    until: Callable[..., Solution] | None = None
+    """The stage before which it ends."""
+    iterations: int = 0
+
+    def __post_init__(self) -> None:
+        self.team, self.scale = self.program.solver.team, self.stated_scale
+        own = [bool(self.program.problem.choices_for(each)) for each in Heuristic]
+        anywhere = self.team.tally(maxima=own).maxima
+        self.heuristics = {each for each, is_used in zip(Heuristic, anywhere, strict=True) if is_used}
+
+    def run(self) -> Solution:
+        return self.finish(self.solve_and_branch({}, self.start), first=_refine_scale)
+
+    def finish(self, solution: Solution, first: Callable[..., Solution]) -> Solution:
+        """Take a solution through the stages from `first` on."""
+        stages = _stages(self)
+        runs = [stage.run for stage in stages]
+        for stage in stages[runs.index(first) : runs.index(self.until) if self.until else None]:
+            if stage.is_needed:
+                solution = stage.run(self, solution)
+        return replace(solution, iterations=self.iterations)
+
+    def repeat(self, changed: "_Task", start: Solution, until: Callable[..., Solution]) -> Solution:
+        """Solve a changed task, warm, with the stages above `until`."""
+        found = replace(changed, start=start, warm=True, values=start.parameters, until=until, iterations=0).run()
+        self.iterations += found.iterations
+        return found
+
+    def solve(self, bounds: Bounds, origin: Solution | None) -> Solution:
+        is_first = origin is self.start
+        warm, bounds = self.warm or not is_first, self.given | bounds
+        found = self.program.solve(
+            self.scale, start=origin, warm=warm, bounds=bounds, values=self.values, persist=is_first
+        )
+        self.iterations += found.iterations
+        return found
+
+    def solve_and_branch(self, bounds: Bounds, origin: Solution | None) -> Solution:
+        """Solve, and make the choices of `Heuristic.BRANCH` anew."""
+        if Heuristic.BRANCH not in self.heuristics:
+            return self.solve(bounds, origin)
+        return branch(self.choices(Heuristic.BRANCH, self.without(bounds, Heuristic.BRANCH), self.solve), origin)
+
+    def choices(self, heuristic: Heuristic, kept: Bounds, solve: Solve) -> Choices:
+        return Choices(self.program.problem.choices_for(heuristic), self._own_bounds, kept, solve, self.team)
+
+    def blocks(self, *heuristics: Heuristic) -> set[Block]:
+        return {block for each in self.program.problem.choices_for(*heuristics) for block in each.blocks}
+
+    def without(self, bounds: Bounds, *heuristics: Heuristic) -> Bounds:
+        """Drop the bounds that fix these choices."""
+        chosen = self.blocks(*heuristics)
+        return {block: each for block, each in bounds.items() if block not in chosen}
+
+    @cached_property
+    def _own_bounds(self) -> Bounds:
+        return self.program.problem.bounds()
+
+
+def _refine_scale(task: _Task, solution: Solution) -> Solution:
+    """Solve again on a finer scale, if the multipliers show that the stated one was far too large."""
+    for scale, is_tentative in _finer_scales(task, solution) if solution.solved else ():
+        task.scale = scale
+        refined = task.solve_and_branch({}, solution)
+        if refined.solved and not (is_tentative and refined.slope < 0.1 * solution.slope):
+            solution = refined
+            break
+    task.scale = solution.scale
+    return solution
+
+
+def _finer_scales(task: _Task, solution: Solution) -> Iterator[tuple[float, bool]]:
+    """A scale from the equations' multipliers alone is tentative. If those shrink with it, they were noise."""
+    noise, flat = _NOISE * solution.scale, _FLAT * solution.scale
+    largest = task.team.max(max(np.abs(duals).max(initial=0.0) for duals in solution.duals.values()))
+    if task.finest is not None and max(task.finest, solution.slope) < 10 * flat:
+        yield max(task.finest, solution.slope), False
+    elif noise < solution.slope < flat <= largest:
+        yield solution.slope, True
+    if noise < largest < flat:
+        yield largest, False
+
+
+def _dive(task: _Task, solution: Solution) -> Solution:
+    if not solution.solved:
+        return solution
+    return dive(task.choices(Heuristic.DIVE, solution.overrides, task.solve_and_branch), solution)
+
+
+def _round(task: _Task, solution: Solution) -> Solution:
+    if not solution.solved:
+        return solution
+    return round_off(task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), solution)
+
+
+def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:
+    """The searches are heuristics, so the choices that the start made may be better, or the only feasible ones."""
+    if task.start is None:
+        return solution
+    chosen = task.blocks(*Heuristic)
+    earlier = {block: each for block, each in task.start.overrides.items() if block in chosen}
+    if not task.team.any(bool(earlier)) or task.team.any(not task.blocks(Heuristic.ROUND) <= set(earlier)):
+        return solution
+    kept = task.solve(earlier, task.start)
+    if kept.solved and Heuristic.DIVE in task.heuristics:
+        kept = dive(task.choices(Heuristic.DIVE, kept.overrides, task.solve), kept)
+    if not improves(kept, solution if solution.solved else None):
+        return solution
+    if task.team.any(task.choices(Heuristic.BRANCH, {}, task.solve).violation(kept) > 0):
+        return solution
+    return replace(kept, rounding_cost=solution.rounding_cost)
+
+
+def _revise_bounds(task: _Task, solution: Solution) -> Solution:
     """Solve again with the bounds that the problem's reviews ask for, until they ask for none."""
-    best, iterations = None, solution.iterations
-    for remaining in reversed(range(_MOST_REVIEWS if solution.solved and program.problem.reviews else 0)):
-        revisions = [check(solution) for check in program.problem.reviews]
+    best = None
+    for remaining in reversed(range(_MOST_REVIEWS if solution.solved else 0)):
+        revisions = [check(solution) for check in task.program.problem.reviews]
         if all(revision.confirmed for revision in revisions):
             if not improves(solution, best):
                 break
@@ -89,129 +226,22 @@ def _revise_bounds(program: Program, solution: Solution) -> Solution:
         changes = {block: each for revision in revisions for block, each in revision.bounds.items()}
         if not (changes and remaining):
             break
-        bounds = _without_choices(program, solution.overrides) | changes
+        bounds = task.without(solution.overrides, *Heuristic) | changes
         moved = {block: each for revision in revisions for block, each in revision.start.items()}
-        start = replace(solution, values=solution.values | moved)
-        revised = _choose(program, solution.scale, start, True, bounds, solution.parameters)
-        iterations += revised.iterations
+        changed = replace(task, stated_scale=solution.scale, given=bounds, finest=None)
+        revised = task.repeat(changed, replace(solution, values=solution.values | moved), until=_revise_bounds)
         if not revised.solved:
             # If the revised bounds are infeasible, the last solution only seemed to keep the limits.
             solution = revised if revised.status is Status.INFEASIBLE else solution
             break
         solution = revised
-    return replace(best or solution, iterations=iterations)
+    return best or solution
 
 
-def _without_choices(program: Program, bounds: Bounds) -> Bounds:
-    """Drop the bounds that fix whole steps and signs, so that those are chosen anew."""
-    choices = _chosen_blocks(program)
-    return {block: each for block, each in bounds.items() if block not in choices}
+def _add_lazy_constraints(task: _Task, solution: Solution) -> Solution:
+    def solve_again(last: Solution) -> Solution:
+        grown = replace(task, program=task.source.with_generated())
+        grown.given = task.given | grown.without(last.overrides, *Heuristic)
+        return task.repeat(grown, last, until=_add_lazy_constraints)
 
-
-def _chosen_blocks(program: Program) -> set[Block]:
-    return (
-        _signed_blocks(program)
-        | _exclusive_blocks(program)
-        | {each.variable for each in program.problem.choices_for(Heuristic.ROUND)}
-    )
-
-
-def _exclusive_blocks(program: Program) -> set[Block]:
-    return {block for pair in program.problem.choices_for(Heuristic.DIVE) for block in (pair.first, pair.second)}
-
-
-def _signed_blocks(program: Program) -> set[Block]:
-    return {
-        block
-        for pair in program.problem.choices_for(Heuristic.BRANCH)
-        for block in (pair.first, pair.second, pair.rest)
-    }
-
-
-def _choose(
-    program: Program,
-    scale: float,
-    start: Solution | None,
-    warm: bool,
-    given: Bounds,
-    values: Mapping[Parameter, ArrayLike] | None,
-    finest: float | None = None,
-    *,
-    whole_steps: bool = True,
-) -> Solution:
-    """Solve, with a sign for each `SameSign` pair and, if `whole_steps`, with all other discrete choices made."""
-    problem, iterations = program.problem, 0
-    signed, exclusive = _signed_blocks(program), _exclusive_blocks(program)
-    stepped = _chosen_blocks(program) - signed - exclusive
-
-    def solve(extra: Bounds, origin: Solution | None) -> Solution:
-        nonlocal iterations
-        first = origin is start
-        found = program.solve(
-            scale, start=origin, warm=warm or not first, bounds=given | extra, values=values, persist=first
-        )
-        iterations += found.iterations
-        return found
-
-    def solve_with_signs(extra: Bounds, origin: Solution | None) -> Solution:
-        unsigned = {block: each for block, each in extra.items() if block not in signed}
-        return choose_signs(solve, problem.choices_for(Heuristic.BRANCH), unsigned, origin)
-
-    solution = solve_with_signs({}, start)
-    for scale, tentative in _finer_scales(solution, finest):  # noqa: B007, `solve` reads the scale
-        refined = solve_with_signs({}, solution)
-        if refined.solved and not (tentative and refined.slope < 0.1 * solution.slope):
-            solution = refined
-            break
-    scale = solution.scale
-    if not whole_steps:
-        return replace(solution, iterations=iterations)
-    solution = separate(solve_with_signs, problem.choices_for(Heuristic.DIVE), solution)
-    if solution.solved and problem.choices_for(Heuristic.ROUND):
-        modes, cost = (
-            {block: solution.overrides[block] for block in exclusive & solution.overrides.keys()},
-            solution.exclusion_cost,
-        )
-        solution = round_steps(
-            lambda extra, origin: solve_with_signs(modes | extra, origin),
-            problem.choices_for(Heuristic.ROUND),
-            problem.bounds(),
-            solution,
-        )
-        solution = separate(
-            solve_with_signs, problem.choices_for(Heuristic.DIVE), replace(solution, exclusion_cost=cost)
-        )
-    # The searches are heuristics, so the choices that the start made may still be better, or the only feasible ones.
-    earlier = {
-        block: each for block, each in (start.overrides if start else {}).items() if block in _chosen_blocks(program)
-    }
-    if earlier and stepped <= set(earlier):
-        kept = separate(solve, problem.choices_for(Heuristic.DIVE), solve(earlier, start))
-        if improves(kept, solution if solution.solved else None) and not _breaks_signs(program, kept):
-            solution = replace(kept, rounding_cost=solution.rounding_cost)
-    return replace(solution, iterations=iterations)
-
-
-def _finer_scales(solution: Solution, finest: float | None) -> Iterator[tuple[float, bool]]:
-    """Yield scales to solve again on, if the multipliers show that the stated one was far too large.
-
-    A scale is tentative if it comes from the equations' multipliers alone. If those shrink with it, they were noise.
-    """
-    if not solution.solved:
-        return
-    noise, flat = _NOISE * solution.scale, _FLAT * solution.scale
-    largest = max(np.abs(duals).max(initial=0.0) for duals in solution.duals.values())
-    if finest is not None and max(finest, solution.slope) < 10 * flat:
-        yield max(finest, solution.slope), False
-    elif noise < solution.slope < flat <= largest:
-        yield solution.slope, True
-    if noise < largest < flat:
-        yield largest, False
-
-
-def _breaks_signs(program: Program, solution: Solution) -> bool:
-    values = solution.values
-    return any(
-        (values[pair.first] * values[pair.second] < -1e-14).any()
-        for pair in program.problem.choices_for(Heuristic.BRANCH)
-    )
+    return generate_constraints(task.program.problem, solution, solve_again)

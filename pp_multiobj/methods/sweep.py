@@ -77,11 +77,8 @@ def _solve_in_turn(program: Program, cases: list[SweepCase], start: Solution | N
 
 def _follows_path(program: Program) -> bool:
     """Discrete choices make solutions jump, and the solver of quadratic programs takes no start."""
-    return not (
-        program.problem.choices_for(Heuristic.ROUND)
-        or program.problem.choices_for(Heuristic.BRANCH)
-        or program.functions.is_quadratic_program
-    )
+    jumps = program.problem.choices_for(Heuristic.ROUND, Heuristic.BRANCH)
+    return not (jumps or program.functions.is_quadratic_program)
 
 
 def _extrapolate(path: list[tuple[Floats, Solution]], position: Floats) -> Solution | None:

@@ -17,7 +17,7 @@ class SameSign(Choice):
     rest: Block
     """Fixing this block at zero fulfils the disjunction."""
 
-    search = Heuristic.BRANCH
+    heuristic = Heuristic.BRANCH
     failure = "no choice of flow directions is feasible"
 
     @property
@@ -56,7 +56,7 @@ class Exclusive(Choice):
     first_on_tie: Flags
     """Which to keep where they cancel."""
 
-    search = Heuristic.DIVE
+    heuristic = Heuristic.DIVE
     failure = "storage would have to charge and discharge at once"
 
     @property

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.optim.backends.protocol import Evaluators, Numbers, SolverResult
+from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.optim.solution import Status
 
 _FAR = 5e3
 
 
 def solve_near_first(
-    solve: Callable[[Numbers, bool], SolverResult], evaluators: Evaluators, numbers: Numbers, persist: bool
+    solve: Callable[[Numbers, bool], SolverResult], evaluators: Evaluators, team: Team, numbers: Numbers, persist: bool
 ) -> SolverResult:
     """Solve without the far bounds, and solve again with them only if that fails or its answer violates one."""
     sides = {"x_lower": -1, "x_upper": 1, "g_lower": -1, "g_upper": 1}
@@ -21,7 +22,7 @@ def solve_near_first(
     far = {
         name: is_range[name[0]] & (sign * given[name] > _FAR) & np.isfinite(given[name]) for name, sign in sides.items()
     }
-    if not any(each.any() for each in far.values()):
+    if not team.any(any(each.any() for each in far.values())):
         return solve(numbers, persist)
     near = {name: np.where(far[name], sign * np.inf, given[name]) for name, sign in sides.items()}
     first = solve(replace(numbers, **near), persist)  # type: ignore[arg-type]
@@ -29,7 +30,8 @@ def solve_near_first(
         return first
     if first.status is Status.SOLVED:
         values = {"x": first.x, "g": evaluators.constraints(first.x, numbers.p)}
-        if not any((sign * (values[name[0]] - given[name]) > 0)[far[name]].any() for name, sign in sides.items()):
+        beyond = [(sign * (values[name[0]] - given[name]) > 0)[far[name]] for name, sign in sides.items()]
+        if not team.any(np.concatenate(beyond)):
             return first
     second = solve(numbers, persist and first.status is not Status.FAILED)
     # Between far bounds a solver drifts to their middle, which it then takes for a sign of an unbounded problem.

@@ -1,7 +1,9 @@
 """A problem's functions in the flat form that solvers take, and conversions of sparse matrices."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -45,6 +47,11 @@ class Functions:
     @cached_property
     def is_quadratic_program(self) -> bool:
         return not self.elementwise and bool(ca.is_linear(self.g, self.x) and ca.is_quadratic(self.f, self.x))
+
+
+def first_entries(blocks: Sequence[Block]) -> dict[Block, int]:
+    """Return where each block begins in the vector that stacks them."""
+    return dict(zip(blocks, accumulate((block.size for block in blocks), initial=0), strict=False))
 
 
 def to_casadi(matrix: sp.spmatrix) -> ca.DM:

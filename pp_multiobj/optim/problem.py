@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -143,8 +143,8 @@ class Choice(ABC):
     A problem that leaves the numbers free is its relaxation.
     """
 
-    search: ClassVar[Heuristic] = Heuristic.ROUND
-    failure: ClassVar[str] = "no whole steps were found that are feasible"
+    heuristic: Heuristic = Heuristic.ROUND
+    failure = "no whole steps were found that are feasible"
 
     @property
     @abstractmethod
@@ -401,9 +401,9 @@ class Problem:
                 kept.append(IntegerEntries(variable, rows))
         self.choices = kept
 
-    def choices_for(self, *searches: Heuristic) -> list[Choice]:
-        """Return the choices that these searches make."""
-        return [each for each in self.choices if each.search in searches]
+    def choices_for(self, *heuristics: Heuristic) -> list[Choice]:
+        """Return the choices for which one of these heuristics is named."""
+        return [each for each in self.choices if each.heuristic in heuristics]
 
     def copy(self) -> "Problem":
         """Return a problem with the same blocks, to which more can be added."""

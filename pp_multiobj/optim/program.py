@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Expr, Floats, filled, stack, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
-from pp_multiobj.optim.backends.selection import Backends, Solver
+from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.far_bounds import solve_near_first
-from pp_multiobj.optim.functions import Functions
+from pp_multiobj.optim.functions import Functions, first_entries
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.one_sided import OneSidedRows
@@ -50,7 +50,7 @@ class Program:
         f = factor * total(objective)
         functions = Functions(self._variables, parameters, f, [sparse, sums], problem.gathers, problem.elementwise)
         cached = solver.cache.backends_for(functions) if solver.cache else None
-        self._backends, self._remembers = cached or Backends(functions), cached is not None
+        self._backends, self._remembers = cached or solver.backends(functions), cached is not None
         self.functions, self.evaluators = self._backends.functions, self._backends.evaluators
 
     @interruptible()
@@ -68,15 +68,15 @@ class Program:
 
         `bounds` and `values` replace the problem's own. `start` gives the first point and, if `warm`, its multipliers.
         """
-        numbers = self.numbers(scale, start, warm, bounds, values)
-        if numbers.bounds_cross:
+        numbers = self._numbers(scale, start, warm, bounds, values)
+        if self.solver.team.any(numbers.bounds_cross):
             no_duals = np.zeros_like(numbers.x), np.zeros_like(numbers.g_lower)
             name, outcome, level = "none", SolverResult(Status.INFEASIBLE, "bounds cross", 0, numbers.x, *no_duals), 1.0
         else:
             name, outcome, level = self._run(numbers, persist, self._remembers and start is None and not bounds)
-        return self.solution(name, outcome, numbers, scale * level, bounds)
+        return self._solution(name, outcome, numbers, scale * level, bounds)
 
-    def numbers(
+    def _numbers(
         self,
         scale: float,
         start: Solution | None = None,
@@ -103,7 +103,7 @@ class Program:
             )
         return numbers
 
-    def solution(
+    def _solution(
         self, name: str, outcome: SolverResult, numbers: Numbers, scale: float, bounds: Bounds | None
     ) -> Solution:
         """Return what the backend `name` has found, by block."""
@@ -111,6 +111,8 @@ class Program:
         parameters = {each: numbers.p[a:b] for each, a, b in zip(self.problem.parameters, ends, ends[1:], strict=False)}
         x = self._powers_within_bounds(outcome.x, numbers) if outcome.status is Status.SOLVED else outcome.x
         f, g = self.evaluators.objective(x, numbers.p), self.evaluators.constraints(x, numbers.p)
+        slope = np.abs(outcome.g_dual[numbers.g_lower == numbers.g_upper]).max(initial=0.0)
+        (f,), (slope,), _ = self.solver.team.tally([f], [slope])
         return Solution(
             outcome.status,
             outcome.message,
@@ -123,7 +125,7 @@ class Program:
             parameters,
             dict(bounds or {}),
             self,
-            slope=float(np.abs(outcome.g_dual[numbers.g_lower == numbers.g_upper]).max(initial=0.0)) / factor,
+            slope=float(slope) / factor,
         )
 
     def _powers_within_bounds(self, x: Floats, numbers: Numbers) -> Floats:
@@ -152,13 +154,15 @@ class Program:
     def _run(self, numbers: Numbers, persist: bool, remember: bool) -> tuple[str, SolverResult, float]:
         """Return the solver's name, its outcome, and the factor by which the objective's slope was understated."""
         names: list[str] = []
-        evaluators = self.evaluators
+        evaluators, team = self.evaluators, self.solver.team
+        one_sided, prohibitive = self.problem.one_sided, self.problem.prohibitive
+        has_one_sided, has_prohibitive = team.tally(maxima=[bool(one_sided), bool(prohibitive)]).maxima
 
         def solve_as_given(attempt: Numbers, persistent: bool) -> SolverResult:
             first = remember and not names
             earlier = self._backends.last if first else None
             # The first attempt fixes the prohibitive variables on trial, and another follows if it fails.
-            on_trial = bool(self.problem.prohibitive) and not names and not persistent
+            on_trial = has_prohibitive and not names and not persistent
             solver = replace(self.solver, hints=replace(self.solver.hints, brief=True)) if on_trial else self.solver
             name, outcome = self._backends.solve(attempt, solver, persist=persistent, earlier=earlier)
             if first and outcome.status is Status.SOLVED:
@@ -166,29 +170,21 @@ class Program:
             names.append(name)
             return outcome
 
-        solve = partial(self.one_sided_rows().solve, partial(solve_near_first, solve_as_given, evaluators))
-        if not (prohibitive := self.problem.prohibitive):
-            outcome, level = solve(numbers, persist), 1.0
+        # Each of these stages calls the one above it, as often as it needs.
+        solve = partial(solve_near_first, solve_as_given, evaluators, team)
+        if has_one_sided:
+            first = first_entries(self._constraints)
+            rows = join([first[each.block] + np.arange(each.block.size) for each in one_sided])
+            room = _join([each.room for each in one_sided])
+            solve = partial(OneSidedRows(evaluators, team, rows, room).solve, solve)
+        if has_prohibitive:
+            first = first_entries(self._variables)
+            entries = join([first[each.variable] + each.rows for each in prohibitive])
+            at_upper = _join([np.full(len(each.rows), each.at_upper) for each in prohibitive]) > 0
+            outcome, level = ProhibitiveSolve(solve, evaluators, team, numbers, entries, at_upper, _SLOPE).run(persist)
         else:
-            first = self.first_entries()
-            entries = np.concatenate([first[each.variable] + each.rows for each in prohibitive])
-            at_upper = np.concatenate([np.full(len(each.rows), each.at_upper) for each in prohibitive])
-            outcome, level = ProhibitiveSolve(solve, evaluators, numbers, entries, at_upper, _SLOPE).run(persist)
+            outcome, level = solve(numbers, persist), 1.0
         return names[-1], outcome, level
-
-    def one_sided_rows(self) -> OneSidedRows:
-        """Return where the problem's `OneSided` equations are in g."""
-        equations = self.problem.one_sided
-        first = self.first_entries() if equations else {}
-        rows = join([first[each.block] + np.arange(each.block.size) for each in equations])
-        return OneSidedRows(self.evaluators, rows, _join([each.room for each in equations]))
-
-    def first_entries(self) -> dict[Block, int]:
-        """Return where each variable begins in x, and each constraint in g."""
-        starts = [
-            np.cumsum([0, *(block.size for block in blocks)])[:-1] for blocks in (self._variables, self._constraints)
-        ]
-        return dict(zip([*self._variables, *self._constraints], np.concatenate(starts).tolist(), strict=True))
 
     def with_hints(self, **hints: Any) -> "Program":
         """Return the same compiled program, with some fields of its solver's `Hints` changed."""
@@ -210,7 +206,7 @@ class Program:
         """Return each constraint block's derivatives by some of the variables."""
         x = _join([solution.values.get(block, block.start) for block in self._variables])
         p = _join([*(solution.parameters[each] for each in self.problem.parameters), np.ones(1)])
-        first = self.first_entries()
+        first = first_entries(self._variables)
         chosen = np.concatenate([first[block] + np.arange(block.size) for block in variables])
         pattern, place = self.evaluators.jacobian_pattern, np.full(len(x), -1)
         place[chosen] = np.arange(len(chosen))

@@ -11,6 +11,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.optim.backends.protocol import Evaluators, Numbers, SolverResult
+from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.optim.solution import Status
 
 _STEEPEST = 100.0
@@ -26,6 +27,7 @@ class ProhibitiveSolve:
     solve: Callable[[Numbers, bool], SolverResult]
     """Its flag says whether to persist after a failure."""
     evaluators: Evaluators
+    team: Team
     numbers: Numbers
     entries: Ints
     at_upper: Flags
@@ -38,25 +40,26 @@ class ProhibitiveSolve:
         movable = (numbers.x_lower < numbers.x_upper)[self.entries]
         starts_there = numbers.is_guess | (np.abs(numbers.x[self.entries] - cheapest) < 1e-6)
         fixed = movable & np.isfinite(cheapest) & starts_there
-        found = self._attempt(numbers, fixed, 1.0, persist and not movable.any())
+        any_movable = self.team.any(movable)
+        found = self._attempt(numbers, fixed, 1.0, persist and not any_movable)
         iterations, coarse = found.iterations, 1.0
-        if movable.any() and not self._is_optimal(found, fixed):
+        if any_movable and not self._is_optimal(found, fixed):
             steep, ordinary = self._slopes(movable)
             fixed, coarse = np.zeros_like(fixed), max(1.0, steep / ordinary / _STEEPEST)
             found = self._attempt(numbers, fixed, coarse, persist)
             iterations += found.iterations
         distance, multiplier = np.abs(found.x[self.entries] - cheapest), np.abs(found.x_dual[self.entries])
         active = movable & (distance * coarse * self.slope < multiplier)
-        if found.status is Status.SOLVED and (coarse > 1 or (active & ~fixed).any()):
+        if found.status is Status.SOLVED and (coarse > 1 or self.team.any(active & ~fixed)):
             refined = self._refine(found, active, coarse)
             iterations += refined.iterations
             found = refined if self._is_optimal(refined, active) else found
-        in_use = found.status is Status.SOLVED and (movable & (found.x[self.entries] != cheapest)).any()
+        in_use = found.status is Status.SOLVED and self.team.any(movable & (found.x[self.entries] != cheapest))
         return replace(found, iterations=iterations), self._price_ratio(found) if in_use else 1.0
 
     def _refine(self, found: SolverResult, fixed: Flags, coarse: float) -> SolverResult:
         """Solve again with the unused variables fixed, and the objective scaled to the typical multiplier."""
-        largest = np.abs(found.g_dual).max(initial=0.0) / self._slopes(fixed)[1] / _LARGEST_MULTIPLIER
+        largest = self.team.max(np.abs(found.g_dual).max(initial=0.0)) / self._slopes(fixed)[1] / _LARGEST_MULTIPLIER
         start = replace(self.numbers, x=found.x, x_dual=None, g_dual=None, is_guess=False)
         return self._attempt(start, fixed, min(coarse, max(self._price_ratio(found), largest)), False)
 
@@ -77,17 +80,18 @@ class ProhibitiveSolve:
     def _is_optimal(self, found: SolverResult, fixed: Flags) -> bool:
         """Tell whether it is an optimum at which the bound of every fixed variable is active."""
         outward = np.where(self.at_upper, 1, -1) * found.x_dual[self.entries]
-        return found.status is Status.SOLVED and bool((outward[fixed] > -1e-7 * self.slope).all())
+        return found.status is Status.SOLVED and not self.team.any(outward[fixed] <= -1e-7 * self.slope)
 
     def _slopes(self, chosen: Flags) -> tuple[float, float]:
         """Return the steepest slope of the chosen prohibitive variables, and that of all ordinary ones."""
         gradient = np.abs(self.evaluators.gradient(self.numbers.x, self.numbers.p))
         gradient[self.numbers.x_lower == self.numbers.x_upper] = 0.0
         ordinary = np.delete(gradient, self.entries).max(initial=self.slope)
-        return float(gradient[self.entries[chosen]].max(initial=0.0)), float(ordinary)
+        steepest = self.team.tally(maxima=[gradient[self.entries[chosen]].max(initial=0.0), ordinary]).maxima
+        return float(steepest[0]), float(steepest[1])
 
     def _price_ratio(self, found: SolverResult) -> float:
         """Return the upper quartile of the equations' multipliers, over the steepest ordinary slope."""
         equations = np.abs(found.g_dual[self.numbers.g_lower == self.numbers.g_upper])
         typical = np.quantile(equations, 0.75, method="lower") if len(equations) else 0.0
-        return max(1.0, float(typical) / self._slopes(self.at_upper)[1])
+        return max(1.0, self.team.max(float(typical)) / self._slopes(self.at_upper)[1])

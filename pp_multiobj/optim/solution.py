@@ -71,7 +71,7 @@ class Solution:
     slope: float = 0.0
     """The largest multiplier of an equation, which shows what the objective's slope is at the optimum."""
     exclusion_cost: float | None = None
-    """What it adds to the objective that only one of each `Exclusive` pair is above zero, if that had to be forced."""
+    """What it adds to the objective that the choices of `Heuristic.DIVE` hold, if that had to be forced."""
 
     @property
     def solved(self) -> bool:

@@ -25,7 +25,7 @@ from pglib_cases import CASES
 from pytest import approx
 
 import pp_multiobj as mo
-from pp_multiobj.areas.distributed.exact import strategy
+from pp_multiobj.areas.distributed.exact import joint_solver
 from pp_multiobj.optim.solution import Status
 from pp_multiobj.parallel import model_store
 
@@ -175,14 +175,14 @@ def test_limits_that_conflict_across_areas_are_named_or_given_way(dc):
 
 
 def test_a_stall_on_a_feasible_net_leads_to_a_second_start(monkeypatch):
-    minimise, solved = strategy.minimise_barrier, []
+    minimise, solved = joint_solver.minimise_barrier, []
 
     def stop_the_first_early(form, rules):
         result = minimise(form, rules if solved else replace(rules, iterations=2))
         solved.append(result.status is Status.SOLVED)
         return result
 
-    monkeypatch.setattr(strategy, "minimise_barrier", stop_the_first_early)
+    monkeypatch.setattr(joint_solver, "minimise_barrier", stop_the_first_early)
     report, _ = assert_is_central(ring())
     assert not solved[0] and solved[-1] and report.violations.empty
 
@@ -201,6 +201,30 @@ def test_whole_taps_are_rounded():
     net = two_areas("transformers")
     relaxed, report = mo.runopp(copy.deepcopy(net)).cost, distributed(net, discrete_taps=True)
     assert (net.res_trafo.tap_pos % 1 == 0).all() and report.rounding_cost == approx(report.cost - relaxed, abs=1e-3)
+    assert_replays(net)
+
+
+def with_taps(count):
+    """IEEE 14, with transformers in both areas. The taps' continuous optimum does not round to the best whole one."""
+    net = pn.case14()
+    net.bus["zone"] = list("AAABABBBBBBBBB")
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 0, "tap_min": -4, "tap_max": 4, "tap_step_percent": 2.0}
+    net.trafo = net.trafo.assign(**taps, tap_changer_type="Ratio", optimize=np.arange(5) < count)
+    return net
+
+
+def test_whole_taps_are_those_of_the_central_run():
+    net, central = with_taps(3), with_taps(3)
+    mo.runopp(central)
+    nearest = central.res_trafo.tap_pos.round().tolist()
+    expected, report = mo.runopp(central, discrete_taps=True), distributed(net, discrete_taps=True)
+    assert net.res_trafo.tap_pos.tolist() == central.res_trafo.tap_pos.tolist() != nearest
+    assert report.rounding_cost == approx(expected.rounding_cost, abs=1e-4)
+
+
+def test_a_search_that_runs_out_of_rounds_settles_for_what_it_has(caplog):
+    report = distributed(net := with_taps(5), discrete_taps=True, max_rounds=600)
+    assert report.converged and (net.res_trafo.tap_pos % 1 == 0).all() and "cut short" in caplog.text
     assert_replays(net)
 
 

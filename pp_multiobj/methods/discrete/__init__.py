@@ -1,1 +1,1 @@
-"""Discrete choices: whole steps and flow directions."""
+"""The searches for the whole numbers of a problem's choices: a file for each `Heuristic`."""

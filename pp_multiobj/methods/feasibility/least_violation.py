@@ -59,18 +59,19 @@ def _explain(
     if not least.solved:
         raise _without_power_flow(problem, solver, failed, kept)
     broken = violations(problem.limits, least, causes=True)
-    if len(broken) and not soft_limits:
+    is_broken = solver.team.any(len(broken) > 0)
+    if is_broken and not soft_limits:
         raise Infeasible("The limits cannot all hold.", broken)
-    if broken.empty:
+    if not is_broken:
         # From a poor start, a solver may also run off in a problem that is bounded.
         again = method(problem, least)
         if again[0].solved or failed.status is Status.UNBOUNDED:
             return again if again[0].solved else solutions
-    for relaxed in relaxation.problems_at(least):
+    for relaxed in relaxation.problems_at(least, solver.team):
         solutions = method(relaxed, least)
         if solutions[0].status in (Status.SOLVED, Status.UNBOUNDED):
             solutions = [relaxation.restore(solution) for solution in solutions]
-            if soft_limits or violations(problem.with_generated().limits, solutions[-1]).empty:
+            if soft_limits or not solver.team.any(len(violations(problem.with_generated().limits, solutions[-1])) > 0):
                 return solutions
     if solutions[0].status is Status.INFEASIBLE:
         raise GaveUp(
@@ -109,6 +110,6 @@ def _without_power_flow(problem: Problem, solver: Solver, failed: Solution, kept
         # Few variables matter to the mismatch, and along the many others the solver would creep.
         relaxation.proximal_weight.value[:] = _STIFF_PROXIMAL_WEIGHT
     least = SparseViolationSearch(relaxation, solver).run(sparse=not kept)
-    if least.solved and len(broken := violations(balances, least, causes=True)):
+    if least.solved and solver.team.any(len(broken := violations(balances, least, causes=True)) > 0):
         return Infeasible("No power flow exists.", broken)
     return GaveUp(f"The solver gave up: {failed.message}.", failed)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Floats, pick, total
+from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, excess, violations
 from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Variable
 from pp_multiobj.optim.solution import Solution
@@ -43,6 +44,7 @@ class Relaxation:
         problem.limits = [limit for limit in original.limits if limit.kind in hard or limit in kept]
         soft = [limit for limit in original.limits if limit.kind not in hard and limit not in kept]
         still_limited = {limit.block for limit in problem.limits}
+        still_limited |= {block for choice in problem.choices for block in choice.blocks}
         self._dropped = [
             block
             for block in dict.fromkeys(limit.block for limit in soft)
@@ -86,12 +88,17 @@ class Relaxation:
             np.add.at(duals[limit.block], limit.rows, solution.duals[rows] * slope)
         return replace(solution, values=values, duals=duals)
 
-    def problems_at(self, least: Solution) -> Iterator[Problem]:
+    def problems_at(self, least: Solution, team: Team) -> Iterator[Problem]:
         """Yield problems whose points have the least violation, the second with a larger tolerance."""
         # The size is that of the network, which a placeholder limit does not change.
-        rows = sum(len(limit.rows) for limit in self._original.limits if limit.kind == "balance")
+        rows = team.sum(sum(len(limit.rows) for limit in self._original.limits if limit.kind == "balance"))
         tolerance = np.clip(_TOLERANCE_PER_ROW * rows, _LEAST_TOLERANCE, _LARGE_TOLERANCE)
         count, larger = self.count(least), max(10 * tolerance, _LARGE_TOLERANCE)
+        if not team.is_alone:
+            # A cap on the sum of all violations would be a row that every party shares.
+            if team.any(count > 0):
+                yield from (self._widened(least, each) for each in (tolerance, larger))
+            return
         if not count:
             yield from (self._capped(least, each) for each in (tolerance, larger))
             return
@@ -106,8 +113,8 @@ class Relaxation:
                 self.rows[limit].upper[~may_break] = np.inf
             cells |= set(limit.take(may_break).cells())
         # A cap on the sum lets the objective choose among equal violations. With many of them Ipopt stalls on it.
-        yield self._capped(least, tolerance) if count <= FEW and len(cells) > 1 else self.widened(least, tolerance)
-        yield self.widened(least, larger)
+        yield self._capped(least, tolerance) if count <= FEW and len(cells) > 1 else self._widened(least, tolerance)
+        yield self._widened(least, larger)
 
     def _capped(self, least: Solution, tolerance: float) -> Problem:
         """Return the elastic problem with violation <= its minimum, plus the tolerance."""
@@ -116,7 +123,7 @@ class Relaxation:
         capped.constrain("violation", self.violation, upper=cap)
         return capped
 
-    def widened(self, least: Solution, tolerance: float) -> Problem:
+    def _widened(self, least: Solution, tolerance: float) -> Problem:
         """Return the original problem with each violated limit moved by its violation, plus the tolerance."""
         edges = {
             limit: limit.edge + np.where(size > 0, size * (1 + tolerance) + tolerance, 0.0) / self.per_unit(limit)

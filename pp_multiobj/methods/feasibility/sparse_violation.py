@@ -53,6 +53,8 @@ class SparseViolationSearch:
     def run(self, start: Solution | None = None, *, sparse: bool = True) -> Solution:
         """Return the least violation. The relaxation keeps the weights for which it is the least."""
         solution = self._minimise(1.0, start=start)
+        if not self._program.solver.team.is_alone:
+            return solution  # the search compares single limits, which each party keeps to itself
         if not solution.solved:
             return self._with_scaled_overloads(np.inf) or solution
         if not sparse:

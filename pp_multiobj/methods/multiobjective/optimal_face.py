@@ -152,12 +152,8 @@ def fix_active_constraints(problem: Problem, optima: list[Optimum], previous: So
     """
     face, bounds = problem.copy(), problem.bounds()
     active_bounds: Bounds = {}
-    # The searches for whole steps and for signs set these blocks' bounds themselves.
-    chosen = {each.variable for each in problem.choices_for(Heuristic.ROUND)}
-    searched: set[Block] = {
-        *chosen,
-        *(block for pair in problem.choices_for(Heuristic.BRANCH) for block in vars(pair).values()),
-    }
+    # These searches set their blocks' bounds themselves.
+    searched = {block for each in problem.choices_for(Heuristic.ROUND, Heuristic.BRANCH) for block in each.blocks}
     for block, (lower, upper) in bounds.items():
         active = np.any([_active_rows(optimum.solution, block, lower, upper) for optimum in optima], axis=0)
         if active.any():

@@ -86,7 +86,7 @@ def _start(form: StandardForm, rules: Rules) -> tuple[PrimalDual, Floats]:
         if not is_far:
             w, d = form.start(_SOLUTION_GAP * form.room)
             violation = np.abs(form.values(w)[1][form.equations :]).max(initial=0.0)
-            is_far = form.team.tally(maxima=[violation]).maxima[0] > _GUESS_GAP
+            is_far = form.team.max(violation) > _GUESS_GAP
         if is_far:
             w, d = form.start(_GUESS_GAP * form.room)
         y, z = np.zeros(len(form.row_scale)), np.full(len(d), _SLOPE) if is_far else 1 / d

@@ -1,7 +1,7 @@
-"""What the algorithm needs to know of the whole problem, when several parties each hold a part of it.
+"""What a solve needs to know of the whole problem, when several parties each hold a part of it.
 
 The parts share some variables, of which each has a copy, and some equations, to which each adds its terms. All parties
-run the same algorithm on their own part, and take the same decisions, because they decide only on what `Team` returns.
+run the same stages on their own part, and take the same decisions, because they decide only on what `Team` returns.
 A solver that works alone is a team of one, for which all of this is trivial.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.optim.interior_point.factoriser import Ldl
 
 
@@ -25,6 +25,8 @@ class Tally(NamedTuple):
 
 class Team:
     """A team of one. In a larger one, each call is one exchange of messages."""
+
+    is_alone = True
 
     def tally(
         self,
@@ -48,6 +50,22 @@ class Team:
 
     def sum(self, value: float) -> float:
         return value
+
+    def max(self, value: float) -> float:
+        return self.tally(maxima=[value]).maxima[0]
+
+    def any(self, flags: Flags | np.bool_ | bool) -> bool:
+        return self.max(float(np.count_nonzero(flags) > 0)) > 0
+
+    def highest(self, scores: Floats, count: int = 1) -> Flags:
+        """Mark this party's entries among the `count` highest of all parties. Of equal ones, the first win."""
+        chosen = np.zeros(len(scores), dtype=bool)
+        chosen[np.argsort(-scores, kind="stable")[:count]] = True
+        return chosen
+
+    def is_hurried(self) -> bool:
+        """Tell whether a search should settle for the best that it has."""
+        return False
 
     def add_up(self, columns: Floats, rows: Floats) -> tuple[Floats, Floats]:
         """Return a vector by variable and one by equation, with the sum over all parties in each shared entry."""

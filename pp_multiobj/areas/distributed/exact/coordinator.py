@@ -1,4 +1,4 @@
-"""The coordinator adds up what the operators send, and solves the linear system on the border. It decides nothing."""
+"""The coordinator adds up what the operators send, and solves the linear system on the border."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -18,10 +18,12 @@ class InteriorPointCoordinator:
 
     Args:
         interfaces: Every operator's `interface`.
+        search_rounds: The rounds after which a search for whole steps or flow directions settles for the best so far.
 
     Attributes:
         finished: Whether the exchange is over. Each operator's `outcome()` then gives its share of the result.
         rounds: The number of rounds so far.
+        stopped_search: Whether `search_rounds` has ended a search.
 
     Examples:
         The operators' costs add up to that of the central DC OPF.
@@ -37,7 +39,7 @@ class InteriorPointCoordinator:
         5216
     """
 
-    def __init__(self, interfaces: Iterable[Interface]) -> None:
+    def __init__(self, interfaces: Iterable[Interface], search_rounds: float = np.inf) -> None:
         self.interfaces = given = [Interface(*each) for each in interfaces]
         if len({each.area for each in given}) < len(given):
             raise ValueError("Two operators announce the same area")
@@ -56,6 +58,7 @@ class InteriorPointCoordinator:
         }
         self._size, self._variables = len(own), sum(name in ("va", "vm") for name, _ in own)
         self.finished, self.rounds = False, 0
+        self._search_rounds, self.stopped_search = search_rounds, False
 
     def answer(self, contributions: Mapping[Any, Contribution]) -> dict[Any, Consensus]:
         """Return what to send to each area."""
@@ -74,6 +77,12 @@ class InteriorPointCoordinator:
         if kind == "median":
             known = np.sort(sums[sums > 0])
             return dict.fromkeys(given, Consensus(to_message(known[(len(known) - 1) // 2 :][:1])))
+        if kind == "highest":
+            winner = max(given, key=lambda area: given[area].maxima[0])
+            return {area: Consensus([float(area == winner)]) for area in given}
+        if kind == "hurry":
+            self.stopped_search = self.rounds > self._search_rounds
+            return dict.fromkeys(given, Consensus([float(self.stopped_search)]))
         if kind == "align":
             return {area: Consensus(vectors=to_message([each])) for area, each in self._align(given).items()}
         totals, vectors = sums.sum(axis=0), self._add_up(given)

@@ -30,7 +30,7 @@ class Contribution(NamedTuple):
     """An operator's part in one exchange."""
 
     kind: str
-    """What the coordinator is to do: "tally", "add", "median", "align", "factorise", "solve" or "done"."""
+    """What is asked: "tally", "add", "median", "highest", "hurry", "align", "factorise", "solve" or "done"."""
     sums: Sequence[float] = ()
     maxima: Sequence[float] = ()
     vectors: Sequence[Sequence[float]] = ()

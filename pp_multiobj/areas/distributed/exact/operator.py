@@ -1,7 +1,6 @@
 """One area's operator in the interior-point method."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.tie_lines import bus_table, owning_end
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.limits import binding, violations
-from pp_multiobj.parallel import with_symbols
 from pp_multiobj.results.prices import nodal_prices, weight_on_money
 from pp_multiobj.terms.algebra import Constraint, Expression, as_objective
 from pp_multiobj.terms.cost import Cost, money
@@ -79,7 +77,6 @@ class InteriorPointOperator:
         self._objective = Cost() if objective is None else as_objective(objective)
         self.area, self.interface = self._model.area, self._model.interface
         self.strategy = Strategy(self._model, self._objective)
-        self._steps = self.strategy.run()
         self._relay: Relay | None = None
         self.sent: list[Any] = [0, None]
         """How many messages it has made, and the last of them."""
@@ -88,15 +85,10 @@ class InteriorPointOperator:
         """Take the coordinator's answer to the last message, or None at first, and return the next message."""
         if (answer is None) != (self.sent[0] == 0):
             raise ValueError("The first call of respond takes no answer, and every later one takes the coordinator's")
-        relay = self._relay
-        message = relay.resume(Consensus(*answer)) if relay and answer is not None else None
-        while message is None:
-            try:
-                relay = Relay(with_symbols(partial(self._steps.send, relay and relay.result)))
-                message = relay.resume(None)
-            except StopIteration:
-                relay, message = None, Contribution("done")
-        self._relay, self.sent = relay, [self.sent[0] + 1, message]
+        self._relay = self._relay or Relay(self.strategy.run)
+        is_over = self.sent[0] and self.sent[1].kind == "done"
+        message = self.sent[1] if is_over else self._relay.resume(Consensus(*answer or ()))
+        self.sent = [self.sent[0] + 1, message]
         return message
 
     def outcome(self) -> AreaAnswer:
@@ -130,7 +122,7 @@ class InteriorPointOperator:
             weight,
             binding(study.problem.including(study.terms.whole_problem()), solution, {}, weight or 1.0),
             violations(study.problem.limits if study.settings.soft_limits else [], self._model.with_exchange(solution)),
-            self.strategy.rounding_cost,
+            solution.rounding_cost,
             peak_names(study),
         )
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pp_multiobj.areas.distributed.exact.joint_solver import LatestIterate
 from pp_multiobj.areas.distributed.exact.messages import Interface
-from pp_multiobj.areas.distributed.exact.strategy import LatestIterate
 from pp_multiobj.areas.distributed.history import History
 
 

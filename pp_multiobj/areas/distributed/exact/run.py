@@ -1,5 +1,6 @@
 """Carries the messages between the operators and their coordinator."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,11 +11,11 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.areas.distributed.exact.coordinator import InteriorPointCoordinator
+from pp_multiobj.areas.distributed.exact.joint_solver import LatestIterate
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.operator import InteriorPointOperator
 from pp_multiobj.areas.distributed.exact.record import IterateRecord
 from pp_multiobj.areas.distributed.exact.results import join_answers
-from pp_multiobj.areas.distributed.exact.strategy import LatestIterate
 from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.optim.interrupts import raise_if_interrupted
@@ -24,13 +25,19 @@ from pp_multiobj.results.report import Report
 from pp_multiobj.study.diagnosis import explain
 from pp_multiobj.study.study import Study
 
+logger = logging.getLogger(__name__)
+
+_SEARCH_SHARE = 0.8
+"""The share of `max_rounds` after which searches settle, so that the run still ends with an answer."""
+
 
 def agree_exactly(
     study: Study, workers: Workers, areas: list[Any], log: History, max_rounds: int, progress: bool
 ) -> tuple[dict[str, Any], Report]:
     """Exchange until the operators have finished. Return the whole net's checked results, and its report."""
     interfaces = workers.ask(dict.fromkeys(areas, attrgetter("interface")), symbolic=True)
-    coordinator, record = InteriorPointCoordinator(interfaces.values()), IterateRecord(interfaces, log)
+    coordinator = InteriorPointCoordinator(interfaces.values(), _SEARCH_SHARE * max_rounds)
+    record = IterateRecord(interfaces, log)
     answers: dict[Any, list[Consensus | None]] = {area: [None] for area in areas}
     with progress_bar("Distributed OPF", " rounds", progress) as bar:
         while True:
@@ -57,6 +64,8 @@ def agree_exactly(
             if "infeasible" in failures
             else OPFNotConverged(f"The operators gave up: {min(failures)}.")
         )
+    if coordinator.stopped_search:
+        logger.warning("max_rounds has cut short the search for whole steps or flow directions. More may cost less.")
     outcomes = _ask(workers, answers, methodcaller("outcome"), symbolic=True)
     log.finish([each.cost for each in outcomes.values()])
     return join_answers(study, outcomes.values())

@@ -1,4 +1,4 @@
-"""An operator's side of each exchange: what the interior-point method asks of its `Team`, as messages."""
+"""An operator's side of each exchange: what a solve asks of its `Team`, as messages."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -15,12 +15,13 @@ from pp_multiobj.optim.interior_point.team import Tally, Team, norms
 Exchange: TypeAlias = Callable[[Contribution], Consensus]
 """Sends a message to the coordinator, and waits for the answer."""
 
+_NO_PLACES, _NO_FLAGS = np.zeros(0, dtype=int), np.zeros(0, dtype=bool)
 _AGAINST_ROUNDING = 1e-7
 """Added to the variables' diagonal when the inertia is counted, as a pivot nearer to zero can get the wrong sign."""
 
 
 class AreaTeam(Team):
-    """One area among several.
+    """One area among several. Only the steps of the interior-point method need the arguments after `exchange`.
 
     Args:
         columns: Where each shared variable stands among the free ones, or -1 if it is fixed.
@@ -29,8 +30,16 @@ class AreaTeam(Team):
         variables: How many are free.
     """
 
+    is_alone = False
+
     def __init__(
-        self, exchange: Exchange, columns: Ints, rows: Ints, is_own: Flags, variables: int, observe: Callable[..., None]
+        self,
+        exchange: Exchange,
+        columns: Ints = _NO_PLACES,
+        rows: Ints = _NO_PLACES,
+        is_own: Flags = _NO_FLAGS,
+        variables: int = 0,
+        observe: Callable[..., None] = lambda *_: None,
     ) -> None:
         self.exchange, self._observe, self._n = exchange, observe, variables
         self.size = len(is_own)
@@ -74,6 +83,18 @@ class AreaTeam(Team):
 
     def sum(self, value: float) -> float:
         return self.tally([value]).sums[0]
+
+    def highest(self, scores: Floats, count: int = 1) -> Flags:
+        # One score a round, so that no message lists an area's entries.
+        chosen = np.zeros(len(scores), dtype=bool)
+        for _ in range(count):
+            left = np.where(chosen, -np.inf, scores)
+            if self.exchange(Contribution("highest", maxima=to_message([left.max(initial=-np.inf)]))).sums[0]:
+                chosen[left.argmax()] = True
+        return chosen
+
+    def is_hurried(self) -> bool:
+        return bool(self.exchange(Contribution("hurry")).sums[0])
 
     def _added(self, slots: Ints, values: Floats) -> Floats:
         return from_message(self.exchange(Contribution("add", vectors=[self.message(slots, values)])).vectors[0])[slots]
