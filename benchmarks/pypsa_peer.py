@@ -5,7 +5,7 @@ import pypsa
 
 from pp_multiobj.data.options import read_options
 from pp_multiobj.model import read_grid
-from pp_multiobj.model.network.two_port import dc_susceptance
+from pp_multiobj.model.forms.dc import dc_susceptance
 
 
 def branch_name(table, index):
@@ -14,7 +14,7 @@ def branch_name(table, index):
 
 def to_pypsa(net, snapshots=1):
     """Every branch becomes a line with the same susceptance. PyPSA's OPF has no fixed phase shifts."""
-    grid, peer = read_grid(net, read_options(net, True, {})), pypsa.Network(snapshots=range(snapshots))
+    grid, peer = read_grid(net, read_options(net, "dc", {})), pypsa.Network(snapshots=range(snapshots))
     branches, buses = grid.branches, net.bus.index.astype(str)
     rows = [net[table].iloc[position] for table, position in zip(branches.table, branches.position, strict=True)]
     peer.add("Bus", buses)

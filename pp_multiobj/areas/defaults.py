@@ -9,8 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.elements.groups import tap_members
-from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, buses_in_default_band, missing_band
-from pp_multiobj.model.point import VOLTAGE_RANGE
+from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, VOLTAGE_RANGE, buses_in_default_band, missing_band
 
 NEIGHBOUR_SOURCE = dict.fromkeys(("va_degree", "co2_t_per_mwh", "up_eur_per_mw", "down_eur_per_mw"), 0.0)
 """The cells of an ext_grid that an operator adds to stand for a neighbour. It counts in no term."""

@@ -22,4 +22,4 @@ def power_flow_at(parent, grid):
         for column in ("min_q_mvar", "max_q_mvar"):
             child.remove_limits(slacks, column)
     couple_elements(link := Link(child, parent))
-    return PowerFlow(link, None if child.linear else PVPQSwitching(link))
+    return PowerFlow(link, PVPQSwitching(link) if child.voltages.vm.size else None)

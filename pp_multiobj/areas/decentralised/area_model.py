@@ -16,7 +16,7 @@ from pp_multiobj.areas.decentralised.schedule import AreaSchedule
 from pp_multiobj.areas.decentralised.ties import TieLines, labelled
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack, symbolic
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.model.point import VOLTAGE_RANGE
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.terms.border import drawn_mw
 
 
