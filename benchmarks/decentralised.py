@@ -17,6 +17,7 @@ import pandas as pd
 import pp_multiobj as mo
 from pp_multiobj.areas.decentralised.central import CentralOptimum
 from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch
+from pp_multiobj.study.settings import Settings
 
 SYSTEMS = {
     "39/3": mo.networks.phulpin39,
@@ -200,7 +201,7 @@ def q_limits(iterations):
 
 def central_seconds(gamma):
     """Return the CPU time of one central solve from a cold start. Like an operator's, it leaves out the set-up."""
-    study, seconds = ReactiveDispatch(mo.networks.phulpin118(), {}, {}, precise=True), []
+    study, seconds = ReactiveDispatch(mo.networks.phulpin118(), Settings(precise=True), {}), []
     central = CentralOptimum(study, [objective(gamma)(area) for area in study.schedule.areas])
     for _ in range(6):
         started = process_time()

@@ -34,7 +34,7 @@ def build_seconds(net, count, constraints):
     times = []
     for _ in range(5):
         started = time.process_time()
-        study = Study(net, Settings(False, constraints=constraints, couplings=(Points(points),)), {})
+        study = Study(net, Settings(constraints=constraints, couplings=(Points(points),)), {})
         study.model.quantity(mo.Cost())
         study.problem.bounds()
         times.append(time.process_time() - started)

@@ -46,7 +46,7 @@ class Contingencies(Coupling):
 
     def build(self, model: Model) -> None:
         settings, shares = model.settings, self._distributed_slack
-        if shares is None and not settings.linear:
+        if shares is None and settings.form == "ac":
             shares = (model.grid.tables.net.get("user_pf_options") or {}).get("distributed_slack")
         self._securities: dict[Hashable, Security] = {}
         for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True):

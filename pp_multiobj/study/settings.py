@@ -50,10 +50,6 @@ class Settings:
     couplings: tuple[Any, ...] = ()
     """Each is a `Coupling`, which in turn reads these settings."""
 
-    @property
-    def linear(self) -> bool:
-        return self.form == "dc"
-
     def options(self, net: pandapowerNet) -> Options:
         """Return the options with which the net is read, before any coupling has had its say."""
         options = read_options(require_net(net), self.form, dict(self.pandapower_options))

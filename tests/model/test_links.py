@@ -50,7 +50,7 @@ def costs(point):
 
 
 def solve(point, objective):
-    solution = minimise(Program(point.problem, objective, Settings(point.form.linear).make_solver(point.grid)), 1e3)
+    solution = minimise(Program(point.problem, objective, Settings().make_solver(point.grid)), 1e3)
     assert solution.solved
     return solution
 

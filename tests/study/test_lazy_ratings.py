@@ -41,7 +41,7 @@ def test_the_results_are_those_with_all_ratings(dc, percent, objective):
     for lazy in (False, True):
         net = pn.case30()
         net.line["max_loading_percent"] = percent
-        study = Study(net, Settings(dc, soft_limits=True), {})
+        study = Study(net, Settings("dc" if dc else "ac", soft_limits=True), {})
         if lazy:
             make_ratings_lazy(study.problem)
         results, report = study.optimise(objective, 0.0)
