@@ -15,7 +15,7 @@ from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
-from pp_multiobj.results.report import limit_tables, overstep_lines
+from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines
 from pp_multiobj.results.tables import clear_results, write_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
@@ -80,11 +80,11 @@ class Schedule(Readable):
         self.unserved_mw = pd.Series([each for window in windows for each in window.unserved_mw], self.steps)
         self.overloads = pd.Series([each for window in windows for each in window.overloads], self.steps)
         self.binding, self.violations = (
-            _joined([getattr(each, name) for each in reports]).reset_index(drop=True)
+            joined_frames([getattr(each, name) for each in reports]).reset_index(drop=True)
             for name in ("binding", "violations")
         )
         self.contingencies, self.levels = (
-            _joined([getattr(each, name) for each in reports]) for name in ("contingencies", "levels")
+            joined_frames([getattr(each, name) for each in reports]) for name in ("contingencies", "levels")
         )
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
@@ -198,10 +198,6 @@ class Schedule(Readable):
         if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
             lines.append(f"keeping charging and discharging apart adds: {self.storage_cost:.6g}")
         return lines, limit_tables(self.violations, self.binding)
-
-
-def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([each for each in frames if len(each)] or frames[:1])
 
 
 def whole_schedule(periods: Periods, answer: Answer) -> Schedule:

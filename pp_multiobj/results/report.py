@@ -94,6 +94,11 @@ class Report(Readable):
         return lines, levels | limit_tables(self.violations, self.binding)
 
 
+def joined_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join tables. The empty ones are left out, as they would change the types of the columns."""
+    return pd.concat([each for each in frames if len(each)] or frames[:1])
+
+
 def overstep_lines(unserved_mw: float, overloads: int) -> list[str]:
     lines = [f"unserved: {unserved_mw:.6g} MW of load are cut off from every slack"] if unserved_mw else []
     if overloads:

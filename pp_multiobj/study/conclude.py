@@ -6,9 +6,11 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.frames import column_of
+from pp_multiobj.grid.grid import Grid
 from pp_multiobj.optim.limits import binding, violations
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate, check_answer
@@ -24,38 +26,81 @@ from pp_multiobj.terms.algebra import Expression, Term, unfolded
 from pp_multiobj.terms.cost import money
 
 
-def conclude(
-    model: Model, solution: Solution, objective: Expression, cost_term: type[Term], started: float
-) -> Answer | Inaccurate:
-    """Return the answer with the prices of `objective`, or why its tables fail the check."""
-    objective, tolerance = unfolded(objective), _tolerance(model)
-    money_weight = weight_on_money(objective)
-    of_totals = model.totals.parts_of_terms() if model.totals else {}
+class Valuation:
+    """What the terms and the multipliers say of a solution: its costs, its prices and its binding limits.
+
+    In a distributed run the whole net's model has neither, and a subclass takes them from the operators.
+    """
+
+    def __init__(self, model: Model, solution: Solution, objective: Expression, cost_term: type[Term]) -> None:
+        self.model, self.solution, self.objective, self._cost_term = model, solution, unfolded(objective), cost_term
+        self.money_weight = weight_on_money(self.objective)
+        """None if the prices are not money."""
+
+    def tables(self, group: PointGroup, price_weights: Floats) -> list[dict[str, Any]]:
+        """Return the unchecked tables of each point, with `res_objective` and `res_cost`."""
+        group.terms.confirm(self.solution)
+        return result_tables(group, self.solution, self._cost_term, price_weights)
+
+    def prices(self, group: PointGroup, tables: list[dict[str, Any]]) -> list[pd.DataFrame]:
+        """Return `res_price` of each point."""
+        of_totals = self.model.totals.parts_of_terms() if self.model.totals else {}
+        return price_tables(group.terms, group.weights, self.solution.priced, self.objective, of_totals)
+
+    def with_reference(self, grid: Grid, tables: dict[str, Any]) -> pd.DataFrame:
+        """Return `res_price` for another reference than the slack."""
+        return with_reference(grid, tables, self.model.settings.price_reference)
+
+    def limits(self, price_weights: dict[Hashable, float]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the limits that bind, and those that are broken."""
+        model, problem = self.model, self.model.problem
+        of_terms = [group.terms.whole_problem() for group in model.groups]
+        whole = problem.including(*of_terms, model.secondary.with_generated())
+        of_states = {state: price_weights[point] for each in model.couplings for state, point in each.states().items()}
+        return (
+            binding(whole, self.solution, price_weights | of_states, self.money_weight or 1.0),
+            violations(problem.with_generated().limits if model.settings.soft_limits else [], self.solution),
+        )
+
+    def term_values(self, results: dict[Hashable, dict[str, Any]], weights: Floats) -> dict[str, float]:
+        """Return each term's sum over the operating points."""
+        terms, totals = self.model.groups[0].terms.terms, self.model.totals
+        is_rate = np.array([term.is_rate for term, _ in terms.values()], dtype=bool)
+        values = np.array([column_of(own["res_objective"], "value") for own in results.values()])
+        sums = dict(zip(terms, (values * np.where(is_rate, weights[:, None], 1.0)).sum(axis=0).tolist(), strict=True))
+        if totals:
+            totals.confirm(self.solution)
+            sums |= totals.tables(self.solution)[0]["value"].to_dict()
+        return sums
+
+
+def conclude(valuation: Valuation, started: float) -> Answer | Inaccurate:
+    """Return the checked tables and the report of any run, or why the tables fail the check."""
+    model, solution, tolerance = valuation.model, valuation.solution, _tolerance(valuation.model)
     results: dict[Hashable, dict[str, Any]] = {}
     price_weights: dict[Hashable, float] = {}
     mismatch_mva = 0.0
     for group in model.groups:
-        group.terms.confirm(solution)
-        weights = (money_weight or 1.0) * group.weights
-        tables = result_tables(group, solution, cost_term, weights)
+        weights = (valuation.money_weight or 1.0) * group.weights
+        tables = valuation.tables(group, weights)
         try:
             mismatch_mva = max(mismatch_mva, check_answer(group.point, solution, tables, tolerance))
         except Inaccurate as fault:
             return fault
-        prices = price_tables(group.terms, group.weights, solution.priced, objective, of_totals)
+        prices = valuation.prices(group, tables)
         for label, own, price, weight in zip(group.labels, tables, prices, weights, strict=True):
             results[label], price_weights[label] = own | {"res_price": price}, weight
 
-    report = _report(model, solution, results, price_weights, money_weight or 1.0)
-    answer = Answer(model, solution, objective, results, price_weights, replace(report, mismatch_mva=mismatch_mva))
+    report = _report(valuation, results, price_weights, mismatch_mva)
+    answer = Answer(model, solution, valuation.objective, results, price_weights, report)
     for coupling in model.couplings:
         coupling.report(answer)
 
     # These follow from the prices as the couplings have left them.
     for label, grid in model.grids.items():
-        add_congestion_rents(grid, results[label], money_weight is not None)
+        add_congestion_rents(grid, results[label], valuation.money_weight is not None)
         if model.settings.price_reference != "slack":
-            results[label]["res_price"] = with_reference(grid, results[label], model.settings.price_reference)
+            results[label]["res_price"] = valuation.with_reference(grid, results[label])
     answer.report = replace(with_oversteps(answer.report, model.grids, results), seconds=perf_counter() - started)
     return answer
 
@@ -90,38 +135,21 @@ def _tolerance(model: Model) -> float | None:
 
 
 def _report(
-    model: Model,
-    solution: Solution,
+    valuation: Valuation,
     results: dict[Hashable, dict[str, Any]],
     price_weights: dict[Hashable, float],
-    money_weight: float,
+    mismatch_mva: float,
 ) -> Report:
-    problem = model.problem
-    of_terms = [group.terms.whole_problem() for group in model.groups]
-    whole = problem.including(*of_terms, model.secondary.with_generated())
-    of_states = {state: price_weights[point] for each in model.couplings for state, point in each.states().items()}
-    weights = np.concatenate([group.weights for group in model.groups])
+    solution, weights = valuation.solution, np.concatenate([group.weights for group in valuation.model.groups])
+    binding_limits, broken_limits = valuation.limits(price_weights)
     return Report(
         solver=solution.solver,
         iterations=sum(each.iterations for each in solution.levels or [solution]),
         seconds=0.0,
         cost=float(sum(own["res_cost"] * weight for own, weight in zip(results.values(), weights, strict=True))),
-        objective=_term_values(model, solution, results, weights),
-        binding=binding(whole, solution, price_weights | of_states, money_weight),
-        violations=violations(problem.with_generated().limits if model.settings.soft_limits else [], solution),
+        objective=valuation.term_values(results, weights),
+        binding=binding_limits,
+        violations=broken_limits,
         rounding_cost=solution.priced.rounding_cost,
+        mismatch_mva=mismatch_mva,
     )
-
-
-def _term_values(
-    model: Model, solution: Solution, results: dict[Hashable, dict[str, Any]], weights: Floats
-) -> dict[str, float]:
-    """Return each term's sum over the operating points."""
-    terms = model.groups[0].terms.terms
-    is_rate = np.array([term.is_rate for term, _ in terms.values()], dtype=bool)
-    values = np.array([column_of(own["res_objective"], "value") for own in results.values()])
-    sums = dict(zip(terms, (values * np.where(is_rate, weights[:, None], 1.0)).sum(axis=0).tolist(), strict=True))
-    if model.totals:
-        model.totals.confirm(solution)
-        sums |= model.totals.tables(solution)[0]["value"].to_dict()
-    return sums

@@ -24,7 +24,7 @@ from pp_multiobj.results.price_reference import check_price_reference
 from pp_multiobj.results.report import level_table
 from pp_multiobj.study.build import build_model
 from pp_multiobj.study.cache import RunCache
-from pp_multiobj.study.conclude import conclude
+from pp_multiobj.study.conclude import Valuation, conclude
 from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.diagnosis import explain
 from pp_multiobj.study.net_warnings import refuse_unbounded_units, warn_of_inputs
@@ -132,7 +132,7 @@ class Study:
     @interruptible()
     def answer(self, solution: Solution, objective: Expression, started: float) -> Answer | Inaccurate:
         """Return the checked results with the prices of `objective`, or why they fail the check."""
-        return conclude(self.model, solution, objective, self.cost_term, started)
+        return conclude(Valuation(self.model, solution, objective, self.cost_term), started)
 
     def checked(self, attempt: Callable[[], T | Inaccurate]) -> T:
         """Return what `attempt` gives, on a refined model if need be. It has to solve anew on such a model."""

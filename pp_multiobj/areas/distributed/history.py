@@ -1,6 +1,7 @@
 """The figures of each round of a distributed run, from which its report is made."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.arrays import Floats
 from pp_multiobj.optim.limits import values_at
+from pp_multiobj.results.report import Report
 
 FIGURES = ("mismatch_mw", "change_mw", "price", "price_gap")
 
@@ -34,7 +36,8 @@ class History:
         """Give the last row the costs of the answer."""
         self._rows[-1][: 1 + len(costs)] = sum(costs), *costs
 
-    def report(self) -> DistributedReport:
+    def report(self, whole: Report | None = None, converged: bool = False) -> DistributedReport:
+        """Add the rounds to the report of the whole net. A run that has failed has none."""
         names = ["_".join(map(str, tie)) for tie in self.ties]
         columns = ["cost", *(f"cost_{area}" for area in self._areas), *FIGURES]
         columns += [f"{figure}_{name}" for figure in ("mismatch_mw", "price") for name in names]
@@ -48,16 +51,9 @@ class History:
             {"pairs": map(len, neighbours), "partners": [len(set(each)) for each in neighbours], "cost": costs},
             pd.Index(self._areas, name="area"),
         )
-        seconds, none = perf_counter() - self._started, values_at([], None)
+        if whole is None:
+            whole = Report("", 0, 0.0, cost, {}, values_at([], None), values_at([], None))
+        whole = replace(whole, solver=self._method, iterations=len(history), seconds=perf_counter() - self._started)
         return DistributedReport(
-            self._method,
-            len(history),
-            seconds,
-            cost,
-            {},
-            none,
-            none,
-            history=history,
-            areas=areas,
-            bytes_sent=8 * self._numbers,
+            **vars(whole), converged=converged, history=history, areas=areas, bytes_sent=8 * self._numbers
         )

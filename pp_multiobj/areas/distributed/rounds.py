@@ -8,15 +8,17 @@ from typing import Any, Literal
 
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_multiobj.areas.distributed.assemble import assemble
 from pp_multiobj.areas.distributed.coordinator import LOOSEST, Coordinator
 from pp_multiobj.areas.distributed.history import FIGURES, History
+from pp_multiobj.areas.distributed.joint_flow import agreed_answer
 from pp_multiobj.areas.distributed.messages import Offer, Signal
 from pp_multiobj.areas.distributed.operator import AreaResult, Operator
 from pp_multiobj.optim.interrupts import raise_if_interrupted
+from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.report import Report
+from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
@@ -34,29 +36,30 @@ def agree_in_rounds(
     log: History,
     max_rounds: int,
     progress: bool,
-) -> tuple[dict[str, Any], Report]:
-    """Return the whole net's results and its report. `tuning` has the keywords of the `Coordinator`."""
+) -> Answer:
+    """Return the whole net's answer. `tuning` has the keywords of the `Coordinator`."""
     borders = workers.ask(dict.fromkeys(areas, attrgetter("border")), symbolic=True)
     coordinator = Coordinator(borders.values(), method, **tuning)
     log.neighbours, log.ties = {area: each.neighbours for area, each in borders.items()}, coordinator.by_tie()[0]
     for _ in range(_ATTEMPTS):
         signals = _exchange(workers, coordinator, log, max_rounds, progress)
         outcomes = workers.ask({area: partial(_finish, each) for area, each in signals.items()}, symbolic=True).values()
-        results, whole = study.checked(partial(assemble, study, outcomes, coordinator.tolerance_mw or 0.01))
+        answer = study.checked(partial(agreed_answer, study, outcomes, coordinator.tolerance_mw or 0.01))
+        whole, broken = answer.report, violations(study.problem.limits, answer.solution)
         agreed = _other_cost(whole, outcomes, coordinator)
         # The price exchange ignores some limits by design, so a closer agreement would not mend them.
-        if agreed is None and (whole.violations.empty or method == "price_exchange"):
+        if agreed is None and (broken.empty or method == "price_exchange"):
             if (given := tuning["tolerance_mw"]) and coordinator.scales and given > LOOSEST * coordinator.scales.power:
                 text = "tolerance_mw=%g is too loose to reach the optimum with these tie-line flows, so %.3g was used"
                 logger.warning(text, given, coordinator.tolerance_mw)
-            return results, whole
+            return answer
         if coordinator.rounds == max_rounds:
             break
         coordinator.tighten()
     if agreed is None:
         raise OPFNotConverged(
             f"After {coordinator.rounds} rounds the power flow of the operators' dispatch breaks limits. Try a higher "
-            f"max_rounds, or method='interior_point'.\n{whole.violations.head(10).to_string(index=False)}"
+            f"max_rounds, or method='interior_point'.\n{broken.head(10).to_string(index=False)}"
         )
     raise OPFNotConverged(
         f"After {coordinator.rounds} rounds the operators' costs add up to {agreed:.8g}, but the power flow of their "

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from time import perf_counter
@@ -22,12 +21,11 @@ from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
-from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import check_executor, make_workers
-from pp_multiobj.results.oversteps import with_oversteps
-from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.results.tables import take_results, write_results
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression
 
@@ -153,7 +151,7 @@ def _run(
     keywords: OperatorKeywords,
 ) -> DistributedReport:
     started = perf_counter()
-    clear_results(require_net(net))
+    take_results(net)
     if method != _EXACT:
         check_settings(method, **tuning)
     elif unused := [name for name, value in tuning.items() if value is not None]:
@@ -177,7 +175,7 @@ def _run(
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)
     try:
         agree = agree_exactly if method == _EXACT else partial(agree_in_rounds, method, tuning)
-        results, whole = agree(study, workers, areas, log, max_rounds, progress)
+        answer = agree(study, workers, areas, log, max_rounds, progress)
     except OPFNotConverged as error:
         error.report = log.report()
         error.history = error.report.history
@@ -185,15 +183,14 @@ def _run(
     finally:
         workers.release()
     raise_if_interrupted()
-    write_results(net, results, study.settings.extra_results)
+    write_results(net, answer.results[None], study.settings.extra_results)
     # The price exchange agrees on a relaxation. Its dispatch is there to be studied, but it is no optimum of the grid.
-    net["OPF_converged"] = converged = method != "price_exchange" or whole.violations.empty
-    if not converged:
-        listed = whole.violations.head(10).to_string(index=False)
-        logger.warning("Not converged: the agreed dispatch breaks %d limits:\n%s", len(whole.violations), listed)
-    whole = with_oversteps(whole, {None: study.grid}, {None: results})
-    names = ("cost", "objective", "binding", "violations", "mismatch_mva", "rounding_cost", "unserved_mw", "overloads")
-    return replace(log.report(), converged=converged, **{name: getattr(whole, name) for name in names})
+    broken = violations(study.problem.limits if method == "price_exchange" else [], answer.solution)
+    net["OPF_converged"] = broken.empty
+    if len(broken):
+        listed = broken.head(10).to_string(index=False)
+        logger.warning("Not converged: the agreed dispatch breaks %d limits:\n%s", len(broken), listed)
+    return log.report(answer.report, converged=broken.empty)
 
 
 def _refuse_terms_that_do_not_add_up(objectives: Mapping[Any, Any]) -> None:

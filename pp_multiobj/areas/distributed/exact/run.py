@@ -21,7 +21,7 @@ from pp_multiobj.errors import Infeasible
 from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.results.report import Report
+from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.diagnosis import explain
 from pp_multiobj.study.study import Study
 
@@ -33,8 +33,8 @@ _SEARCH_SHARE = 0.8
 
 def agree_exactly(
     study: Study, workers: Workers, areas: list[Any], log: History, max_rounds: int, progress: bool
-) -> tuple[dict[str, Any], Report]:
-    """Exchange until the operators have finished. Return the whole net's checked results, and its report."""
+) -> Answer:
+    """Exchange until the operators have finished. Return the whole net's answer."""
     interfaces = workers.ask(dict.fromkeys(areas, attrgetter("interface")), symbolic=True)
     coordinator = InteriorPointCoordinator(interfaces.values(), _SEARCH_SHARE * max_rounds)
     record = IterateRecord(interfaces, log)

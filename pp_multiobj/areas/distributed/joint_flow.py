@@ -1,17 +1,14 @@
 """The operators' dispatch as a result of the whole net: its DC power flow, with their nodal prices."""
 
 from collections.abc import Collection
-from dataclasses import replace
-from itertools import chain
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.areas.distributed.operator import AreaResult, user_unit
-from pp_multiobj.areas.distributed.price_table import price_table
+from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, with_prices
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.optim.limits import violations
@@ -20,7 +17,8 @@ from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.prices import weight_on_money
-from pp_multiobj.results.report import Report
+from pp_multiobj.study.conclude import conclude
+from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.study import Study
 
 _HELD_WEIGHT = 1e4
@@ -29,27 +27,25 @@ _MOST_REPAIR = 30.0
 """How many tolerances a unit may move to relieve a branch, which the mismatch on the tie lines has overloaded."""
 
 
-def assemble(
-    study: Study, outcomes: Collection[AreaResult], tolerance_mw: float
-) -> tuple[dict[str, Any], Report] | Inaccurate:
-    """Return what goes on the whole net, and the report."""
+def agreed_answer(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float) -> Answer | Inaccurate:
+    """The cost is that of the power flow, and the other terms are the operators' own."""
     objective = study.ranking(None).terms[0]
     study.terms.quantity(objective)
-    flow = _with_prices(study, _power_flow(study, outcomes, tolerance_mw), outcomes)
-    if isinstance(answer := study.answer(flow, objective, perf_counter()), Inaccurate):
-        return answer
-    results, report = answer.results[None], answer.report
-
-    price = results["res_bus"]["lam_p"].to_numpy() * (1.0 if weight_on_money(objective) else np.nan)
-    results["res_price"] = price_table(study, results, price)
-
+    prices = [{table: lam_p.to_frame() for table, lam_p in each.prices.items()} for each in outcomes]
+    flow = with_prices(study.point, _power_flow(study, outcomes, tolerance_mw), prices)
+    ((name, cost),) = study.terms.tables(flow)[0]["value"].items()
     own = joined_terms([each.report.objective for each in outcomes], [each.peaks for each in outcomes])
-    terms = report.objective | own.drop("cost", errors="ignore").to_dict()
-    results["res_objective"] = pd.DataFrame({"value": terms}, dtype=float)
-    broken = violations(study.problem.limits, flow)
-    return results, replace(
-        report, objective=terms, binding=joined_binding([each.report.binding for each in outcomes]), violations=broken
+    own.pop("cost", None)
+    valuation = AgreedValuation(
+        study.model,
+        flow,
+        money_weight=weight_on_money(objective),
+        cost=cost,
+        terms={str(name): cost} | own,
+        binding=[each.report.binding for each in outcomes],
+        violations=violations(study.problem.limits, flow),
     )
+    return conclude(valuation, perf_counter())
 
 
 def _power_flow(study: Study, outcomes: Collection[AreaResult], tolerance_mw: float) -> Solution:
@@ -90,28 +86,3 @@ def _nearest(program: Program, pinned: Bounds) -> Solution:
     # An interior-point solver would lift every unit a little off its limit, unless it is pinned there.
     solution = minimise(program, 1e-2, bounds=pinned)
     return solution if solution.solved else minimise(program, 1e-2)
-
-
-def _with_prices(study: Study, flow: Solution, outcomes: Collection[AreaResult]) -> Solution:
-    duals, grid = {block: np.zeros(block.size) for block in flow.values}, study.grid
-    for table, network in study.point.networks.items():
-        if network.p_balance is not None:
-            buses = grid.live(table)
-            prices = pd.concat([each.prices[table] for each in outcomes if len(each.prices.get(table, ()))])
-            nodes = grid.nodes[table].of_bus[buses.positions]
-            duals[network.p_balance][nodes] = prices.loc[buses.index].to_numpy() * study.point.base
-    return replace(flow, duals=duals)
-
-
-def joined_terms(values: list[dict[str, float]], peaks: list[list[str]]) -> pd.Series:
-    """Return each term's sum over the operators, or the highest value of a term that does not add up."""
-    by_area = pd.DataFrame(values)
-    return by_area.sum().mask(by_area.columns.isin(list(chain.from_iterable(peaks))), by_area.max())
-
-
-def joined_binding(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Where both neighbours keep a tie line's limit, they share its shadow price."""
-    joined = pd.concat([table for table in tables if len(table)] or tables[:1])
-    figures = {"bound": "first", "value": "first", "shadow_price": "sum"}
-    joined = joined.groupby(["table", "element", "limit"], sort=False, as_index=False).agg(figures)
-    return joined.sort_values("shadow_price", ascending=False, ignore_index=True)
