@@ -71,10 +71,8 @@ LOG_ARGUMENT = "warning_log"
 """The key under which runs that share their arguments share their warnings."""
 
 
-def read_options(net: pandapowerNet, form: str | bool, arguments: dict[str, Any]) -> Options:
+def read_options(net: pandapowerNet, form: str, arguments: dict[str, Any]) -> Options:
     """As in runpp, `net.user_pf_options` fills in for arguments left at their default. rundcpp ignores them."""
-    if not isinstance(form, str):
-        form = "dc" if form else "ac"
     stored = {} if form == "dc" else dict(net.get("user_pf_options") or {})
     if arguments.get("tdpf"):
         raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")

@@ -16,7 +16,7 @@ from pp_multiobj.model.forms import FORMS, PerForm
 from pp_multiobj.model.forms.dc import DCForm
 from pp_multiobj.optim.problem import Problem
 
-NAMES_A_FORM = re.compile(r"'ac'|'dc'|\b[AD]CForm\b|\bFORMS\[|\bform(_of\(.*\))?$|\.(power_columns|potentials)$")
+NAMES_A_FORM = re.compile(r"'ac'|'dc'|FORMS\[.*\]|(.*\.)?(form|power_columns|potentials)")
 
 
 def asks(node):
@@ -24,9 +24,11 @@ def asks(node):
     if isinstance(node, ast.Attribute):
         return node.attr == "linear"
     if isinstance(node, ast.If | ast.IfExp):
-        return any(isinstance(each, ast.Name) and each.id in ("linear", "dc") for each in ast.walk(node.test))
+        # To turn a user's `dc=True` into the form's name is to choose the form.
+        chooses = isinstance(node, ast.IfExp) and NAMES_A_FORM.fullmatch(ast.unparse(node.body))
+        return not chooses and bool(re.search(r"(?<![.'])\b(linear|dc)\b(?![.'])", ast.unparse(node.test)))
     if isinstance(node, ast.Compare):
-        return any(NAMES_A_FORM.search(ast.unparse(each)) for each in (node.left, *node.comparators))
+        return any(NAMES_A_FORM.fullmatch(ast.unparse(each)) for each in (node.left, *node.comparators))
     return isinstance(node, ast.Call) and bool(re.fullmatch(r"isinstance\(.*Form\)", ast.unparse(node)))
 
 
