@@ -17,7 +17,8 @@ from pp_multiobj.terms.formulation import Formulation
 
 
 def require_ac(term: Term, point: Point, advice: str = "Use runopp") -> None:
-    if point.form.linear:
+    """Refuse a term that needs voltage magnitudes, and the losses and the Q that come with them."""
+    if not point.voltages.vm.size:
         raise ValueError(f"{type(term).__name__} has no meaning in the DC OPF of rundcopp. {advice} instead.")
 
 
