@@ -30,24 +30,24 @@ _NOISE = 1e-7
 """Those further below it than this cannot be told from zero."""
 
 
-class _Stage(NamedTuple):
+class _SolveStage(NamedTuple):
     """A step from one solution to the next, and whether the problem has anything for it."""
 
     run: Callable[["_Task", Solution], Solution]
     is_needed: object = True
 
 
-def _stages(task: "_Task") -> list[_Stage]:
+def _stages(task: "_Task") -> list[_SolveStage]:
     """Return what follows the solve of the relaxation. The last two repeat all that stands above them."""
     problem, heuristics = task.program.problem, task.heuristics
     return [
-        _Stage(_refine_scale),
-        _Stage(_dive, task.is_whole and Heuristic.DIVE in heuristics),
-        _Stage(_round, task.is_whole and Heuristic.ROUND in heuristics),
-        _Stage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
-        _Stage(_try_choices_of_start, task.is_whole and heuristics),
-        _Stage(_revise_bounds, task.is_whole and problem.reviews),
-        _Stage(_add_lazy_constraints, problem.lazy),
+        _SolveStage(_refine_scale),
+        _SolveStage(_dive, task.is_whole and Heuristic.DIVE in heuristics),
+        _SolveStage(_round, task.is_whole and Heuristic.ROUND in heuristics),
+        _SolveStage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
+        _SolveStage(_try_choices_of_start, task.is_whole and heuristics),
+        _SolveStage(_revise_bounds, task.is_whole and problem.reviews),
+        _SolveStage(_add_lazy_constraints, problem.lazy),
     ]
 
 

@@ -15,7 +15,7 @@ _SEARCH_UP_TO, _SMALL_PROBLEM, _BUDGET = 12, 20000, 60
 
 def dive(choices: Choices, relaxed: Solution) -> Solution:
     """Return a solution near `relaxed` that fulfils the choices."""
-    conflicts = choices.team.sum(np.count_nonzero(choices.violation(relaxed)))
+    conflicts = choices.team.sum(int(np.count_nonzero(choices.violation(relaxed))))
     if not conflicts:
         return relaxed
     best, bound = None, replace(relaxed, scale=100 * relaxed.scale)

@@ -118,7 +118,7 @@ class InteriorPointOperator:
             {key: pd.concat(parts) for key, parts in variables.items()},
             prices,
             float(money(point, solution)[0]),
-            study.terms.tables(solution)[0]["value"].to_dict(),
+            {str(name): value for name, value in study.terms.tables(solution)[0]["value"].items()},
             weight,
             binding(study.problem.including(study.terms.whole_problem()), solution, {}, weight or 1.0),
             violations(study.problem.limits if study.settings.soft_limits else [], self._model.with_exchange(solution)),

@@ -27,8 +27,8 @@ from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
 
-_SEARCH_SHARE = 0.8
-"""The share of `max_rounds` after which searches settle, so that the run still ends with an answer."""
+_SEARCH_SHARE, _LAST_ROUNDS = 0.8, 300
+"""Searches settle after this share of `max_rounds`, or so many rounds before it, to leave time for the last solve."""
 
 
 def agree_exactly(
@@ -36,7 +36,8 @@ def agree_exactly(
 ) -> Answer:
     """Exchange until the operators have finished. Return the whole net's answer."""
     interfaces = workers.ask(dict.fromkeys(areas, attrgetter("interface")), symbolic=True)
-    coordinator = InteriorPointCoordinator(interfaces.values(), _SEARCH_SHARE * max_rounds)
+    search_rounds = min(_SEARCH_SHARE * max_rounds, max_rounds - _LAST_ROUNDS)
+    coordinator = InteriorPointCoordinator(interfaces.values(), search_rounds)
     record = IterateRecord(interfaces, log)
     answers: dict[Any, list[Consensus | None]] = {area: [None] for area in areas}
     with progress_bar("Distributed OPF", " rounds", progress) as bar:
@@ -92,8 +93,9 @@ def _next_message(operator: InteriorPointOperator) -> tuple[Contribution, Latest
     return operator.sent[1], replace(operator.strategy.iterate)
 
 
-def _infeasible(ends: Mapping[Any, tuple[str, pd.DataFrame]], study: Study) -> Infeasible:
-    broken = pd.concat([each.assign(area=area) for area, (_, each) in ends.items() if len(each)], ignore_index=True)
+def _infeasible(ends: Mapping[Any, tuple[str, pd.DataFrame | None]], study: Study) -> Infeasible:
+    parts = [each.assign(area=area) for area, (_, each) in ends.items() if each is not None and len(each)]
+    broken = pd.concat(parts, ignore_index=True)
     error, areas = explain(broken, study.point.form), broken["area"].unique().tolist()
     names = f"area{'s' * (len(areas) > 1)} {', '.join(map(repr, areas))}"
     return Infeasible(

@@ -37,7 +37,7 @@ class Strategy:
         self._model, self._study, self._objective = model, model.study, objective
         self.iterate, self.failure = LatestIterate(), ""
         self.solution: Solution | None = None
-        self.broken = pd.DataFrame()
+        self.broken: pd.DataFrame | None = None
 
     def run(self, channel: Channel) -> None:
         team = AreaTeam(channel.exchange)
