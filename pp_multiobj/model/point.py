@@ -16,7 +16,6 @@ from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.forms.form import Flows
-from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE as VOLTAGE_RANGE
 from pp_multiobj.model.outputs import Outputs
 from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Saturation, Variable
 
@@ -71,7 +70,6 @@ class Point:
         self.adjust_given: Callable[[Rows, str, Expr], Expr] = _unchanged
         """Applied to the data of `given`. Load growth sets it before the elements are built."""
         self.base, self.form = grid.base_mva, form_of(grid)
-        self.linear = self.form.linear
         self.outputs = Outputs(grid)
         self.variables: dict[tuple[str, str], list[tuple[Rows, Variable]]] = {}
         self.powers: list[tuple[Rows, Variable, tuple[str, str]]] = []

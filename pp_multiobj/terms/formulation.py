@@ -174,7 +174,7 @@ class Formulation:
     def price_parts(self) -> dict[Block, str]:
         """Return the column of `res_price` that each constraint block's multipliers go to."""
         problem = self.point.problem
-        parts = dict.fromkeys(problem.constraints, "congestion" if self.point.linear else "loss")
+        parts = dict.fromkeys(problem.constraints, self.point.form.price_part)
         for limit in problem.limits:
             parts[limit.block] = "voltage" if limit.kind in ("voltage", "q") else "congestion"
         return parts | self.parts_of_terms()
