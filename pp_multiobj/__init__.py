@@ -1,7 +1,13 @@
 """Optimal power flow with several objectives for pandapower."""
 
 from pp_multiobj import networks, plot
-from pp_multiobj.areas.decentralised import Equivalent, run_decentralized_opp, run_reactive_dispatch
+from pp_multiobj.areas.decentralised import (
+    DecentralizedReport,
+    Equivalent,
+    Failure,
+    run_decentralized_opp,
+    run_reactive_dispatch,
+)
 from pp_multiobj.areas.distributed import (
     Coordinator,
     DistributedReport,
@@ -13,7 +19,8 @@ from pp_multiobj.areas.distributed import (
     split_areas,
 )
 from pp_multiobj.create import create_hvdc_link, create_line_tcsc, create_pst, create_vsc
-from pp_multiobj.errors import Infeasible, InvalidNet, Unbounded
+from pp_multiobj.errors import Fault, Infeasible, InvalidNet, Unbounded
+from pp_multiobj.keywords import Keywords
 from pp_multiobj.matpower import from_mpc
 from pp_multiobj.model.network.shift_factors import ShiftFactors
 from pp_multiobj.multiperiod.run import run_multiperiod
@@ -55,9 +62,12 @@ __all__ = [
     "Coupling",
     "Curtailment",
     "Custom",
+    "DecentralizedReport",
     "DistributedReport",
     "Emissions",
     "Equivalent",
+    "Failure",
+    "Fault",
     "FlexibilityArea",
     "FlowPenalty",
     "Front",
@@ -69,6 +79,7 @@ __all__ = [
     "InteriorPointCoordinator",
     "InteriorPointOperator",
     "InvalidNet",
+    "Keywords",
     "Lexicographic",
     "LoadingMargin",
     "Losses",

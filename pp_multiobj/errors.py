@@ -13,7 +13,18 @@ _FAULTS_IN_MESSAGE = 50
 
 
 class Fault(NamedTuple):
-    """One bad cell, row or column of a net."""
+    """One bad cell, row or column of a net, as `InvalidNet.faults` lists them.
+
+    Attributes:
+        table: The name of the table.
+        element: The row's index, or None if the fault is that of a whole column.
+        column: The name of the column. It is empty if the fault is that of a whole row.
+        problem: What is wrong, in words.
+
+    Examples:
+        >>> print(mo.Fault("load", 1, "p_mw", "is blank"))
+        load 1, p_mw: is blank
+    """
 
     table: str
     element: Any

@@ -147,7 +147,13 @@ class StudyKeywords(OperatorKeywords, total=False):
 
 
 class Keywords(StudyKeywords, total=False):
-    """All keywords of `runopp` but `objective`."""
+    """The type of a dict of keywords for `runopp` and the studies that take its keywords. `runopp` describes them.
+
+    Examples:
+        >>> shared: mo.Keywords = {"soft_limits": True, "trafo_model": "pi"}
+        >>> round(mo.rundcopp(pn.case9(), **shared).cost)
+        5216
+    """
 
     executor: AnyExecutor | None
     progress: bool

@@ -12,7 +12,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Flags
 from pp_multiobj.data.ends import ENDS
-from pp_multiobj.data.tables import Tables, read_tables
+from pp_multiobj.data.tables import Rows, Tables, read_tables
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
 from pp_multiobj.grid.grid import Grid
@@ -36,6 +36,11 @@ def zones_in_service(tables: Tables) -> np.ndarray:
         for rows in buses
     ]
     return np.concatenate([np.zeros(0, dtype=object), *zones])
+
+
+def labelled(grid: Grid, table: str, labels: np.ndarray) -> Rows:
+    """Return the rows with these index labels, in their order."""
+    return grid.tables[table].where(grid.tables.locate(table, labels))
 
 
 class Partition:
@@ -65,9 +70,10 @@ class Partition:
             problem = f"names a single area, {areas[0]!r}; it takes two or more" if areas else "names no area"
             raise InvalidNet([Fault("bus", None, "zone", problem)])
         known = pd.Index(self.areas, dtype=object)
-        self._area_of_bus = {
-            table: known.get_indexer(self.tables[table]["zone"].astype(object)) for table in BUS_TABLES
+        self.area_of_bus = {
+            table: known.get_indexer(pd.Index(self.tables[table]["zone"].astype(object))) for table in BUS_TABLES
         }
+        """By table, the position of each bus's zone in `areas`."""
         self.ties = find_ties(self.tables)
 
     def ties_of(self, area: Any) -> pd.DataFrame:
@@ -109,15 +115,15 @@ class Partition:
             raise ValueError(f"No bus has the zone {area!r}. Write one of {', '.join(map(repr, self.areas))}.")
         number, rows = self.areas.index(area), self.tables[table]
         if table in BUS_TABLES:
-            return [self._area_of_bus[table] == number]
+            return [self.area_of_bus[table] == number]
         ends = ENDS.get(table) or ("bus" if "bus" in rows.columns else "bus_dc",)
-        return [self._area_of_bus[bus_table(end)][end_positions(self.tables, rows, end)] == number for end in ends]
+        return [self.area_of_bus[bus_table(end)][end_positions(self.tables, rows, end)] == number for end in ends]
 
     def refuse_unowned_trafo3ws(self, grid: Grid) -> None:
         """Refuse a three-winding transformer that joins two areas while its hv winding is cut off."""
         if not len(rows := grid.live("trafo3w")):
             return
-        mv, lv = (self._area_of_bus["bus"][rows[end]] for end in ("mv_bus", "lv_bus"))
+        mv, lv = (self.area_of_bus["bus"][rows[end]] for end in ("mv_bus", "lv_bus"))
         joins = (grid.branches.of(rows, 1) >= 0) & (grid.branches.of(rows, 2) >= 0) & (mv != lv)
         switches = grid.tables["switch"]
         opened = switches.where(~switches["closed"] & (switches["et"] == "t3"))

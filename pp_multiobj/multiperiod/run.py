@@ -143,13 +143,10 @@ def _sharing_labels(window: Window, earlier: list[Window]) -> Window:
     first = (earlier[0] if earlier else window).results[0]
     for step in window.results:
         for name, table in step.items():
-            known = first.get(name)
-            if (
-                isinstance(table, PackedTable)
-                and isinstance(known, PackedTable)
-                and all(map(pd.Index.equals, table[:2], known[:2]))
-            ):
-                step[name] = known._replace(values=table.values)
+            known = first.get(name, table)
+            are_packed = isinstance(table, PackedTable) and isinstance(known, PackedTable)
+            if are_packed and table.index.equals(known.index) and table.columns.equals(known.columns):
+                table.index, table.columns = known.index, known.columns
     return window
 
 

@@ -66,12 +66,9 @@ class Schedule(Readable):
         self._extra_results, self._start_mwh = extra_results, windows[0].start_mwh
         self.steps, self.hours = self._profiles.steps, pd.Series(self._profiles.hours, self._profiles.steps)
         reports = [window.report for window in windows]
-        self.solver, self.iterations, self.seconds = (
-            reports[-1].solver,
-            sum(each.iterations for each in reports),
-            seconds,
-        )
-        self.cost = float(self["res_cost"] @ self.hours)
+        self.solver, self.seconds = reports[-1].solver, seconds
+        self.iterations = sum(each.iterations for each in reports)
+        self.cost = float(self["res_cost"].to_numpy() @ self._profiles.hours)
         self.objective = dict(reports[0].objective) if len(windows) == 1 else {}
         for name, summing in windows[0].summing.items():
             values = np.concatenate([window.term(name) for window in windows])
@@ -79,13 +76,10 @@ class Schedule(Readable):
         self.objective |= {name: reports[-1].objective[name] for name in windows[-1].worst_goals}
         self.unserved_mw = pd.Series([each for window in windows for each in window.unserved_mw], self.steps)
         self.overloads = pd.Series([each for window in windows for each in window.overloads], self.steps)
-        self.binding, self.violations = (
-            joined_frames([getattr(each, name) for each in reports]).reset_index(drop=True)
-            for name in ("binding", "violations")
-        )
-        self.contingencies, self.levels = (
-            joined_frames([getattr(each, name) for each in reports]) for name in ("contingencies", "levels")
-        )
+        self.binding = joined_frames([each.binding for each in reports]).reset_index(drop=True)
+        self.violations = joined_frames([each.violations for each in reports]).reset_index(drop=True)
+        self.contingencies = joined_frames([each.contingencies for each in reports])
+        self.levels = joined_frames([each.levels for each in reports])
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
         self.rounding_cost = sum(rounded) if rounded else None
@@ -137,11 +131,11 @@ class Schedule(Readable):
             raise KeyError(f"The schedule has no {key!r}. It has {', '.join(known)}")
         if all(has) and all(each.index.equals(tables[0].index) for each in tables):
             return pd.DataFrame(np.array([cells_of(each, name) for each in tables]), self.steps, tables[0].index)
-        rows = [
+        by_step = [
             pd.Series(cells_of(each, name), each.index) if own else pd.Series()
             for each, own in zip(tables, has, strict=True)
         ]
-        return pd.DataFrame(rows, self.steps)
+        return pd.DataFrame(by_step, self.steps)
 
     def _number(self, step: Hashable) -> int:
         if step in self.steps and isinstance(number := self.steps.get_loc(step), int):

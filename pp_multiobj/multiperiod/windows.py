@@ -133,7 +133,8 @@ def _initial_powers(tables: Tables) -> dict[Key, Floats]:
     return found
 
 
-class PackedTable(NamedTuple):
+@dataclass(slots=True)
+class PackedTable:
     """A table of floats, in a tenth of the memory that a small DataFrame takes."""
 
     index: pd.Index
@@ -170,14 +171,16 @@ class Window:
         time = of_kind(model.couplings, TimeSteps)
         assert time is not None and model.totals is not None
         steps, is_soft = list(results)[:keep], model.settings.soft_limits
-        limits = {name: _of_steps(getattr(report, name), steps) for name in ("binding", "violations")}
+        report = replace(
+            report, binding=_of_steps(report.binding, steps), violations=_of_steps(report.violations, steps)
+        )
         if len(states := report.contingencies):
-            limits["contingencies"] = states[states.index.get_level_values(0).isin(steps)]
+            report = replace(report, contingencies=states[states.index.get_level_values(0).isin(steps)])
         grids = {step: model.grids[step] for step in steps}
         overridden = [rows for grid in grids.values() for rows in overridden_limits(grid)] if is_soft else []
         return cls(
             results=[{name: _compact(table) for name, table in results[step].items()} for step in steps],
-            report=replace(report, **limits),
+            report=report,
             summing={name: _summing(term) for name, (term, _) in model.groups[0].terms.terms.items()},
             worst_goals=[
                 name for name, (term, _) in model.totals.terms.items() if term.takes_worst_step and not term.worst
@@ -185,7 +188,7 @@ class Window:
             start_mwh=time.start_mwh(answer.solution),
             unserved_mw=[unserved_mw(grids[step]) if report.unserved_mw else 0.0 for step in steps],
             overloads=[count_overloads(grids[step], results[step]) if report.overloads else 0 for step in steps],
-            breaks_limits=is_soft and len(limits["violations"]) > sum(map(len, overridden)),
+            breaks_limits=is_soft and len(report.violations) > sum(map(len, overridden)),
             storage_cost=answer.solution.priced.exclusion_cost,
             steps=steps,
         )

@@ -28,15 +28,17 @@ class Report(Readable):
         iterations: The solver's iterations.
         seconds: The time that the run took.
         cost: The cost per hour, as in `net.res_cost`.
-        objective: The value of each term, by its name.
-        binding: The limits that bind, with their shadow prices.
-        violations: The limits that a fixed set point overrides, and those that are broken under `soft_limits`.
+        objective: The value of each term by its name, as in `net.res_objective`.
+        binding: The limits that bind, by `shadow_price`, which is the gain per unit of the limit's column.
+        violations: The limits that are broken under `soft_limits`, worst first, and then those that a fixed set point
+            overrides.
         unserved_mw: The load that is cut off from every slack.
         overloads: How many branches without a flow limit run above their rating.
-        rounding_cost: What whole tap and shunt steps add to the objective, or None.
-        levels: The optimum, allowance and final value of each level of a `Lexicographic`.
-        mismatch_mva: The largest power mismatch at a bus.
-        contingencies: The status, worst loading, voltages and lost power after each contingency.
+        rounding_cost: What whole tap and shunt steps add to the objective; None if nothing was rounded.
+        levels: The `optimum`, `allowance` and final `value` of each level of a `Lexicographic`.
+        mismatch_mva: The largest power mismatch at a bus, recomputed from the result tables.
+        contingencies: Per contingency: its `status`, its worst loading and voltages, what it loses, and whether it is
+            `corrected` and `secured`.
 
     Examples:
         >>> net = pn.case9()
@@ -51,21 +53,14 @@ class Report(Readable):
     seconds: float
     cost: float
     objective: dict[str, float]
-    """The value of each term, as in `net.res_objective`."""
     binding: pd.DataFrame
-    """The binding limits, by shadow price. `shadow_price` is the gain per unit of the limit's column."""
     violations: pd.DataFrame
-    """Limits that are broken under `soft_limits`, worst first, and then those that a fixed set point overrides."""
     rounding_cost: float | None = None
-    """What whole tap and shunt steps add to the objective; None if nothing was rounded."""
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Per level of a `Lexicographic`: its `optimum`, its `allowance` and its final `value`."""
     mismatch_mva: float = field(default=math.nan, kw_only=True)
-    """The largest power mismatch at a bus, recomputed from the result tables."""
     unserved_mw: float = field(default=0.0, kw_only=True)
     overloads: int = field(default=0, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    """Per contingency: its `status`, its worst values, what it loses, and whether it is `corrected` and `secured`."""
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
     def net_after(self, contingency: Any) -> pandapowerNet:

@@ -88,8 +88,8 @@ def map_settings(
             rows.append({})
     if not any(rows):
         raise failure
-    index = pd.MultiIndex.from_product(axes, names=[axis.name for axis in axes]) if len(axes) > 1 else axes[0]
-    return pd.DataFrame(rows, index=index)
+    combinations = pd.MultiIndex.from_product(axes, names=[axis.name for axis in axes]) if len(axes) > 1 else axes[0]
+    return pd.DataFrame(rows, combinations)
 
 
 def _axis(net: pandapowerNet, device: tuple[str, int], values: Iterable[float]) -> pd.Index:

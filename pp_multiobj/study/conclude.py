@@ -70,7 +70,7 @@ class Valuation:
         sums = dict(zip(terms, (values * np.where(is_rate, weights[:, None], 1.0)).sum(axis=0).tolist(), strict=True))
         if totals:
             totals.confirm(self.solution)
-            sums |= totals.tables(self.solution)[0]["value"].to_dict()
+            sums |= {str(name): value for name, value in totals.tables(self.solution)[0]["value"].items()}
         return sums
 
 

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from typing import is_typeddict
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -21,7 +22,17 @@ PUBLIC = {
     if callable(getattr(module, name))
 }
 # Users get these from a function, so their attributes matter and their arguments do not.
-RESULTS = {"DistributedReport", "FlexibilityArea", "Front", "Report", "Schedule", "ShiftFactors"}
+RESULTS = {
+    "DecentralizedReport",
+    "DistributedReport",
+    "Failure",
+    "Fault",
+    "FlexibilityArea",
+    "Front",
+    "Report",
+    "Schedule",
+    "ShiftFactors",
+}
 ERRORS = {"Infeasible", "InvalidNet", "Unbounded"}
 
 every_public_object = pytest.mark.parametrize("name", PUBLIC)
@@ -54,7 +65,7 @@ def test_it_describes_its_arguments_and_no_others(name):
     text = docstring(PUBLIC[name])
     if name in RESULTS | ERRORS:
         assert described(text, "Attributes")
-    else:
+    elif not is_typeddict(PUBLIC[name]):
         assert described(text, "Args") == set(inspect.signature(PUBLIC[name]).parameters)
 
 

@@ -3,12 +3,13 @@
 from pp_multiobj.areas.decentralised.dispatch import run_reactive_dispatch
 from pp_multiobj.areas.decentralised.equivalents import BorderVariables, Equivalent, Measurement
 from pp_multiobj.areas.decentralised.loop import run_decentralized_opp
-from pp_multiobj.areas.decentralised.report import DecentralizedReport
+from pp_multiobj.areas.decentralised.report import DecentralizedReport, Failure
 
 __all__ = [
     "BorderVariables",
     "DecentralizedReport",
     "Equivalent",
+    "Failure",
     "Measurement",
     "run_decentralized_opp",
     "run_reactive_dispatch",

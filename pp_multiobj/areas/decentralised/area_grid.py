@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_multiobj.areas.decentralised.ties import TieLines, labelled
+from pp_multiobj.areas.decentralised.ties import TieLines
 from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE, state_defaults
-from pp_multiobj.areas.partition import Partition
+from pp_multiobj.areas.partition import Partition, labelled
 from pp_multiobj.arrays import Ints
 from pp_multiobj.data.defaults import fill_defaults
 from pp_multiobj.data.tables import read_tables
@@ -58,7 +58,8 @@ class AreaGrid:
     def _cut_branches(self, ties: TieLines) -> Ints:
         """End each AC tie at an ext_grid, and return their labels."""
         part, sources = self._part, np.zeros(len(ties), dtype=int)
-        for (table, end, halved), group in ties.ac.assign(halved=ties.halved).groupby(["table", "far_end", "halved"]):
+        for (*names, halved), group in ties.ac.assign(halved=ties.halved).groupby(["table", "far_end", "halved"]):
+            table, end = map(str, names)
             labels = group["element"].to_numpy()
             if (table, end) == ("trafo3w", "hv_bus"):
                 # One winding of a neighbour's transformer is no row of its own, so an impedance takes its place.
@@ -76,8 +77,8 @@ class AreaGrid:
 
     def _cut_dclines(self, ties: pd.DataFrame) -> None:
         """With its power held, a dcline couples nothing. Its far terminal gets a fixed voltage and no Q."""
-        for end, group in ties.groupby("far_end"):
-            labels, q = group["element"].to_numpy(), f"q_{end.removesuffix('_bus')}_mvar"
+        for end in sorted(set(ties["far_end"])):
+            labels, q = ties["element"][ties["far_end"] == end].to_numpy(), f"q_{end.removesuffix('_bus')}_mvar"
             self._add_ext_grids(self._add_border_buses("dcline", labels, end, BEYOND), False)
             self._set("dcline", labels, **{f"min_{q}": 0.0, f"max_{q}": 0.0})
 
@@ -88,7 +89,7 @@ class AreaGrid:
         buses = np.where(at_to_end, ties["to_bus"], ties["from_bus"])
         nodes = whole.grid.nodes["bus_dc"].of_bus[whole.grid.tables.locate("bus_dc", buses)]
         for (table, end), group in ties[ties["far_end"] != "bus"].groupby(["table", "far_end"]):
-            buses[group.index] = self._add_border_buses(table, group["element"].to_numpy(), end, BEYOND)
+            buses[group.index] = self._add_border_buses(str(table), group["element"].to_numpy(), str(end), BEYOND)
         vm = whole.networks["bus_dc"].vm
         vm_pu = np.where(vm.lower == vm.upper, vm.lower, 1.0)[nodes]  # it must agree with a set point at the same bus
         sources = self._add("source_dc", len(ties), bus_dc=buses, vm_pu=vm_pu, controllable=True)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pp_multiobj.areas.decentralised.area_model import AreaModel
+from pp_multiobj.areas.decentralised.area_model import AreaModel, OperatorModel, WholeGridModel
 from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch
 from pp_multiobj.areas.decentralised.equivalents import Equivalent, Measurement
-from pp_multiobj.areas.decentralised.operator_model import OperatorModel, WholeGridModel
 from pp_multiobj.areas.decentralised.real_grid import GridState, RealGrid
 from pp_multiobj.areas.decentralised.ties import TieLines
 from pp_multiobj.arrays import Floats, filled, stack

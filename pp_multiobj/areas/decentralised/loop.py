@@ -173,7 +173,7 @@ def run_decentralized_opp(
 
 def _reason(error: OPFNotConverged) -> str:
     """Say in the user's tables why an operator has no plan."""
-    if not isinstance(error, Infeasible):
+    if not isinstance(error, Infeasible) or error.violations is None:
         return f"it finds no plan against its equivalent. {error}"
     why = explain(error.violations, FORMS["ac"], soft_limits=False)
     reason = f"it finds no set points that keep its limits if its neighbours act as its equivalent says. {why}"

@@ -19,11 +19,24 @@ INDICES = ("aso", "tc", "cv_max", "acv", "av_so", "sigma_av_so", "av_cv")
 
 
 class Failure(NamedTuple):
-    """The step at which a run became singular, and why."""
+    """The step at which a run of `run_decentralized_opp` became singular, and why.
+
+    Attributes:
+        step: The step that has no state.
+        area: The operator whose problem has no solution, or None for the power flow of the real grid.
+        reason: What went wrong, in words.
+
+    Examples:
+        The grid cannot carry five times its load.
+
+        >>> net = pn.case9()
+        >>> net.bus["zone"] = list("ABBAABBBA")
+        >>> mo.run_decentralized_opp(net, load_profile=[1, 5]).failure.step
+        2
+    """
 
     step: int
     area: Any
-    """The operator whose problem has no solution, or None for the power flow of the real grid."""
     reason: str
 
     def __str__(self) -> str:
@@ -39,21 +52,35 @@ def has_settled(so: ArrayLike, tolerance: float) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class DecentralizedReport(Readable):
-    """What `run_decentralized_opp` returns: whether the run converged, and its cost and violations step by step."""
+    """What `run_decentralized_opp` returns: whether the run converged, and its cost and violations step by step.
+
+    Attributes:
+        status: "convergent", "non-convergent", or "singular" after a `failure`.
+        history: A row per real state, from step 0: `load`, `cost`, `central_cost`, the suboptimality `so`, the voltage
+            violation `cv`, `cost_<area>`, and the CPU time in `seconds_<area>` and `seconds_power_flow`.
+        failure: What made the run singular.
+        seconds: The time that the run took.
+        mismatch_mva: The largest power mismatch at a bus in the last state, recomputed from the result tables.
+        settled: Whether the suboptimality has come to rest. The run is convergent only if it also keeps the limits.
+        violations: The limits that the last state breaks, as in `Report.violations`.
+
+    Examples:
+        Two steps are too few to settle.
+
+        >>> net = pn.case9()
+        >>> net.bus["zone"] = list("ABBAABBBA")
+        >>> report = mo.run_decentralized_opp(net, iterations=2)
+        >>> report.status, report.history.index.tolist()
+        ('non-convergent', [0, 1, 2])
+    """
 
     status: Literal["singular", "convergent", "non-convergent"]
     history: pd.DataFrame
-    """A row per real state, from step 0: `load`, `cost`, `central_cost`, the suboptimality `so`, the voltage violation
-    `cv`, `cost_<area>`, and the CPU time in `seconds_<area>` and `seconds_power_flow`."""
     failure: Failure | None
-    """What made the run singular."""
     seconds: float
     mismatch_mva: float = field(default=math.nan, kw_only=True)
-    """The largest power mismatch at a bus in the last state, recomputed from the result tables."""
     settled: bool = field(default=False, kw_only=True)
-    """Whether the suboptimality has come to rest. The run is convergent only if it also keeps the limits."""
     violations: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    """The limits that the last state breaks, as in `Report.violations`."""
 
     @property
     def iterations(self) -> int:

@@ -41,7 +41,7 @@ class AreaSchedule:
         nodes, area = grid.nodes["bus"], np.zeros(len(net.bus), dtype=int)
         if self.partition:
             refuse_fused_ties(grid.tables, self.partition.ties)
-            area = pd.Index(self.areas, dtype=object).get_indexer(grid.tables["bus"]["zone"].astype(object))
+            area = self.partition.area_of_bus["bus"]
         self._group = np.where(nodes.of_bus >= 0, nodes.island[nodes.of_bus] * len(self.areas) + area, -1)
         self.balancing, self.balancing_buses = self._choose_balancing_units()
         self._balanced = self._group[self.balancing_buses]

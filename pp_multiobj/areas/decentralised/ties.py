@@ -4,12 +4,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
+from pp_multiobj.areas.partition import labelled
 from pp_multiobj.arrays import Expr, Flags, Ints, pick
 from pp_multiobj.data.ends import ENDS, SIDES
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.point import Point
 from pp_multiobj.terms.border import ties_of
 
@@ -30,7 +29,8 @@ class TieLines:
         ties["owned"] = ties["owner"].isin([area])
         ties["far_end"] = np.where(ties["owned"], ties["to_column"], [ENDS[table][0] for table in ties["table"]])
         branches, divisible = np.full(len(ties), -1), np.zeros(len(ties), dtype=bool)
-        for table, group in ties[ties["table"].isin(SIDES)].groupby("table"):
+        for table in sorted(SIDES.keys() & ties["table"].tolist()):
+            group = ties[ties["table"] == table]
             rows = labelled(grid, table, group["element"].to_numpy())
             windings = group["to_column"].map(ENDS[table].index).to_numpy() * (table == "trafo3w")
             branches[group.index], divisible[group.index] = grid.branches.of(rows, windings), _is_divisible(rows)
@@ -71,8 +71,3 @@ def _is_divisible(rows: Rows) -> Flags:
         return any_angle & (rows["rft_pu"] == rows["rtf_pu"]) & (rows["xft_pu"] == rows["xtf_pu"])
     in_own_half = rows.table == "trafo" and (rows["tap_side"] == "hv") & ~rows["tap_dependency_table"]
     return any_angle & (~rows["optimize"] | in_own_half)
-
-
-def labelled(grid: Grid, table: str, labels: NDArray[Any]) -> Rows:
-    """Return the rows with these index labels, in their order."""
-    return grid.tables[table].where(grid.tables.locate(table, labels))

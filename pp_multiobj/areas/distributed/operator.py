@@ -16,7 +16,7 @@ from pp_multiobj.areas.distributed.potential import PotentialPenalty, nodes_at, 
 from pp_multiobj.arrays import Floats, stack
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
-from pp_multiobj.data.tables import Rows, as_numbers
+from pp_multiobj.data.tables import Rows, as_numbers, require_net
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
 from pp_multiobj.keywords import OperatorKeywords, read_settings
@@ -256,8 +256,7 @@ def is_border(net: pandapowerNet, table: str) -> np.ndarray:
 
 
 def own_area(net: pandapowerNet) -> Any:
-    if not isinstance(net, pandapowerNet):
-        raise TypeError(f"net must be a pandapower net, not {type(net).__name__}")
+    require_net(net)
     if any(len(net[table]) and "border" not in net[table] for table in BUS_TABLES):
         raise ValueError("An Operator takes one area's net, as split_areas makes it. This net has no bus.border.")
     zones = {zone for table in BUS_TABLES for zone in net[table]["zone"][~is_border(net, table)].tolist()}

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_multiobj.areas.distributed.split import HELD, potentials
+from pp_multiobj.areas.partition import labelled
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table
 from pp_multiobj.model.elements.dc_grid import resistance
@@ -34,7 +35,7 @@ def susceptance(point: Point, ties: pd.DataFrame) -> Floats:
     grid, values = point.grid, np.zeros(len(ties))
     circuit = grid.branches.circuit
     for (table, end), group in ties.reset_index(drop=True).groupby(["table", "to_column"]):
-        rows = grid.tables[table].where(grid.tables.locate(table, group["element"].to_numpy()))
+        rows = labelled(grid, str(table), group["element"].to_numpy())
         if table == "line_dc":
             values[group.index] = 1 / resistance(point, rows)
         elif table not in ("dcline", "vsc"):

@@ -21,9 +21,12 @@ class DistributedReport(Report):
         iterations: The number of rounds.
         violations: The limits that the power flow of the whole grid breaks.
         converged: Whether the operators agreed on a dispatch that keeps the limits, as far as `soft_limits` asks that.
-        history: The costs, mismatches and prices of each round.
-        areas: Each operator's cost and partners, and how much it sends.
-        bytes_sent: The size of all messages.
+        history: A row per round: `cost`, `cost_<area>` for each area, `mismatch_mw`, `change_mw`, the mean border
+            `price`, and the dual residual `price_gap`. Each tie has columns such as `mismatch_mw_line_3` and
+            `price_line_3`.
+        areas: A row per operator: the `pairs` of price and power that it sends each round, its `partners`, and its
+            `cost`.
+        bytes_sent: The size of all messages in both directions, at eight bytes a number.
 
     Examples:
         >>> net = pn.case9()
@@ -35,13 +38,8 @@ class DistributedReport(Report):
 
     converged: bool = False
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row per round: `cost`, `cost_<area>` for each area, `mismatch_mw`, `change_mw`, the mean border `price`, and
-    the dual residual `price_gap`. Each tie has columns such as `mismatch_mw_line_3` and `price_line_3`."""
     areas: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row per operator: the `pairs` of price and power that it sends each round, its `partners`, and its `cost`."""
-
     bytes_sent: int = 0
-    """The size of all messages in both directions, at eight bytes a number."""
 
     @property
     def pairs(self) -> int:

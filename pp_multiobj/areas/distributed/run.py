@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import chain
 from time import perf_counter
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
@@ -31,13 +31,13 @@ from pp_multiobj.terms.algebra import Constraint, Expression
 
 logger = logging.getLogger(__name__)
 
-_EXACT = "interior_point"
+_Method: TypeAlias = Literal["admm", "price_exchange", "interior_point"]
 
 
 @interruptible()
 def run_distributed_dcopp(
     net: pandapowerNet,
-    method: Literal["admm", "price_exchange", "interior_point"] = "admm",
+    method: _Method = "admm",
     executor: AnyExecutor | None = None,
     *,
     objective: Expression | Mapping[Any, Expression] | Callable[[Any], Expression] | None = None,
@@ -132,7 +132,7 @@ def run_distributed_opp(
         >>> round(mo.run_distributed_opp(net).cost)
         5312
     """
-    if method != _EXACT:
+    if method != "interior_point":
         raise ValueError(f"The AC OPF has only method='interior_point', not {method!r}. See run_distributed_dcopp.")
     return _run(net, False, method, executor, objective, constraints, {}, max_rounds, timeout, progress, kwargs)
 
@@ -140,7 +140,7 @@ def run_distributed_opp(
 def _run(
     net: pandapowerNet,
     dc: bool,
-    method: str,
+    method: _Method,
     executor: Any,
     objective: Any,
     constraints: Any,
@@ -152,7 +152,7 @@ def _run(
 ) -> DistributedReport:
     started = perf_counter()
     take_results(net)
-    if method != _EXACT:
+    if method != "interior_point":
         check_settings(method, **tuning)
     elif unused := [name for name, value in tuning.items() if value is not None]:
         raise ValueError(f"method='interior_point' has no {unused[0]}, which belongs to the other methods")
@@ -169,12 +169,12 @@ def _run(
     refuse_shared_groups(study)
     _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area
-    make = partial(InteriorPointOperator, dc=dc) if method == _EXACT else Operator
+    make = partial(InteriorPointOperator, dc=dc) if method == "interior_point" else Operator
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)
     try:
-        agree = agree_exactly if method == _EXACT else partial(agree_in_rounds, method, tuning)
+        agree = agree_exactly if method == "interior_point" else partial(agree_in_rounds, method, tuning)
         answer = agree(study, workers, areas, log, max_rounds, progress)
     except OPFNotConverged as error:
         error.report = log.report()

@@ -12,6 +12,7 @@ from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS, SIDES
+from pp_multiobj.data.new_rows import append_rows
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
@@ -139,9 +140,9 @@ def _keep_stubs_at_home(net: pandapowerNet, grid: Grid) -> None:
         home = ends[closed.argmax(axis=0), np.arange(len(rows))]
         for end, at, is_closed in zip(ENDS[table], ends, closed, strict=True):
             if (moved := ~is_closed & (buses["zone"][at] != buses["zone"][home])).any():
-                old, new = buses.index[at[moved]], net.bus.index.max() + 1 + np.arange(moved.sum())
-                added = net.bus.loc[old, ["vn_kv", "in_service"]].set_axis(new)
-                _append(net, "bus", added.assign(zone=buses["zone"][home[moved]]))
+                old = buses.index[at[moved]]
+                cells = {name: net.bus.loc[old, name].to_numpy() for name in ("vn_kv", "in_service")}
+                new = append_rows(net, "bus", len(old), cells | {"zone": buses["zone"][home[moved]]}).to_numpy()
                 net[table].loc[rows.index[moved], end] = new.astype(net[table][end].dtype)
                 _move_switches(net, kind, pd.Index(rows.index[moved]), old, new)
 
@@ -198,8 +199,7 @@ def _add_borders(part: pandapowerNet, area: Any) -> None:
         _add_sources(part, name, part[name].index[part[name]["border"]], set_points)
     if not (part.ext_grid["in_service"] & part.ext_grid["bus"].isin(part.bus.index[part.bus["in_service"]])).any():
         # pandapower needs an AC slack, even in a net that is all DC.
-        lone = pd.Index([part.bus.index.max() + 1 if len(part.bus) else 0])
-        _append(part, "bus", pd.DataFrame({"vn_kv": 1.0, "zone": area, "in_service": True, "border": True}, lone))
+        lone = append_rows(part, "bus", 1, {"vn_kv": 1.0, "zone": area, "in_service": True, "border": True})
         _add_sources(part, "bus", lone, [])
 
 
@@ -214,19 +214,11 @@ def _move_switches(part: pandapowerNet, kind: str, branches: pd.Index, old: np.n
 
 def _add_sources(part: pandapowerNet, name: str, buses: pd.Index, set_points: list[pd.Series]) -> None:
     if len(buses):
-        table, cells = _SOURCES[name]
-        sources = pd.DataFrame({name: buses, "in_service": True, "controllable": True} | cells, buses)
-        if table == "source_dc":  # pandapower cannot add rows to a table with an extra column of dtype bool
-            sources = sources.astype({"controllable": "boolean"})
+        table, own = _SOURCES[name]
+        cells: dict[str, Any] = {name: buses, "in_service": True, "controllable": True} | own
         if set_points:  # a converter that holds its DC voltage must find the source in agreement
-            sources["vm_pu"] = pd.concat(set_points).reindex(buses).fillna(1.0)
-        first = part[table].index.max() + 1 if len(part[table]) else 0
-        _append(part, table, sources.set_axis(first + np.arange(len(buses))))
-
-
-def _append(part: pandapowerNet, table: str, rows: pd.DataFrame) -> None:
-    frame = part[table]
-    columns = frame.columns.union(rows.columns, sort=False)
-    part[table] = (pd.concat([frame, rows]) if len(frame) else rows).reindex(columns=columns)
-    for text in columns.intersection(["name", "geo"]):
-        part[table][text] = part[table][text].astype(object).where(part[table][text].notna(), None)
+            cells["vm_pu"] = pd.concat(set_points).reindex(buses).fillna(1.0).to_numpy()
+        append_rows(part, table, len(buses), cells)
+        # pandapower cannot add rows to a table with an extra column of dtype bool.
+        if table == "source_dc" and part[table]["controllable"].dtype == bool:
+            part[table] = part[table].astype({"controllable": "boolean"})

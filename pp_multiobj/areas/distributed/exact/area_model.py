@@ -19,6 +19,7 @@ from pp_multiobj.areas.distributed.split import FIXED, potentials
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.new_rows import append_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.keywords import read_settings
@@ -171,27 +172,20 @@ def _without_foreign_ties(
         sources[table] = own[source].index[own[source][table].isin(border)]
         at_bus[table] = dict(zip(own[source][table][sources[table]], sources[table].tolist(), strict=True))
         own[table].loc[border, own[table].columns.intersection(["min_vm_pu", "max_vm_pu"])] = np.nan
-    for tie in find_ties(Tables(net)).itertuples():
-        is_foreign, table = tie.owner != area, bus_table(tie.to_column)
-        name = [tie.table, int(tie.element), tie.to_column]
+    for tie in find_ties(Tables(net)).to_dict("records"):
+        is_foreign, table = tie["owner"] != area, bus_table(tie["to_column"])
+        name = [tie["table"], int(tie["element"]), tie["to_column"]]
         if not is_foreign:
-            ends.append((table, tie.to_bus, False, name, tie.to_area, at_bus[table][tie.to_bus]))
+            ends.append((table, tie["to_bus"], False, name, tie["to_area"], at_bus[table][tie["to_bus"]]))
             continue
-        own[tie.table].loc[tie.element, "closed" if tie.table == "switch" else "in_service"] = False
-        for end in ENDS[tie.table]:
+        own[tie["table"]].loc[tie["element"], "closed" if tie["table"] == "switch" else "in_service"] = False
+        for end in ENDS[tie["table"]]:
             # The AC one stays, all alone, as pandapower needs an AC slack even in a net that is all DC.
-            if (bus := net[tie.table].at[tie.element, end]) in at_bus[bus_table(end)] and tie.table != "vsc":
+            if (bus := net[tie["table"]].at[tie["element"], end]) in at_bus[bus_table(end)] and tie["table"] != "vsc":
                 own[bus_table(end)].loc[bus, "in_service"] = False
-        if tie.to_area == area:
-            source, index = _SOURCES[table][0], int(np.max(own[_SOURCES[table][0]].index.to_numpy(), initial=-1)) + 1
-            own[source] = _with_source(own[source], index, table, tie.to_bus)
-            sources[table] = sources[table].append(pd.Index([index]))
-            ends.append((table, tie.to_bus, True, name, tie.from_area, index))
+        if tie["to_area"] == area:
+            cells = {table: tie["to_bus"], "vm_pu": 1.0, "in_service": True, "controllable": True}
+            added = append_rows(own, _SOURCES[table][0], 1, cells | (NEIGHBOUR_SOURCE if table == "bus" else {}))
+            sources[table] = sources[table].append(added)
+            ends.append((table, tie["to_bus"], True, name, tie["from_area"], int(added[0])))
     return own, ends, sources
-
-
-def _with_source(frame: pd.DataFrame, index: int, table: str, bus: int) -> pd.DataFrame:
-    cells = {table: bus, "vm_pu": 1.0, "in_service": True, "controllable": True} | (
-        NEIGHBOUR_SOURCE if table == "bus" else {}
-    )
-    return pd.concat([frame.astype(object), pd.DataFrame(cells, [index], dtype=object)]).infer_objects()
