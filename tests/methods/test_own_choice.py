@@ -1,6 +1,7 @@
 """A kind of choice that the package does not know, against brute force."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
 
@@ -12,7 +13,10 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.optim.problem import Block, Choice, Heuristic
+from pp_multiobj.methods.sweep import SweepCase, sweep
+from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.problem import Block, Choice, Heuristic, Problem
+from pp_multiobj.optim.program import Program
 from pp_multiobj.terms.algebra import Formula
 
 LEAST_MW, MOST_MW = 6.0, 8.0
@@ -71,3 +75,14 @@ def test_every_heuristic_finds_the_best_units_to_run(run):
     for heuristic in Heuristic:
         assert run(net, objective=mo.Cost() + Committed(heuristic)).cost == approx(costs[best])
         assert tuple(net.res_sgen.p_mw > 1) == best
+
+
+def test_it_reaches_the_workers():
+    problem = Problem()
+    mw, wanted = problem.variable("mw", 0.0, 0.0, MOST_MW), problem.parameter("wanted", 0.0)
+    problem.choices.append(OffOrOn(mw, Heuristic.ROUND))
+    program = Program(problem, (mw.expr - wanted.expr) ** 2, Solver())
+    cases = [SweepCase(np.array([each]), 1.0, {wanted: each}) for each in (2.0, 4.0, 7.0)]
+    with ThreadPoolExecutor(1) as pool:
+        found = [each.values[mw][0] for each in sweep(program, cases, None, pool)]
+    assert found == approx([0.0, LEAST_MW, 7.0], abs=1e-5)
