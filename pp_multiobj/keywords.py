@@ -14,7 +14,7 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 import numpy as np
 import pandas as pd
 
-from pp_multiobj.data.options import OPTION_NAMES
+from pp_multiobj.data.options import OPTION_NAMES, FlowLim, Init, LossSide, TrafoLoading, TrafoModel
 from pp_multiobj.errors import true_or_false
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.security.coupling import Contingencies
@@ -23,8 +23,6 @@ from pp_multiobj.study.settings import Settings
 from pp_multiobj.terms.algebra import Constraint
 
 SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "ipopt", "piqp"]
-Init: TypeAlias = Literal["flat", "pf", "results"]
-LossSide: TypeAlias = Literal["hv", "mv", "lv", "star"]
 PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
 Constraints: TypeAlias = Iterable[Constraint] | Constraint | None
 Hours: TypeAlias = float | timedelta | Sequence[float] | Sequence[timedelta] | np.ndarray | pd.Series | pd.Index | None
@@ -99,12 +97,12 @@ class _UnreadKeywords(TypedDict, total=False):
 class PandapowerKeywords(_UnreadKeywords, total=False):
     """Those of pandapower that its OPF does not name. Its time series passes `run`."""
 
-    trafo_model: Literal["t", "pi"]
-    trafo_loading: Literal["current", "power"]
+    trafo_model: TrafoModel
+    trafo_loading: TrafoLoading
     voltage_depend_loads: bool
     neglect_open_switch_branches: bool
     tdpf: Literal[False]
-    OPF_FLOW_LIM: Literal[0, 1, 2]
+    OPF_FLOW_LIM: FlowLim
     OPF_VIOLATION: float
     run: object
 
@@ -161,7 +159,6 @@ class Keywords(StudyKeywords, total=False):
 
 _KNOWN = Keywords.__annotations__
 _IN_SETTINGS = _KNOWN.keys() & {each.name for each in fields(Settings)}
-_OF_THE_MODEL = set(OPTION_NAMES) - _IN_SETTINGS
 
 
 def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settings:
@@ -181,7 +178,7 @@ def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settin
     return Settings(
         "dc" if dc else "ac",
         **{name: given[name] for name in given.keys() & _IN_SETTINGS},
-        pandapower_options={name: given[name] for name in given.keys() & _OF_THE_MODEL},
+        pandapower_options={name: given[name] for name in given.keys() & OPTION_NAMES},
         tolerance=given.get("OPF_VIOLATION"),
         in_time_series="run" in given,
     )

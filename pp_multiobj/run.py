@@ -8,13 +8,12 @@ from typing import Any, Unpack
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.data.options import Init, LossSide
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import (
     AnyExecutor,
     Constraints,
     ContingencyList,
-    Init,
-    LossSide,
     PandapowerKeywords,
     PriceReference,
     RundcoppKeywords,

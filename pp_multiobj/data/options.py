@@ -1,20 +1,19 @@
 """The options that change the network model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args, get_origin
 
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.data.warning_log import WarningLog, log_of_time_series
-from pp_multiobj.errors import Fault, InvalidNet, true_or_false
+from pp_multiobj.data.warning_log import WarningLog
+from pp_multiobj.errors import Fault, InvalidNet
 
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "init": ("flat", "pf", "results"),
-    "OPF_FLOW_LIM": (0, 1, 2),
-    "trafo_model": ("t", "pi"),
-    "trafo_loading": ("current", "power"),
-    "trafo3w_losses": ("hv", "mv", "lv", "star"),
-}
+Init: TypeAlias = Literal["flat", "pf", "results"]
+FlowLim: TypeAlias = Literal[0, 1, 2]
+TrafoModel: TypeAlias = Literal["t", "pi"]
+TrafoLoading: TypeAlias = Literal["current", "power"]
+LossSide: TypeAlias = Literal["hv", "mv", "lv", "star"]
 
 
 @dataclass(frozen=True)
@@ -24,13 +23,13 @@ class Options:
     form: str = "ac"
     """The name of the network equations, in `model.forms.FORMS`."""
     discrete_taps: bool = False
-    init: str = "flat"
-    OPF_FLOW_LIM: int = 2
+    init: Init = "flat"
+    OPF_FLOW_LIM: FlowLim = 2
     calculate_voltage_angles: bool = True
     switch_rx_ratio: float = 2
-    trafo_model: str = "t"
-    trafo_loading: str = "current"
-    trafo3w_losses: str = "hv"
+    trafo_model: TrafoModel = "t"
+    trafo_loading: TrafoLoading = "current"
+    trafo3w_losses: LossSide = "hv"
     consider_line_temperature: bool = False
     voltage_depend_loads: bool = True
     neglect_open_switch_branches: bool = False
@@ -65,29 +64,25 @@ class Options:
                 raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {getattr(self, name)!r}")
 
 
-_SET_BY_THE_STUDY = ("form", "in_time_series", "holds_ratings", "shared_settings", "tracks_energy")
-OPTION_NAMES = tuple(each.name for each in fields(Options) if each.compare and each.name not in _SET_BY_THE_STUDY)
-LOG_ARGUMENT = "warning_log"
-"""The key under which runs that share their arguments share their warnings."""
+_CHOICES = {each.name: get_args(each.type) for each in fields(Options) if get_origin(each.type) is Literal}
+_OUR_OWN = "form discrete_taps run_control in_time_series holds_ratings shared_settings tracks_energy named log"
+OPTION_NAMES = frozenset(each.name for each in fields(Options)).difference(_OUR_OWN.split())
+"""The options that are pandapower's."""
 
 
-def read_options(net: pandapowerNet, form: str, arguments: dict[str, Any]) -> Options:
-    """As in runpp, `net.user_pf_options` fills in for arguments left at their default. rundcpp ignores them."""
+def read_options(net: pandapowerNet, form: str, arguments: Mapping[str, Any], **own: Any) -> Options:
+    """As in runpp, `net.user_pf_options` fills in for pandapower's `arguments` left at their default.
+
+    rundcpp ignores them. `own` are the other fields of `Options`.
+    """
     stored = {} if form == "dc" else dict(net.get("user_pf_options") or {})
-    if arguments.get("tdpf"):
-        raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")
     if stored.get("tdpf"):
         raise InvalidNet([Fault("user_pf_options", None, "tdpf", "temperature-dependent power flow is not supported")])
-    for name in ("init", "run_control"):
-        stored.pop(name, None)
-    named = frozenset(arguments).intersection(OPTION_NAMES)
-    passed = {name: arguments[name] for name in named if arguments[name] != getattr(Options, name)}
-    chosen = {name: value for name, value in (stored | passed).items() if name in OPTION_NAMES}
-    named = named.union(chosen, ["run_control"])
+    chosen: dict[str, Any] = {name: value for name, value in stored.items() if name in OPTION_NAMES and name != "init"}
+    chosen |= {name: value for name, value in arguments.items() if value != getattr(Options, name)}
     if "trafo3w_losses" in chosen:
         chosen["trafo3w_losses"] = str(chosen["trafo3w_losses"]).lower()
-    chosen["run_control"] = true_or_false(chosen.get("run_control", True), "run_control") and "run" not in arguments
+    named = frozenset([*arguments, *chosen])
     if form == "dc":
         chosen["voltage_depend_loads"] = False
-    log = (log_of_time_series(net) if "run" in arguments else None) or arguments.get(LOG_ARGUMENT) or WarningLog()
-    return Options(form, **chosen, in_time_series="run" in arguments, named=named, log=log)
+    return Options(form, **chosen, **own, named=named)

@@ -16,7 +16,7 @@ from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
 from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines
-from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.results.tables import write_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.study.coupling import Answer
@@ -163,7 +163,6 @@ class Schedule(Readable):
             before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
             capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
             net.storage["soc_percent"] = 100 * before / capacity
-        clear_results(net)
         write_results(net, results, self._extra_results)
         return net
 

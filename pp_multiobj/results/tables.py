@@ -109,7 +109,8 @@ def take_results(net: pandapowerNet) -> dict[str, Any]:
 
 
 def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> None:
-    """Put results on a net that `clear_results` has cleared, with a stamp of what they belong to."""
+    """Replace all of a net's results, and stamp them with what they belong to."""
+    clear_results(net)
     net.update(results, OPF_converged=True)
     if "res_objective" in results:
         # pandapower can neither pickle nor merge a table whose index is text.

@@ -24,7 +24,7 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
-from pp_multiobj.results.tables import clear_results, write_results
+from pp_multiobj.results.tables import write_results
 from pp_multiobj.studies.limit_search import Inputs, search_settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import WeightedSum
@@ -68,7 +68,6 @@ class FlexibilityArea:
         if isinstance(self._points[k], Schedule):
             raise ValueError("This area has several periods. area.schedule(k).net_at(step) gives one of them.")
         net = copy.deepcopy(self._net)
-        clear_results(net)
         write_results(net, copy.deepcopy(self._points[k]), self._extra_results)
         return net
 

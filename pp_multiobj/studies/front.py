@@ -31,7 +31,7 @@ from pp_multiobj.results.checksums import changes, checksums_like, input_checksu
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.setpoints import write_setpoints
 from pp_multiobj.results.staleness import describe
-from pp_multiobj.results.tables import clear_results, result_tables, write_results
+from pp_multiobj.results.tables import result_tables, write_results
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.conclude import fault_in
 from pp_multiobj.study.coupling import of_kind
@@ -126,7 +126,6 @@ class Front:
             raise ValueError("This front has several periods. front.schedule(k).net_at(step) gives one of them.")
         results, report = self._point(k)
         self._require_same(require_net(net), results)
-        clear_results(net)
         write_results(net, _in_row_order(net, results), self._extra_results)
         return report
 

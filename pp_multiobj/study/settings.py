@@ -1,7 +1,7 @@
 """The arguments that every way of running an OPF shares."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
@@ -52,10 +52,12 @@ class Settings:
 
     def options(self, net: pandapowerNet) -> Options:
         """Return the options with which the net is read, before any coupling has had its say."""
-        options = read_options(require_net(net), self.form, dict(self.pandapower_options))
+        require_net(net)
         of_series = log_of_time_series(net) if self.in_time_series else None
-        return replace(
-            options,
+        return read_options(
+            net,
+            self.form,
+            self.pandapower_options,
             discrete_taps=self.discrete_taps,
             run_control=self.run_control and not self.in_time_series,
             in_time_series=self.in_time_series,
