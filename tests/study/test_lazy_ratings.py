@@ -44,8 +44,8 @@ def test_the_results_are_those_with_all_ratings(dc, percent, objective):
         study = Study(net, Settings("dc" if dc else "ac", soft_limits=True), {})
         if lazy:
             make_ratings_lazy(study.problem)
-        results, report = study.optimise(objective, 0.0)
-        answers.append((*results.values(), report))
+        answer = study.optimise(objective, 0.0)
+        answers.append((answer.results[None], answer.report))
     (whole, expected), (generated, report) = answers
     assert study.problem.generated and bool(len(expected.violations)) == (percent == 50)
     assert report.cost == approx(expected.cost, rel=1e-5)

@@ -18,13 +18,13 @@ import pp_multiobj as mo
 
 ROUTES = ["ipopt", pytest.param("cyipopt", marks=pytest.mark.skipif(not find_spec("cyipopt"), reason="no cyipopt"))]
 STAGES = [
-    "run.Settings",
+    "run.read_settings",
     "model.check_net",
     "grid.conversion._pd2ppc",
-    "model.set_start_voltages",
-    "solvers.backends.selection.Backends.solve",
+    "model.forms.ac.ACForm.set_start",
+    "optim.backends.selection.Backends.solve",
     "grid.conversion._get_trafo_results",
-    "opf.study.binding",
+    "study.conclude.binding",
 ]
 
 
