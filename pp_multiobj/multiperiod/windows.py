@@ -16,7 +16,6 @@ from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.tables import Tables, read_tables
 from pp_multiobj.errors import InvalidNet, true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
-from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.coupling import TimeSteps
 from pp_multiobj.multiperiod.horizon import Timing
 from pp_multiobj.multiperiod.profile_use import refuse_unread_powers, with_available_power
@@ -88,27 +87,6 @@ class Periods(NamedTuple):
             first.pop(name, None)
         return cls(first, Timing(profiles, start, final, scheduled, before))
 
-    @classmethod
-    def read_if_given(
-        cls,
-        net: pandapowerNet,
-        given: Any,
-        hours: Any,
-        cyclic: bool,
-        settings: Settings,
-        terms: Iterable[Term],
-        *,
-        with_controllers: bool = False,
-        sums_steps: bool = True,
-    ) -> "Periods | None":
-        """For a study whose profiles are optional. `with_controllers` lets the net's `ConstControl`s suffice."""
-        options = settings.options(net)
-        if given is not None or (with_controllers and controls_with_data(net, options)):
-            return cls.read(net, given, hours, cyclic, settings, terms, sums_steps=sums_steps)
-        if cyclic or np.ndim(hours) or hours not in (None, 1):
-            raise ValueError("hours and cyclic need profiles")
-        return None
-
     @property
     def most_linked_steps(self) -> int:
         return min(MOST_LINKED_STEPS, MOST_LINKED_BUS_STEPS // max(len(self.net.bus), 1))
@@ -122,6 +100,12 @@ class Periods(NamedTuple):
             )
         couplings = (*settings.couplings, TimeSteps(self.net, self.timing))
         return Study(self.net, replace(settings, couplings=couplings), earlier, cache)
+
+
+def refuse_lengths(hours: Any, cyclic: bool) -> None:
+    """For a study that was given no profiles."""
+    if cyclic or np.ndim(hours) or hours not in (None, 1):
+        raise ValueError("hours and cyclic need profiles")
 
 
 def _initial_powers(tables: Tables) -> dict[Key, Floats]:

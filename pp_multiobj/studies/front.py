@@ -21,7 +21,7 @@ from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_setting
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
-from pp_multiobj.multiperiod.windows import Periods
+from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
@@ -265,9 +265,13 @@ def pareto_front(
         raise TypeError("pareto_front takes no objective. List its terms in `terms`.")
     check_executor(executor, timeout)
     settings = read_settings(dc, keywords, executor=executor, progress=progress)
-    earlier = usable_start(net, result_tables(net), settings)
-    periods = Periods.read_if_given(net, profiles, hours, cyclic, settings, all_terms(objectives))
-    study = periods.study(settings, earlier) if periods else Study(snapshot(net), settings, earlier)
+    earlier = usable_start(net, result_tables(require_net(net)), settings)
+    if profiles is None:
+        refuse_lengths(hours, cyclic)
+        periods, study = None, Study(snapshot(net), settings, earlier)
+    else:
+        periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(objectives))
+        study = periods.study(settings, earlier)
     study.prepare(objectives)
     search: ParetoSearch
     with progress_bar("Pareto front", "point", progress, total=points) as bar:

@@ -16,7 +16,8 @@ from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.network.voltage_band import missing_band
-from pp_multiobj.multiperiod.windows import Periods
+from pp_multiobj.multiperiod.controller_profiles import controls_with_data
+from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
 from pp_multiobj.study.power_flow import power_flow
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
@@ -56,20 +57,19 @@ class Inputs:
         balanced: bool,
         with_controllers: bool = False,
     ) -> "Inputs":
-        """Check the inputs, and supply the limits without which the search would go on until the grid collapses."""
-        sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
-        periods = Periods.read_if_given(
-            net,
-            profiles,
-            hours,
-            cyclic,
-            settings,
-            all_terms(sides),
-            with_controllers=with_controllers,
-            sums_steps=False,
-        )
-        inputs = cls(periods.net if periods else snapshot(net), periods, settings)
-        grid = read_grid(inputs.net, settings.options(inputs.net))
+        """Check the inputs, and supply the limits without which the search would go on until the grid collapses.
+
+        `with_controllers` lets the net's `ConstControl`s stand in for `profiles`.
+        """
+        options = settings.options(net)
+        if profiles is not None or (with_controllers and controls_with_data(net, options)):
+            sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
+            periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(sides), sums_steps=False)
+            inputs = cls(periods.net, periods, settings)
+        else:
+            refuse_lengths(hours, cyclic)
+            inputs = cls(snapshot(net), None, settings)
+        grid = read_grid(inputs.net, options)
         if not true_or_false(balanced, "balanced"):
             inputs._refuse_unbalanced_units(grid.tables, runner)
         inputs._hold_angles(grid.tables)

@@ -75,19 +75,15 @@ class Study:
             Infeasible: The limits cannot all hold.
             pandapower.OPFNotConverged: The solver gave up, or its answers kept failing their check.
         """
-        refinements = 0
-        while True:
-            found = solve_model(self.model, pose())
-            if isinstance(found, pd.DataFrame):
+
+        def attempt() -> T | Inaccurate:
+            while isinstance(found := solve_model(self.model, pose()), pd.DataFrame):
                 if not self._gives_way(found):
                     raise explain(found, self.point.form)
                 self._build()
-                continue
-            outcome = finish(found)
-            if not isinstance(outcome, Inaccurate):
-                return outcome
-            self.refine(outcome, refinements)
-            refinements += 1
+            return finish(found)
+
+        return self.checked(attempt)
 
     def optimise(self, objective: Expression | Lexicographic | None, started: float) -> Answer:
         """Solve for any objective."""
@@ -135,21 +131,17 @@ class Study:
         return conclude(Valuation(self.model, solution, objective, self.cost_term), started)
 
     def checked(self, attempt: Callable[[], T | Inaccurate]) -> T:
-        """Return what `attempt` gives, on a refined model if need be. It has to solve anew on such a model."""
+        """Return what `attempt` gives. After a fault it solves anew: more tightly, and on the base that suits it."""
         refinements = 0
         while isinstance(outcome := attempt(), Inaccurate):
-            self.refine(outcome, refinements)
+            if refinements == _MOST_REFINEMENTS:
+                raise outcome
             refinements += 1
+            logger.info("%s Solving again.", outcome)
+            self.grid = read_grid(self._net, self.grid.options, base_mva=outcome.base_mva)
+            self._is_refined = True
+            self._build()
         return outcome
-
-    def refine(self, fault: Inaccurate, done: int) -> None:
-        """Build the model for a tighter solve on the base that the fault suggests. `done` counts earlier tries."""
-        if done >= _MOST_REFINEMENTS:
-            raise fault
-        logger.info("%s Solving again.", fault)
-        self.grid = read_grid(self._net, self.grid.options, base_mva=fault.base_mva)
-        self._is_refined = True
-        self._build()
 
     def rebase(self, base_mva: float) -> None:
         """Build the model anew on another per-unit base."""

@@ -1,6 +1,5 @@
 """One area's operator: the model of `rundcopp` on its own net, with border terms whose parameters change each round."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple, Unpack
@@ -19,7 +18,7 @@ from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Rows, as_numbers, require_net
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
-from pp_multiobj.keywords import OperatorKeywords, read_settings
+from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Parameter, Problem, Variable
@@ -30,7 +29,7 @@ from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import write_results
 from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.study import Study
-from pp_multiobj.terms.algebra import Constraint, Expression, Term, as_objective
+from pp_multiobj.terms.algebra import Expression, Term, as_objective
 from pp_multiobj.terms.border import BorderParameters, BorderPenalty, tie_names, ties_of
 from pp_multiobj.terms.common import in_area
 from pp_multiobj.terms.cost import Cost
@@ -83,7 +82,7 @@ class Operator:
         self,
         net: pandapowerNet,
         objective: Expression | None = None,
-        constraints: Iterable[Constraint] | Constraint | None = None,
+        constraints: Constraints = None,
         **keywords: Unpack[OperatorKeywords],
     ) -> None:
         if keywords.get("soft_limits"):

@@ -110,13 +110,9 @@ def run_distributed_opp(
     Args:
         net: The whole grid, with its areas in `bus.zone` and `bus_dc.zone`.
         method: "interior_point", which takes the central solver's steps area by area.
-        executor: A `concurrent.futures.Executor` or a Dask client, on which the areas are solved side by side.
-        objective: What every operator minimises on its own net, or a dict or function from an area to that. The
-            joint objective is their sum. Default: `Cost()`.
-        constraints: A dict or function from an area to the constraints of its operator.
+        executor, constraints, timeout, progress: As for `run_distributed_dcopp`.
+        objective: As for `run_distributed_dcopp`. The joint objective is the sum of the operators' own.
         max_rounds: The most exchanges between the operators and their coordinator.
-        timeout: The seconds that an executor may take over one round.
-        progress: Show a progress bar once a run has taken two seconds.
         kwargs: Further keywords of `runopp`, such as `soft_limits`.
 
     Raises:
