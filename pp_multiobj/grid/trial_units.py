@@ -3,6 +3,7 @@
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.new_rows import append_rows
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.grid import Grid
@@ -12,13 +13,10 @@ _COUNT = "_trial_sgens"
 
 def add_trial_sgens(net: pandapowerNet, buses: pd.Index) -> None:
     """Add an sgen without limits at each bus, as the last rows of the table."""
-    old = net.sgen
     cells = {"bus": buses, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "controllable": True}
-    first = int(old.index.max()) + 1 if len(old) else 0
     cells |= dict.fromkeys(("min_p_mw", "min_q_mvar"), -10 * UNLIMITED)
     cells |= dict.fromkeys(("max_p_mw", "max_q_mvar"), 10 * UNLIMITED)
-    new = pd.DataFrame(cells, range(first, first + len(buses)))
-    net["sgen"] = pd.concat([old.astype(object), new.astype(object)]).infer_objects()
+    append_rows(net, "sgen", len(buses), cells)
     net[_COUNT] = len(buses)
 
 

@@ -92,6 +92,8 @@ def _describe(path, thing):
     if inspect.ismodule(thing):
         for name in thing.__all__:
             yield from _describe(f"{path}.{name}", getattr(thing, name))
+    elif typing.is_typeddict(thing):
+        yield path, ""
     elif inspect.isclass(thing):
         built_in = issubclass(thing, Exception) and not inspect.isfunction(thing.__init__)
         yield path, "" if built_in else parameters(thing)
