@@ -1,7 +1,7 @@
 """One area's operator in the interior-point method."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pp_multiobj.areas.distributed.operator import peak_names
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.tie_lines import bus_table, owning_end
+from pp_multiobj.keywords import OperatorKeywords
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.limits import binding, violations
 from pp_multiobj.results.prices import nodal_prices, weight_on_money
@@ -71,9 +72,9 @@ class InteriorPointOperator:
         constraints: Iterable[Constraint] | Constraint | None = None,
         *,
         dc: bool = False,
-        **keywords: Any,
+        **keywords: Unpack[OperatorKeywords],
     ) -> None:
-        self._model = AreaPart(net, dc, keywords | {"constraints": constraints})
+        self._model = AreaPart(net, dc, {**keywords, "constraints": constraints})
         self._objective = Cost() if objective is None else as_objective(objective)
         self.area, self.interface = self._model.area, self._model.interface
         self.strategy = Strategy(self._model, self._objective)
