@@ -12,6 +12,8 @@ def append_rows(net: pandapowerNet, table: str, count: int, cells: Mapping[str, 
     old = net[table]
     first = int(old.index.max()) + 1 if len(old) else 0
     new = pd.DataFrame(dict(cells), pd.Index(range(first, first + count)))
-    texts = dict.fromkeys(old.columns.intersection(["name", "geo"]))  # pandapower's blank text is None
-    net[table] = pd.concat([old.astype(object), new.assign(**texts).astype(object)]).infer_objects()
+    joined = pd.concat([old.astype(object), new.astype(object)])
+    net[table] = joined.infer_objects()
+    for text in joined.columns.intersection(["name", "geo"]):  # a name may be a number, and a blank one is None
+        net[table][text] = joined[text].where(joined[text].notna(), None)
     return new.index

@@ -3,6 +3,7 @@
 import nets
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 from area_nets import ring
@@ -98,3 +99,11 @@ def test_a_switch_without_impedance_is_no_tie():
     pp.create_switch(net, 0, 1, "b")
     with pytest.raises(mo.InvalidNet, match="switch 0, z_ohm"):
         mo.split_areas(net)
+
+
+def test_buses_keep_their_names_beside_one_that_is_added_for_an_open_tie():
+    net = pn.case9()
+    net.bus["zone"] = list("ABBAABBBA")
+    pp.create_switch(net, 5, 2, "l", closed=False)
+    names = mo.split_areas(net)["A"].bus.name
+    assert list(map(repr, names[[0, 3, 4, 8, 9]])) == ["1", "4", "5", "9", "None"]
