@@ -15,5 +15,6 @@ def append_rows(net: pandapowerNet, table: str, count: int, cells: Mapping[str, 
     joined = pd.concat([old.astype(object), new.astype(object)])
     net[table] = joined.infer_objects()
     for text in joined.columns.intersection(["name", "geo"]):  # a name may be a number, and a blank one is None
-        net[table][text] = joined[text].where(joined[text].notna(), None)
+        net[table][text] = joined[text]
+        net[table].loc[joined[text].isna(), text] = None
     return new.index
