@@ -11,7 +11,8 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.problem import Problem, Variable
+from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 

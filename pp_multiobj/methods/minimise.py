@@ -19,7 +19,8 @@ from pp_multiobj.methods.discrete.branching import branch
 from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
 from pp_multiobj.methods.discrete.diving import dive
 from pp_multiobj.methods.discrete.rounding import round_off
-from pp_multiobj.optim.problem import Block, Bounds, Heuristic, Parameter
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter
+from pp_multiobj.optim.choice import Heuristic
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.minimise import minimise, review
 from pp_multiobj.optim.backends.protocol import Distance
-from pp_multiobj.optim.problem import Bounds, Heuristic, Parameter
+from pp_multiobj.optim.blocks import Bounds, Parameter
+from pp_multiobj.optim.choice import Heuristic
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import run_jobs

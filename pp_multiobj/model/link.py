@@ -20,7 +20,8 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.slack_angles import angle_holders
 from pp_multiobj.model.mapping import PointMapping
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Block, Problem, Variable
+from pp_multiobj.optim.blocks import Block, Variable
+from pp_multiobj.optim.problem import Problem
 
 LIMIT_KINDS = ("p", "q", "voltage", "flow")
 

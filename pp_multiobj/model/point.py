@@ -17,7 +17,8 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.outputs import Outputs
-from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Saturation, Variable
+from pp_multiobj.optim.blocks import Block, Limit, LimitKind, Variable
+from pp_multiobj.optim.problem import Problem, Saturation
 
 
 @dataclass

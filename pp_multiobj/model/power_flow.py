@@ -12,7 +12,8 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.methods.continuation.newton import Equations, Newton
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.link import Link
-from pp_multiobj.optim.problem import Block, Bounds, Parameter, Problem, Variable
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
 
 Values: TypeAlias = Mapping[Any, Floats]

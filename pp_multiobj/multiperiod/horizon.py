@@ -13,7 +13,8 @@ from pp_multiobj.arrays import Expr, Flags, Floats, Ints, filled, pick, stack
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.model.point import Point
 from pp_multiobj.multiperiod.profiles import Key, Profiles
-from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem
+from pp_multiobj.optim.blocks import Block, Limit, LimitKind
+from pp_multiobj.optim.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.multiperiod.horizon import Horizon
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
+from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.disjunctions import Exclusive
-from pp_multiobj.optim.problem import Problem, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 
 _LONGEST_HOURS = 10.0

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.optim.problem import Block, Bounds, Choice, Heuristic, Values, Variable
+from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
+from pp_multiobj.optim.choice import Choice, Heuristic
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import stack
-from pp_multiobj.optim.problem import Block, Elementwise, Gather, Variable
+from pp_multiobj.optim.blocks import Block, Elementwise, Gather, Variable
 
 
 class Functions:

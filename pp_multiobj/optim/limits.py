@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.optim.problem import Block, Limit, Problem
+from pp_multiobj.optim.blocks import Block, Limit
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 
 VIOLATION_TOLERANCE = 1e-6

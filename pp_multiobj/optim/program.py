@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 from pp_multiobj.arrays import Expr, Floats, filled, stack, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.far_bounds import solve_near_first
 from pp_multiobj.optim.functions import Functions, first_entries
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.one_sided import OneSidedRows
-from pp_multiobj.optim.problem import Block, Bounds, Parameter, Problem, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.products import join, stable_order
 from pp_multiobj.optim.prohibitive import ProhibitiveSolve
 from pp_multiobj.optim.solution import Solution, Status

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Expr, Floats, dense
-from pp_multiobj.optim.problem import Block, Bounds, Parameter, Problem, Variable
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
+from pp_multiobj.optim.problem import Problem
 
 
 class Status(Enum):

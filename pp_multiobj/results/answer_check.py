@@ -15,8 +15,8 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.per_unit import round_base
 from pp_multiobj.methods.continuation.complementarity import reached_limits
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, violations
-from pp_multiobj.optim.problem import Limit
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.balance import Drawn, power_balance
 from pp_multiobj.results.readings import readings

@@ -23,7 +23,7 @@ from pp_multiobj.data.frames import float_frame
 from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model import voltage_holders
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Block, Variable
+from pp_multiobj.optim.blocks import Block, Variable
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.formulation import Formulation

@@ -10,8 +10,9 @@ from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
-from pp_multiobj.optim.problem import Bounds, Problem
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, Intact, Moves

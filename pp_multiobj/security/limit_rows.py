@@ -13,8 +13,8 @@ from pp_multiobj.arrays import Flags, Floats, Ints, filled
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
-from pp_multiobj.optim.problem import Limit
 from pp_multiobj.optim.products import join
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.state import ContingencyState

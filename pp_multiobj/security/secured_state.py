@@ -10,8 +10,8 @@ from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
-from pp_multiobj.optim.problem import Limit
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, FlowResult, Moves

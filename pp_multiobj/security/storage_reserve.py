@@ -14,7 +14,7 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.model.point import Point
 from pp_multiobj.multiperiod.profiles import Profiles
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.security.emergency import Emergency
 
 _VAST_MW = 1e5

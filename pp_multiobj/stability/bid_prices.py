@@ -20,7 +20,7 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.model.elements.units import UNIT_TABLES, q_per_p
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Block, Variable
+from pp_multiobj.optim.blocks import Block, Variable
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.prices import weight_on_money
 from pp_multiobj.stability.critical_point import CriticalPoint

@@ -12,8 +12,9 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.methods.continuation.complementarity import reached_limits, switch_active_set
 from pp_multiobj.methods.continuation.predictor_corrector import Continuation, Ending
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Block, Bounds, Limit
 from pp_multiobj.optim.limits import excess, limit_duals, values_at
-from pp_multiobj.optim.problem import Block, Bounds, Limit, Problem, Revision
+from pp_multiobj.optim.problem import Problem, Revision
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.stability.critical_point import CriticalPoint

@@ -13,7 +13,9 @@ from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching, VoltageCon
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
-from pp_multiobj.optim.problem import IntegerEntries, Limit, Problem
+from pp_multiobj.optim.blocks import Limit
+from pp_multiobj.optim.choice import IntegerEntries
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.stability.load_growth import LoadGrowth
 
 

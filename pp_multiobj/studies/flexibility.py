@@ -18,8 +18,8 @@ from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.border import BorderSearch
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
+from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.interrupts import interruptible
-from pp_multiobj.optim.problem import Variable
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar

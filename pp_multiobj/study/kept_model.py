@@ -16,7 +16,8 @@ from pp_multiobj.model import build_point, has_registered_elements
 from pp_multiobj.model.elements import units
 from pp_multiobj.model.elements.capability import depends_on_p_limits
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Block, Problem
+from pp_multiobj.optim.blocks import Block
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.terms.algebra import Term
 from pp_multiobj.terms.cost import Cost, Generation
 from pp_multiobj.terms.operation import Losses, ReactiveSupport, VoltageDeviation

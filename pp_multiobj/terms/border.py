@@ -14,7 +14,7 @@ from pp_multiobj.errors import finite_number
 from pp_multiobj.grid.tie_lines import find_ties
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Parameter
+from pp_multiobj.optim.blocks import Parameter
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import in_area, require_area
 from pp_multiobj.terms.formulation import Formulation

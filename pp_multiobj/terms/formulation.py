@@ -15,7 +15,8 @@ from pp_multiobj.data.frames import float_frame
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.problem import Block, Limit, Problem
+from pp_multiobj.optim.blocks import Block, Limit
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, require_same
 

@@ -19,8 +19,9 @@ from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import binding, violations
-from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Status
 

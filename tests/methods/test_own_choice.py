@@ -15,7 +15,9 @@ import pp_multiobj as mo
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.problem import Block, Choice, Heuristic, Problem
+from pp_multiobj.optim.blocks import Block
+from pp_multiobj.optim.choice import Choice, Heuristic
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.terms.algebra import Formula
 

@@ -138,7 +138,7 @@ def test_no_solvers_option_is_named_outside_the_backends():
     names, found = option_names(), []
     assert {"mu_init", "max_iter", "tol", "eps_abs", "warm_start_bound_push", "mu_strategy"} <= names
     for path in PACKAGE.rglob("*.py"):
-        if path.parent != PACKAGE / "solvers" / "backends":
+        if path.parent != PACKAGE / "optim" / "backends":
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
                 words = node.value.split("|") if is_text else [node.arg] if isinstance(node, ast.keyword) else []

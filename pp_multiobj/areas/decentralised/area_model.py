@@ -21,7 +21,8 @@ from pp_multiobj.model import build_point
 from pp_multiobj.model.link import lift_range
 from pp_multiobj.model.mapping import PointMapping
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
-from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.blocks import Limit
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.terms.border import drawn_mw
 
 

@@ -15,7 +15,8 @@ from pp_multiobj.arrays import Floats, filled, stack
 from pp_multiobj.methods.feasibility.least_violation import solve_or_explain
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase
-from pp_multiobj.optim.problem import Parameter, Problem
+from pp_multiobj.optim.blocks import Parameter
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Expression

@@ -10,7 +10,7 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 
 
 class Places(list[tuple[Variable, Ints, Ints]]):

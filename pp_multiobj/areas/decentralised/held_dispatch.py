@@ -11,7 +11,7 @@ from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.elements.units import UNIT_TABLES
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Bounds, Parameter, Variable
+from pp_multiobj.optim.blocks import Bounds, Parameter, Variable
 from pp_multiobj.stability.load_growth import GROWING_LOADS
 
 _POWERS = ("p", "q", "p_mw", "q_mvar")

@@ -18,9 +18,10 @@ from pp_multiobj.model.mapping import PointMapping
 from pp_multiobj.model.network.voltage_band import voltage_band
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
+from pp_multiobj.optim.blocks import Block, Variable
 from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.limits import excess, violations
-from pp_multiobj.optim.problem import Block, Problem, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
 from pp_multiobj.results.balance import power_balance

@@ -11,8 +11,8 @@ from pp_multiobj.areas.distributed.operator import AreaResult, user_unit
 from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, with_prices
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
+from pp_multiobj.optim.blocks import Bounds, Variable
 from pp_multiobj.optim.limits import violations
-from pp_multiobj.optim.problem import Bounds, Variable
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate

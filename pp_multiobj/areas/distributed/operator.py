@@ -21,7 +21,8 @@ from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
 from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Parameter, Problem, Variable
+from pp_multiobj.optim.blocks import Parameter, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate

@@ -12,7 +12,7 @@ from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table
 from pp_multiobj.model.elements.dc_grid import resistance
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Bounds
+from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.terms.border import BorderPenalty, drawn_mw
 
 

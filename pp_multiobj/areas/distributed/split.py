@@ -21,7 +21,7 @@ from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.forms import FORMS
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.border import refuse_fused_ties
 from pp_multiobj.terms.cost import generation_rows, has_costs

@@ -7,7 +7,8 @@ these states is a choice of bounds, which is revised from one solve to the next.
 import numpy as np
 
 from pp_multiobj.arrays import Ints
-from pp_multiobj.optim.problem import Bounds, Saturation
+from pp_multiobj.optim.blocks import Bounds
+from pp_multiobj.optim.problem import Saturation
 from pp_multiobj.optim.solution import Solution
 
 _RELAXED, _PV, _AT_MAX, _AT_MIN = range(4)

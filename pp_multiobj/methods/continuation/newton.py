@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Floats, Ints, stack
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.evaluator import Evaluator
-from pp_multiobj.optim.problem import Block, Bounds, Parameter, Problem, Saturation, Variable
+from pp_multiobj.optim.problem import Problem, Saturation
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 10

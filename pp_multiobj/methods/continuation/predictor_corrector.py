@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, filled
 from pp_multiobj.methods.continuation.newton import CurvePoint, Equations, Newton
-from pp_multiobj.optim.problem import Block, Limit, Variable
+from pp_multiobj.optim.blocks import Block, Limit, Variable
 
 Ending: TypeAlias = Literal["nose", "limit", "max", "no solution"]
 

@@ -7,8 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.optim.blocks import Bounds
+from pp_multiobj.optim.choice import Choice
 from pp_multiobj.optim.interior_point.team import Team
-from pp_multiobj.optim.problem import Bounds, Choice
 from pp_multiobj.optim.solution import Solution, Status
 
 Solve: TypeAlias = Callable[[Bounds, Solution | None], Solution]

@@ -12,8 +12,9 @@ from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.feasibility.sparse_violation import SparseViolationSearch
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import violations
-from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
 
 Method: TypeAlias = Callable[[Problem, Solution | None], list[Solution]]

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Floats, pick, total
+from pp_multiobj.optim.blocks import Block, Limit, LimitKind, Variable
 from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, excess, violations
-from pp_multiobj.optim.problem import Block, Limit, LimitKind, Problem, Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 
 # The user's own constraints give way first, then the network's limits, and what a unit can deliver last.

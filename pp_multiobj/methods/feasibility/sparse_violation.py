@@ -11,7 +11,7 @@ from pp_multiobj.arrays import Flags, Floats, stack, total
 from pp_multiobj.methods.feasibility.relaxation import FEW, PROXIMAL_WEIGHT, WEIGHTS, Relaxation
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.problem import Bounds, Limit, LimitKind, Parameter
+from pp_multiobj.optim.blocks import Bounds, Limit, LimitKind, Parameter
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 

@@ -18,8 +18,10 @@ from pp_multiobj.arrays import Flags, Floats, pick, stack, symbolic, total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Block, Bounds
+from pp_multiobj.optim.choice import Heuristic
 from pp_multiobj.optim.functions import is_convex, to_casadi, to_scipy
-from pp_multiobj.optim.problem import Block, Bounds, Heuristic, Problem
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 

@@ -11,7 +11,8 @@ from pp_multiobj.model.controls.reactive_sharing import Regulator, share_reactiv
 from pp_multiobj.model.element import VoltageHolder
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
-from pp_multiobj.optim.problem import Saturation, Variable
+from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.optim.problem import Saturation
 
 VoltageControl: TypeAlias = Literal["regulated", "fixed", "free"]
 

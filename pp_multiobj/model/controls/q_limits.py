@@ -11,7 +11,7 @@ import numpy as np
 from pp_multiobj.arrays import Flags, Floats, Ints, pick
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.link import Link
-from pp_multiobj.optim.problem import Block, Bounds
+from pp_multiobj.optim.blocks import Block, Bounds
 
 _BEYOND = 1e-9
 

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
-from pp_multiobj.optim.problem import Limit, Problem, Variable
+from pp_multiobj.optim.blocks import Limit, Variable
+from pp_multiobj.optim.problem import Problem
 
 _NO_LIMIT = 1e3
 """Stands for a missing limit, in per unit, when reactive power is shared out by range."""

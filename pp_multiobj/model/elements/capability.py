@@ -7,8 +7,8 @@ from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
 from pp_multiobj.data.capability_curves import FLAG, Curves, has_curve, read_curves
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.blocks import Limit, Variable
 from pp_multiobj.optim.disjunctions import SameSign
-from pp_multiobj.optim.problem import Limit, Variable
 
 _ROUNDING = 1e-3
 """The share of a curve's span over which a corner is rounded, where the curve has to be one smooth function."""

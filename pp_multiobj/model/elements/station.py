@@ -8,7 +8,8 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.elements.voltage_source import Source
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import LimitKind, OneSided, Problem
+from pp_multiobj.optim.blocks import LimitKind
+from pp_multiobj.optim.problem import OneSided, Problem
 
 LOSS_COLUMNS = ("loss_a_mw", "loss_b_mw_per_ka", "loss_c_ohm")
 _IDLE_CURRENT = 1e-4

@@ -11,7 +11,7 @@ from pp_multiobj.data.thyristors import firing_angle_degree, susceptance_siemens
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Limit, Variable
+from pp_multiobj.optim.blocks import Limit, Variable
 
 ANGLE = "thyristor_firing_angle_degree"
 _FLAT_ABOVE_DEGREE = 175.0

@@ -13,7 +13,7 @@ from pp_multiobj.model.elements import capability
 from pp_multiobj.model.forms import PerForm, form_of
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
 VOLTAGE_SOURCES = ("ext_grid", "gen")

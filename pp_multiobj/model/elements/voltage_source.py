@@ -9,7 +9,7 @@ import numpy as np
 from pp_multiobj.arrays import Expr, pick
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 
 Phasor: TypeAlias = tuple[Expr, Expr]
 """A real and an imaginary part."""

@@ -17,7 +17,7 @@ from pp_multiobj.model.elements.voltage_source import add_source, check_impedanc
 from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Loss, Point
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 
 
 def build(point: Point) -> None:

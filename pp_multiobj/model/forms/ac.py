@@ -11,7 +11,8 @@ from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model.forms.fit import fit_to_branches, fixed_values, unwrapped_shifts
 from pp_multiobj.model.forms.form import Flows, Form, Guess, Measure, Voltages
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE, rows_with_voltage_limits
-from pp_multiobj.optim.problem import Limit, Problem, Variable
+from pp_multiobj.optim.blocks import Limit, Variable
+from pp_multiobj.optim.problem import Problem
 
 _PULL_TO_MIDDLE = 0.01
 """How strongly a voltage is drawn to the middle of its limits, relative to the median branch's admittance."""

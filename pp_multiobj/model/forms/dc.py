@@ -8,7 +8,8 @@ from pp_multiobj.grid.branches import Branches, TwoPorts
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.forms.fit import fit_to_branches, fixed_values
 from pp_multiobj.model.forms.form import Flows, Form, Guess, Measure, Voltages
-from pp_multiobj.optim.problem import Limit, Problem
+from pp_multiobj.optim.blocks import Limit
+from pp_multiobj.optim.problem import Problem
 
 _WITHOUT_VOLTAGE = ("shunt", "ward", "xward")
 

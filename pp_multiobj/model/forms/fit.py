@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Floats, Ints, square_matrix
 from pp_multiobj.grid.branches import Branches
-from pp_multiobj.optim.problem import Variable
+from pp_multiobj.optim.blocks import Variable
 
 
 def fixed_values(variable: Variable) -> Floats:

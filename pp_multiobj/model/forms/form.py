@@ -9,7 +9,8 @@ from pp_multiobj.arrays import Expr, Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import Branches, TwoPorts
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.optim.problem import Limit, Problem, Variable
+from pp_multiobj.optim.blocks import Limit, Variable
+from pp_multiobj.optim.problem import Problem
 
 Measure: TypeAlias = Literal["apparent", "active", "current"]
 BY_FLOW_LIM: tuple[Measure, ...] = ("apparent", "active", "current")

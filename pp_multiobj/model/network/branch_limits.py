@@ -14,7 +14,7 @@ from pp_multiobj.model.forms.form import BY_FLOW_LIM, Measure
 from pp_multiobj.model.network.presolve import Presolve
 from pp_multiobj.model.network.terminals import Terminals, rated_mva
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Block
+from pp_multiobj.optim.blocks import Block
 
 _EXTRA_LIMIT_TABLES = ("line", "trafo", "impedance")
 

@@ -8,7 +8,7 @@ from pp_multiobj.grid.slack_angles import given_degree, held_ext_grids, refuse_c
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.model.point import Loss, Point
-from pp_multiobj.optim.problem import Block, Limit
+from pp_multiobj.optim.blocks import Block, Limit
 
 VOLTAGE_EXCESS_UNIT = 0.1
 """In a least-violation solve, 0.01 p.u. of voltage weighs as much as a 10 % overload."""

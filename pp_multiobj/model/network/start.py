@@ -1,7 +1,7 @@
 """The start of a point's voltages."""
 
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.problem import Limit
+from pp_multiobj.optim.blocks import Limit
 
 
 def set_start_voltages(point: Point, limits: list[Limit]) -> None:

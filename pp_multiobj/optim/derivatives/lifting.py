@@ -11,8 +11,8 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Floats, Ints, stack
+from pp_multiobj.optim.blocks import Elementwise
 from pp_multiobj.optim.functions import Functions
-from pp_multiobj.optim.problem import Elementwise
 from pp_multiobj.optim.products import Pattern, join
 from pp_multiobj.optim.tape import Formula
 

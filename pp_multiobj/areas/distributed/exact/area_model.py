@@ -24,7 +24,7 @@ from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.network.start import set_start_voltages
-from pp_multiobj.optim.problem import Block
+from pp_multiobj.optim.blocks import Block
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.study import Study
 
