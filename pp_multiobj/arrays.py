@@ -62,6 +62,8 @@ def stack(vectors: list[Expr]) -> ca.MX:
 def dense(values: Expr) -> ca.MX:
     """Return a column with an entry in every row, as solvers and results need it."""
     values = symbolic(values)
+    if not values.numel():  # CasADi's empty slice of a single entry is a row
+        return ca.MX(0, 1)
     return values if values.is_dense() else ca.densify(values)
 
 

@@ -27,8 +27,15 @@ PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
 Constraints: TypeAlias = Iterable[Constraint] | Constraint | None
 Hours: TypeAlias = float | timedelta | Sequence[float] | Sequence[timedelta] | np.ndarray | pd.Series | pd.Index | None
 Outage: TypeAlias = tuple[str, int | np.integer]
+_Outages: TypeAlias = Literal["n-1", "units"]
 ContingencyList: TypeAlias = (
-    Literal["n-1", "units"] | Outage | Iterable[Outage | Sequence[Outage]] | list[Any] | pd.Index | Mapping[str, Any]
+    _Outages
+    | Outage
+    | Iterable[Outage | Sequence[Outage]]
+    | list[Any]
+    | tuple[_Outages, _Outages]
+    | pd.Index
+    | Mapping[str, Any]
 )
 
 

@@ -93,6 +93,8 @@ def _check_array(array: memoryview, order: str) -> None:
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     """Yield the type code and the bytes of each data element."""
     while len(data):
+        if len(data) < 8:
+            raise ValueError("it is cut short")
         kind, size = struct.unpack_from(f"{order}II", data)
         start = 8
         if kind > 0xFFFF:  # up to four bytes share the tag with their type and size

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
+from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.options import read_options
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.grid import Grid
@@ -22,7 +23,10 @@ _MISMATCH_SHARE = 1e-4
 
 def grid_of_results(net: pandapowerNet) -> Grid:
     """Read a net as the OPF did whose results it holds. Only the DC OPF leaves no reactive power."""
-    return read_grid(net, read_options(net, "dc" if net.res_bus["q_mvar"].isna().all() else "ac", {}))
+    # pandapower's DC OPF leaves in res_bus the Q of an earlier run, but not in the branches.
+    flows = [net[f"res_{table}"].filter(regex="^q_.+_mvar$") for table in RATED if len(net.get(f"res_{table}", ()))]
+    is_dc = net.res_bus["q_mvar"].isna().all() or (flows and not any(each.any(axis=None) for each in flows))
+    return read_grid(net, read_options(net, "dc" if is_dc else "ac", {}))
 
 
 def contradictions(net: pandapowerNet) -> list[Fault]:

@@ -43,8 +43,9 @@ def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> Non
         net, stamp = _without_extra_tables(net), None
         found = list(_unmatched_rows(net))
     if found := found or ([] if stamp else contradictions(net)):
+        other_cause = "" if stamp else ", or that OPF left out an element, as pandapower's does with DC grids"
         raise ValueError(
-            f"The net has changed since the OPF, so its results are stale: {describe(found)}. "
+            f"The net has changed since the OPF, so its results are stale{other_cause}: {describe(found)}. "
             "Call runopp or rundcopp again, or undo the change."
         )
 

@@ -19,7 +19,7 @@ def solve_model(model: Model, method: Method) -> list[Solution] | pd.DataFrame:
         pandapower.OPFNotConverged: The objective has no lower bound, or the solver gave up.
     """
     points, is_soft = [group.point for group in model.groups], model.settings.soft_limits
-    if model.secondary.lazy:
+    if any(vars(model.secondary).values()):
         method = subject_to(model.secondary.with_generated(), method, model.solver, is_soft)
     try:
         solutions = solve_or_explain(model.problem, method, model.solver, is_soft)

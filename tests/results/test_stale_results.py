@@ -250,3 +250,11 @@ def test_a_secured_front_refuses_other_emergency_limits():
     net.line.loc[2, "max_p_mw_nminus1"] = 10.0
     with pytest.raises(ValueError, match="line 2, max_p_mw_nminus1"):
         front.apply(net, 0)
+
+
+def test_pandapowers_dc_opf_is_accepted_after_an_ac_run():
+    mo.runopp(net := pn.case9())
+    pp.rundcopp(net)
+    p_mw = net.res_gen.p_mw.tolist()
+    mo.apply_setpoints(net)
+    assert net.gen.p_mw.tolist() == approx(p_mw)

@@ -77,3 +77,19 @@ def test_it_takes_part_in_a_single_opf_and_in_a_front():
 def test_anything_else_is_refused():
     with pytest.raises(TypeError, match="list of Coupling"):
         mo.rundcopp(market(), couplings=FuelTank(1.0, 1.0))
+
+
+class Cap(mo.Coupling):
+    def __init__(self, p_mw):
+        self.p_mw = p_mw
+
+    def build(self, model):
+        outputs = model.column("sgen", "p_mw")
+        model.secondary.constrain("cap", outputs, upper=self.p_mw)
+        model.links.equate("no change", outputs[1:] - outputs[:-1])
+
+
+@pytest.mark.parametrize("run", [mo.rundcopp, mo.runopp])
+def test_a_plain_secondary_constraint_holds_and_an_empty_link_is_harmless(run):
+    run(net := market(), couplings=[Cap(0.7)])
+    assert net.res_sgen.p_mw[0] == approx(0.7, abs=1e-5)

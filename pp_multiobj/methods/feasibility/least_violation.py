@@ -37,11 +37,12 @@ def solve_or_explain(problem: Problem, method: Method, solver: Solver, soft_limi
 
 
 def subject_to(secondary: Problem, method: Method, solver: Solver, soft_limits: bool) -> Method:
-    """Return `method` with further lazy constraints, which give way before any limit of the problem that it gets."""
+    """Return `method` with further constraints, which give way before any limit of the problem that it gets."""
 
     def solve(primary: Problem, start: Solution | None) -> list[Solution]:
         solutions = method(whole := primary.including(secondary), start)
-        if solutions[0].solved or not secondary.with_generated().generated:
+        present = secondary.with_generated()
+        if solutions[0].solved or not (present.constraints or present.limits):
             return solutions
         kept = {limit for limit in primary.with_generated().limits if limit.kind != "constraint"}
         return _explain(whole, method, solver, soft_limits, solutions, kept)
