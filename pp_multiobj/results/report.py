@@ -39,6 +39,7 @@ class Report(Readable):
         mismatch_mva: The largest power mismatch at a bus, recomputed from the result tables.
         contingencies: Per contingency: its `status`, its worst loading and voltages, what it loses, and whether it is
             `corrected` and `secured`.
+        stopped_early: Whether `time_limit` ended the search. The answer passes every check, but may not be the best.
 
     Examples:
         >>> net = pn.case9()
@@ -60,6 +61,7 @@ class Report(Readable):
     mismatch_mva: float = field(default=math.nan, kw_only=True)
     unserved_mw: float = field(default=0.0, kw_only=True)
     overloads: int = field(default=0, kw_only=True)
+    stopped_early: bool = field(default=False, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
@@ -75,6 +77,8 @@ class Report(Readable):
 
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
         lines = [f"Solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
+        if self.stopped_early:
+            lines.append("stopped early by time_limit: a better answer may exist")
         values = [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
         lines += values[:_MOST_TERMS]
         if len(values) > _MOST_TERMS:

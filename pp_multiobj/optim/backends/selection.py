@@ -111,8 +111,8 @@ class Backends:
         for name, start, hints, options, judges in self._attempts(numbers, solver, persist, earlier, outcomes):
             if name not in self._made:
                 self._made[name] = BACKENDS[name](self.evaluators)
-            outcomes.append(outcome := self._made[name].solve(start, hints, options))
             raise_if_interrupted()
+            outcomes.append(outcome := self._made[name].solve(start, hints, options))
             logger.debug("%s: %s after %d iterations", name, outcome.message, outcome.iterations)
             # Without a restoration phase, the built-in solver can only suspect that there is no optimum.
             if outcome.status is Status.SOLVED or (
