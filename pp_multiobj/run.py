@@ -20,6 +20,7 @@ from pp_multiobj.keywords import (
     SolverName,
     read_settings,
 )
+from pp_multiobj.optim.deadline import limited_to
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import clear_results, take_results, write_results
@@ -59,6 +60,7 @@ def runopp(
     distributed_slack: bool | None = None,
     executor: AnyExecutor | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     price_reference: PriceReference = "slack",
     run_control: bool = True,
     couplings: Sequence[Coupling] | None = None,
@@ -93,7 +95,9 @@ def runopp(
             or a list such as `[("bus", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
         distributed_slack: After a contingency, the units with a `slack_weight` share the difference.
         executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies in parallel.
-        progress: Show a progress bar once a screening has taken two seconds.
+        progress: Show a progress bar once the work has taken two seconds, in a terminal or a notebook.
+        time_limit: The seconds for the whole call. It then returns its best answer that passes every check, with
+            `report.stopped_early` True, or raises `OPFNotConverged` with what was still violated.
         price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
             the loads, or the index of a bus.
         run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
@@ -108,7 +112,7 @@ def runopp(
     Raises:
         InvalidNet: The data is bad or cannot be modelled.
         Infeasible: The limits cannot all hold.
-        pandapower.OPFNotConverged: The solver gave up for another reason.
+        pandapower.OPFNotConverged: The solver gave up for another reason, or the time ran out.
 
     Examples:
         The cost is the one that `pp.runopp` finds.
@@ -144,6 +148,7 @@ def rundcopp(
     distributed_slack: bool | None = None,
     executor: AnyExecutor | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     price_reference: PriceReference = "slack",
     run_control: bool = True,
     couplings: Sequence[Coupling] | None = None,
@@ -162,7 +167,7 @@ def rundcopp(
         constraints: Comparisons of terms, such as `MaxLoading() <= 80`.
         solver: "auto", "piqp", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control: As for `runopp`.
-        contingencies, distributed_slack, executor, progress, price_reference, couplings: As for `runopp`.
+        contingencies, distributed_slack, executor, progress, time_limit, price_reference, couplings: As for `runopp`.
         kwargs: Further options of pandapower, as for `runopp`.
 
     Returns:
@@ -171,7 +176,7 @@ def rundcopp(
     Raises:
         InvalidNet: The data is bad or cannot be modelled.
         Infeasible: The limits cannot all hold.
-        pandapower.OPFNotConverged: The solver gave up for another reason.
+        pandapower.OPFNotConverged: The solver gave up for another reason, or the time ran out.
 
     Examples:
         No line is congested here, so all buses have the same nodal price. `pp.rundcopp` gives the same numbers.
@@ -186,12 +191,19 @@ def rundcopp(
 
 
 def _run_call(
-    dc: bool, net: pandapowerNet, objective: Expression | Lexicographic | None, kwargs: Mapping[str, Any], **named: Any
+    dc: bool,
+    net: pandapowerNet,
+    objective: Expression | Lexicographic | None,
+    time_limit: float | None,
+    kwargs: Mapping[str, Any],
+    **named: Any,
 ) -> Report:
     """Take a runner's arguments by name. Neither an earlier result nor half of this one may outlast an error."""
     require_net(net)
     try:
-        return run(net, objective, read_settings(dc, kwargs, **named))
+        settings = read_settings(dc, kwargs, **named)
+        with _reasons_logged(settings.in_time_series), limited_to(time_limit):
+            return run(net, objective, settings)
     except BaseException:
         clear_results(net)
         raise
@@ -199,11 +211,10 @@ def _run_call(
 
 def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settings: Settings) -> Report:
     started, earlier = perf_counter(), usable_start(net, take_results(net), settings)
-    in_series = settings.in_time_series
-    with cache_of(net, settings.reuse, in_time_series=in_series) as cache, interruptible(), _reasons_logged(in_series):
+    with cache_of(net, settings.reuse, in_time_series=settings.in_time_series) as cache, interruptible():
         study = Study(net, settings, earlier, cache)
         answer = study.optimise(objective, started)
-        if cache.model:
+        if cache.model and not answer.report.stopped_early:
             cache.model.put_away(term for term, _ in study.terms.terms.values())
     write_results(net, answer.results[None], settings.extra_results)
     return answer.report

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from itertools import zip_longest
 from typing import Any
 
 import casadi as ca
@@ -12,6 +13,7 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.optim.deadline import deadline, until_deadline
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
@@ -54,26 +56,29 @@ class BorderSearch:
         if not self._start.solved:
             return [self._start]
         axes = self._solve([self._case(each) for each in np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])])
+        if deadline().stopped_early:
+            return self._distinct([each for each in axes if each.solved] or [self._start])
         if failed := [each for each in axes if not each.solved]:
             return failed[:1]
         self._extent = np.maximum(np.ptp([each.values[self._pair] for each in axes], axis=0), _NO_EXTENT / _SAME)
         corners = self._solve([self._case(each) for each in np.array([[1.0, 1], [-1, 1], [-1, -1], [1, -1]])])
-        border = [each for pair in zip(axes, corners, strict=True) for each in pair if each.solved]
+        border = [each for pair in zip_longest(axes, corners) for each in pair if each and each.solved]
+        return self._refine(self._distinct(border))
+
+    def _distinct(self, border: list[Solution]) -> list[Solution]:
         lengths = self._edges(border)[2]
-        return self._refine(
-            [each for each, length in zip(border, lengths, strict=True) if length > _SAME] or border[:1]
-        )
+        return [each for each, length in zip(border, lengths, strict=True) if length > _SAME] or border[:1]
 
     def _refine(self, border: list[Solution]) -> list[Solution]:
         is_open = [True] * len(border)
-        while len(border) < self._points:
+        while len(border) < self._points and not deadline().stopped_early:
             starts, edges, lengths = self._edges(border)
             lengths = np.where(is_open, lengths, 0.0)
             chosen = np.argsort(-lengths, kind="stable")[: self._points - len(border)]
             if not len(chosen := np.sort(chosen[lengths[chosen] > max(0.6 * lengths.max(), 10 * _SAME)])):
                 break
             cases = [self._case(edges[at, ::-1] * [1, -1], starts[at] + edges[at] / 2) for at in chosen]
-            for at, found in reversed(list(zip(chosen, self._solve(cases), strict=True))):
+            for at, found in reversed(list(zip(chosen, self._solve(cases), strict=False))):
                 if found.solved:
                     border.insert(at + 1, found)
                     is_open.insert(at + 1, True)
@@ -98,9 +103,11 @@ class BorderSearch:
         return SweepCase(direction, 1.0, values, {self._line: (place, place)})
 
     def _solve(self, cases: list[SweepCase]) -> list[Solution]:
+        """Return a solution for each case, or for the first ones if the time runs out."""
         solutions = []
-        for found in sweep(self._program, cases, self._start, self._executor, self._timeout):
-            solutions.append(found)
-            self.failures += not found.solved
-            self._step_done()
+        with until_deadline():
+            for found in sweep(self._program, cases, self._start, self._executor, self._timeout):
+                solutions.append(found)
+                self.failures += not found.solved
+                self._step_done()
         return solutions

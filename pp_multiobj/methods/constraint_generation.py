@@ -1,15 +1,31 @@
 """Constraint generation: solve a relaxed problem, add what its solution violates, and solve again."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.deadline import deadline, past_deadline
+from pp_multiobj.optim.problem import LazyConstraints, Problem
 from pp_multiobj.optim.solution import Solution
 
 logger = logging.getLogger(__name__)
+
+_NAMED = 3
+_watcher: ContextVar[Callable[[str], object] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching_rounds(watcher: Callable[[str], object]) -> Iterator[None]:
+    """Tell `watcher` after each round what is still violated."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 def generate_constraints(problem: Problem, solution: Solution, solve_again: Callable[[Solution], Solution]) -> Solution:
@@ -25,7 +41,10 @@ def generate_constraints(problem: Problem, solution: Solution, solve_again: Call
     while solution.solved and problem.lazy:
         # A review adds nothing twice, so it would pass a solution that has not seen all earlier additions.
         if not problem.missing():
-            violated = [each for each in problem.lazy if each.generate(solution)]
+            # An answer that a search has settled for is of no use without its review.
+            with past_deadline(deadline().stopped_early):
+                violated = {each: words for each in problem.lazy if (words := _review(each, solution))}
+            deadline().violated = summary = "; ".join(violated.values())
             if not violated:
                 break
             if spent := [each for each in violated if rounds >= each.max_rounds]:
@@ -35,7 +54,22 @@ def generate_constraints(problem: Problem, solution: Solution, solve_again: Call
             for each in problem.lazy:
                 each.owner.absorb_generated()
             rounds += 1
-            logger.debug("Round %d of constraint generation adds %s", rounds, ", ".join(each.name for each in violated))
+            logger.info("Round %d, after %d iterations. Still violated: %s", rounds, iterations, summary)
+            if watcher := _watcher.get():
+                watcher(summary)
         problem, solution = problem.with_generated(), solve_again(solution)
         iterations += solution.iterations
     return replace(solution, iterations=iterations)
+
+
+def _review(lazy: LazyConstraints, solution: Solution) -> str:
+    """Generate what the solution violates, and name the limits among that. No text means that it passes."""
+    known = len(lazy.owner.generated)
+    if not lazy.generate(solution):
+        return ""
+    limits = [limit for added in lazy.owner.generated[known:] for limit in added.limits if limit.kind != "balance"]
+    cells = dict.fromkeys(f"{each.table} {row} {each.column}" for each in limits for row in each.elements.tolist())
+    if not cells:
+        return lazy.name
+    more = f" and {len(cells) - _NAMED} more" if len(cells) > _NAMED else ""
+    return f"{lazy.name} ({', '.join(list(cells)[:_NAMED])}{more})"

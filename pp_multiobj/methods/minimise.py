@@ -21,6 +21,7 @@ from pp_multiobj.methods.discrete.diving import dive
 from pp_multiobj.methods.discrete.rounding import round_off
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter
 from pp_multiobj.optim.choice import Heuristic
+from pp_multiobj.optim.deadline import deadline, past_deadline, until_deadline
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 
@@ -163,12 +164,13 @@ class _Task:
 
 def _refine_scale(task: _Task, solution: Solution) -> Solution:
     """Solve again on a finer scale, if the multipliers show that the stated one was far too large."""
-    for scale, is_tentative in _finer_scales(task, solution) if solution.solved else ():
-        task.scale = scale
-        refined = task.solve_and_branch({}, solution)
-        if refined.solved and not (is_tentative and refined.slope < 0.1 * solution.slope):
-            solution = refined
-            break
+    with until_deadline():
+        for scale, is_tentative in _finer_scales(task, solution) if solution.solved else ():
+            task.scale = scale
+            refined = task.solve_and_branch({}, solution)
+            if refined.solved and not (is_tentative and refined.slope < 0.1 * solution.slope):
+                solution = refined
+                break
     task.scale = solution.scale
     return solution
 
@@ -205,9 +207,9 @@ def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:
     earlier = {block: each for block, each in task.start.overrides.items() if block in chosen}
     if not task.team.any(bool(earlier)) or task.team.any(not task.blocks(Heuristic.ROUND) <= set(earlier)):
         return solution
-    kept = task.solve(earlier, task.start)
-    if kept.solved and Heuristic.DIVE in task.heuristics:
-        kept = dive(task.choices(Heuristic.DIVE, kept.overrides, task.solve), kept)
+    kept = solution
+    with until_deadline(lambda: solution.solved):
+        kept = _solve_with_choices(task, earlier)
     if not improves(kept, solution if solution.solved else None):
         return solution
     if task.team.any(task.choices(Heuristic.BRANCH, {}, task.solve).violation(kept) > 0):
@@ -215,27 +217,36 @@ def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:
     return replace(kept, rounding_cost=solution.rounding_cost)
 
 
+def _solve_with_choices(task: _Task, chosen: Bounds) -> Solution:
+    found = task.solve(chosen, task.start)
+    if found.solved and Heuristic.DIVE in task.heuristics:
+        return dive(task.choices(Heuristic.DIVE, found.overrides, task.solve), found)
+    return found
+
+
 def _revise_bounds(task: _Task, solution: Solution) -> Solution:
     """Solve again with the bounds that the problem's reviews ask for, until they ask for none."""
     best = None
-    for remaining in reversed(range(_MOST_REVIEWS if solution.solved else 0)):
-        revisions = [check(solution) for check in task.program.problem.reviews]
-        if all(revision.confirmed for revision in revisions):
-            if not improves(solution, best):
+    with until_deadline(lambda: best):
+        for remaining in reversed(range(_MOST_REVIEWS if solution.solved else 0)):
+            with past_deadline(deadline().stopped_early):
+                revisions = [check(solution) for check in task.program.problem.reviews]
+            if all(revision.confirmed for revision in revisions):
+                if not improves(solution, best):
+                    break
+                best = solution
+            changes = {block: each for revision in revisions for block, each in revision.bounds.items()}
+            if not (changes and remaining):
                 break
-            best = solution
-        changes = {block: each for revision in revisions for block, each in revision.bounds.items()}
-        if not (changes and remaining):
-            break
-        bounds = task.without(solution.overrides, *Heuristic) | changes
-        moved = {block: each for revision in revisions for block, each in revision.start.items()}
-        changed = replace(task, stated_scale=solution.scale, given=bounds, finest=None)
-        revised = task.repeat(changed, replace(solution, values=solution.values | moved), until=_revise_bounds)
-        if not revised.solved:
-            # If the revised bounds are infeasible, the last solution only seemed to keep the limits.
-            solution = revised if revised.status is Status.INFEASIBLE else solution
-            break
-        solution = revised
+            bounds = task.without(solution.overrides, *Heuristic) | changes
+            moved = {block: each for revision in revisions for block, each in revision.start.items()}
+            changed = replace(task, stated_scale=solution.scale, given=bounds, finest=None)
+            revised = task.repeat(changed, replace(solution, values=solution.values | moved), until=_revise_bounds)
+            if not revised.solved:
+                # If the revised bounds are infeasible, the last solution only seemed to keep the limits.
+                solution = revised if revised.status is Status.INFEASIBLE else solution
+                break
+            solution = revised
     return best or solution
 
 

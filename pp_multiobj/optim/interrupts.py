@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from pp_multiobj.optim.deadline import raise_if_out_of_time
+
 
 class _InterruptState(threading.local):
     """Whether this thread is watching for Ctrl-C, and the exception that the handler has raised."""
@@ -18,6 +20,13 @@ _state = _InterruptState()
 
 
 def raise_if_interrupted() -> None:
+    """Stop for a Ctrl-C or for the call's `time_limit`. Every long loop calls this."""
+    raise_if_cancelled()
+    raise_if_out_of_time()
+
+
+def raise_if_cancelled() -> None:
+    """Stop only for a Ctrl-C, where the work is done."""
     if _state.noted is not None:
         raise _state.noted
 
@@ -28,7 +37,7 @@ def interruptible() -> Iterator[None]:
     handler = signal.getsignal(signal.SIGINT)
     if _state.watching or threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
-        raise_if_interrupted()
+        raise_if_cancelled()
         return
 
     def note(number: int, frame: FrameType | None) -> None:

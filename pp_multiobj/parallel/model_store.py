@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+from pp_multiobj.optim.deadline import ending_at
+
 Recipe: TypeAlias = Callable[[], Any]
 Task: TypeAlias = Callable[[Any], Any]
 
@@ -27,6 +29,7 @@ class Reply(NamedTuple):
     known: bool
     """Whether the worker had the model, or the recipe for it. If not, there is no value."""
     value: Any = None
+    stopped_early: bool = False
 
 
 Job: TypeAlias = Callable[[], Reply]
@@ -35,6 +38,12 @@ Job: TypeAlias = Callable[[], Reply]
 def work_once(job: Callable[[], Any]) -> Reply:
     """Run a job that needs no model."""
     return Reply(os.getpid(), True, job())
+
+
+def work_until(end: float, job: Job) -> Reply:
+    """Run a job under the caller's deadline."""
+    with ending_at(end) as own:
+        return job()._replace(stopped_early=own.stopped_early)
 
 
 def with_symbols(job: Callable[[], Any]) -> Any:

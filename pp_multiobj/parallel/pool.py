@@ -14,6 +14,7 @@ from uuid import uuid4
 
 from pandapower.auxiliary import OPFNotConverged
 
+from pp_multiobj.optim import deadline as call
 from pp_multiobj.parallel import model_store
 from pp_multiobj.parallel.model_store import Job, Recipe, Reply, Task
 
@@ -91,7 +92,7 @@ class Pool(Workers):
 
     def _start(self, key: Any, job: Job) -> None:
         try:
-            self._open[key] = self._submit(key, job)
+            self._open[key] = self._submit(key, partial(model_store.work_until, call.deadline().end, job))
         except BrokenExecutor as error:
             raise _broken(error) from error
         except RuntimeError as error:
@@ -115,6 +116,7 @@ class Pool(Workers):
             logger.warning("%s: the task is lost or cancelled, so it is sent again", self._name(key))
             return Reply(0, False)
         if reply.known:
+            call.deadline().stopped_early |= reply.stopped_early
             self._processes.add(reply.process)
             del self._open[key], self._losses[key]
         return reply
@@ -131,6 +133,7 @@ class Pool(Workers):
             except CancelledError:
                 raise WorkerLost from None
             except TimeoutError:
+                call.raise_if_out_of_time()
                 self._check(key)
                 if time.monotonic() > deadline:
                     problem = f"{self._name(key)} has not answered within timeout={self._timeout:g} seconds."

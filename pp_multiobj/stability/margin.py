@@ -14,6 +14,7 @@ from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import build_point, checked_tables, read_grid
 from pp_multiobj.model.controls.pv_pq_switching import VoltageControl
+from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
@@ -40,14 +41,22 @@ class MarginKeywords(TypedDict, total=False):
     name: str | None
 
 
+@time_limited
 @interruptible()
-def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Unpack[MarginKeywords]) -> float:
+def loading_margin(
+    net: pandapowerNet,
+    *args: Any,
+    run_control: bool = True,
+    time_limit: float | None = None,
+    **kwargs: Unpack[MarginKeywords],
+) -> float:
     """Return the share by which all loads can grow from the net's present set points. The net is left as it is.
 
     Args:
         net: The net to study. For the result of an OPF, call `apply_setpoints` first.
         *args, **kwargs: The arguments of `LoadingMargin`, such as `limits` and `outages`.
         run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
+        time_limit: The seconds for the whole call, after which it raises `OPFNotConverged`.
 
     Examples:
         The load can grow by 136 % before the voltage collapses.
@@ -59,9 +68,14 @@ def loading_margin(net: pandapowerNet, *args: Any, run_control: bool = True, **k
     return min(case.margin(present).value for case in cases)
 
 
+@time_limited
 @interruptible()
 def nose_curve(
-    net: pandapowerNet, *args: Any, run_control: bool = True, **kwargs: Unpack[MarginKeywords]
+    net: pandapowerNet,
+    *args: Any,
+    run_control: bool = True,
+    time_limit: float | None = None,
+    **kwargs: Unpack[MarginKeywords],
 ) -> pd.DataFrame:
     """Return the PV curves: each bus's voltage as the load grows from the net's present set points.
 
@@ -69,6 +83,7 @@ def nose_curve(
         net: The net to study. It is left as it is.
         *args, **kwargs: The arguments of `LoadingMargin`. With `outages`, the curves are those of the worst one.
         run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
+        time_limit: The seconds for the whole call, after which it raises `OPFNotConverged`.
 
     Returns:
         `vm_pu` with a column for each bus and a row for each λ. The curves go a little past a nose, and

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.errors import finite_number
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.stability.margin import MarginKeywords, margin_cases
@@ -19,9 +20,15 @@ _TABLES = ("line", "trafo", "impedance")
 _NO_FLOW_PU = 1e-6
 
 
+@time_limited
 @interruptible()
 def offline_limits(
-    net: pandapowerNet, reduction: float = 0.1, *, run_control: bool = True, **kwargs: Unpack[MarginKeywords]
+    net: pandapowerNet,
+    reduction: float = 0.1,
+    *,
+    run_control: bool = True,
+    time_limit: float | None = None,
+    **kwargs: Unpack[MarginKeywords],
 ) -> pd.DataFrame:
     """Return a MW limit for each branch: its flow at the end of the loading margin, less a share for safety.
 
@@ -31,6 +38,7 @@ def offline_limits(
         net: The net to study. For the result of an OPF, call `apply_setpoints` first.
         reduction: The share by which a limit lies below the flow at the critical point.
         run_control: False leaves out the net's controllers. Otherwise one that the model lacks is refused.
+        time_limit: The seconds for the whole call, after which it raises `OPFNotConverged`.
         **kwargs: The arguments of `LoadingMargin`, such as `limits` and `direction`. With `outages`, the flows are
             those of the intact grid at the margin of the worst outage.
 

@@ -19,6 +19,7 @@ from pp_multiobj.methods.border import BorderSearch
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.optim.deadline import deadline, time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
@@ -44,6 +45,7 @@ class FlexibilityArea:
 
     Attributes:
         table: `p_mw` and `q_mvar` of the ext_grid, anticlockwise round the border. Positive values flow into the grid.
+        stopped_early: Whether `time_limit` ended the search, so that parts of the border are missing.
 
     Examples:
         >>> net = pp.create_empty_network()
@@ -57,8 +59,11 @@ class FlexibilityArea:
         True
     """
 
+    stopped_early = False
+
     def __init__(self, table: pd.DataFrame, net: pandapowerNet, points: list[Any], extra_results: bool) -> None:
         self.table, self._net, self._points, self._extra_results = table, net, points, extra_results
+        self.stopped_early = deadline().stopped_early
 
     def __len__(self) -> int:
         return len(self.table)
@@ -82,9 +87,11 @@ class FlexibilityArea:
         return plot.flexibility_area(self, ax)
 
     def __repr__(self) -> str:
-        return f"Flexibility area with {len(self)} points\n{self.table}"
+        stopped = ", stopped early" if self.stopped_early else ""
+        return f"Flexibility area with {len(self)} points{stopped}\n{self.table}"
 
 
+@time_limited
 @interruptible()
 def flexibility_area(
     net: pandapowerNet,
@@ -99,6 +106,7 @@ def flexibility_area(
     executor: AnyExecutor | None = None,
     timeout: float | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> FlexibilityArea:
     """Find the border of the P and Q that the grid can exchange with an ext_grid. The net is left as it is.
@@ -117,6 +125,7 @@ def flexibility_area(
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve points in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five points.
         progress: Show a progress bar once the work has taken two seconds.
+        time_limit: The seconds for the whole call. The area then has the points that were found.
         keywords: Those of `runopp`, such as `contingencies`, `discrete_taps` and `constraints`.
 
     Examples:

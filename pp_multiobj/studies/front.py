@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -22,6 +23,7 @@ from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
+from pp_multiobj.optim.deadline import deadline, time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
@@ -56,6 +58,7 @@ class Front:
         knee: The row that lies farthest from a straight trade between the ends, on the good side if any does.
         failures: The solves that gave no point, with the solver's `message`.
         maximised: The columns in which more is better.
+        stopped_early: Whether `time_limit` ended the search, so that points or even ends are missing.
 
     Examples:
         >>> net = pn.case9()
@@ -66,6 +69,8 @@ class Front:
         >>> round(front.apply(net, cheapest).cost)
         5216
     """
+
+    stopped_early = False
 
     def __init__(
         self, study: Study, objectives: list[Expression], search: ParetoSearch, periods: Periods | None = None
@@ -87,6 +92,7 @@ class Front:
                 self.maximised += [term.name] * (weight < 0)
         self.table = pd.DataFrame(values, columns=list(map(_column_name, objectives)))
         self.knee = search.knee()
+        self.stopped_early = deadline().stopped_early
         failed = [(n, trial.solution.message) for n, trial in enumerate(search.trials) if not trial.solution.solved]
         self.failures = pd.DataFrame(failed, columns=["solve", "message"])
 
@@ -148,6 +154,7 @@ class Front:
         answer = self._study.answer(trial.solution, sum(weighted[1:], weighted[0]), started)
         if isinstance(answer, Inaccurate):
             raise answer
+        answer.report = replace(answer.report, stopped_early=self.stopped_early)
         return whole_schedule(self._periods, answer) if self._periods else (answer.results[None], answer.report)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
@@ -180,7 +187,8 @@ class Front:
 
     def __repr__(self) -> str:
         failed = f", {len(self.failures)} failed solves" if len(self.failures) else ""
-        return f"Pareto front of {len(self)} points, knee at {self.knee}{failed}\n{self.table}"
+        stopped = ", stopped early" if self.stopped_early else ""
+        return f"Pareto front of {len(self)} points, knee at {self.knee}{failed}{stopped}\n{self.table}"
 
     def _repr_html_(self) -> str:
         return f"<p>{repr(self).splitlines()[0]}</p>{self.table.to_html()}"
@@ -207,6 +215,7 @@ def _column_name(objective: Expression) -> str:
     return repr(objective) if len(objective.parts) > 1 else objective.parts[0][0].name
 
 
+@time_limited
 @interruptible()
 def pareto_front(
     net: pandapowerNet,
@@ -218,6 +227,7 @@ def pareto_front(
     *,
     timeout: float | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
     hours: Hours = None,
     cyclic: bool = False,
@@ -236,6 +246,7 @@ def pareto_front(
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve points in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five points. Default: no limit.
         progress: Show a progress bar once the work has taken two seconds.
+        time_limit: The seconds for the whole call. The front then has the points that were found.
         profiles: As for `run_multiperiod`. The terms are then sums over the steps.
         hours: The length of those steps. By default it follows their time index, or is 1.
         cyclic: As for `run_multiperiod`.

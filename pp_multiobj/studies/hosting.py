@@ -21,6 +21,7 @@ from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
+from pp_multiobj.optim.deadline import OutOfTime, deadline, time_limited, until_deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import binding
 from pp_multiobj.optim.problem import Problem
@@ -45,8 +46,10 @@ _BUSES_AT_ONCE = 500
 """Each bus's case has arrays over all buses, so a large net cannot hold all cases together."""
 _NEARLY_ALL = 0.9999
 _VOLTAGE_BAND = 0.1
+_NOT_REACHED = {"limit": "time_limit"}
 
 
+@time_limited
 @interruptible()
 def hosting_capacity(
     net: pandapowerNet,
@@ -63,6 +66,7 @@ def hosting_capacity(
     executor: AnyExecutor | None = None,
     timeout: float | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
     """Find how much new generation each bus can take, and the limit that stops it.
@@ -84,6 +88,7 @@ def hosting_capacity(
         executor: Any `concurrent.futures.Executor` or a Dask client, to solve buses in parallel.
         timeout: The seconds to wait for each of the executor's tasks, which hold up to five buses.
         progress: Show a progress bar once the work has taken two seconds.
+        time_limit: The seconds for the whole call. Buses not reached are NaN, and `attrs["stopped_early"]` is True.
         keywords: Those of `runopp`, such as `contingencies`, `discrete_taps` and `constraints`.
 
     Returns:
@@ -127,8 +132,9 @@ def hosting_capacity(
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
     table = table.reindex(index).astype({"p_mw": float})
     table.loc[~supplied, ["p_mw", "limit"]] = 0.0, "not supplied"
-    if len(failed := table.index[table["p_mw"].isna()]):
+    if len(failed := table.index[table["p_mw"].isna() & (table["limit"] != _NOT_REACHED["limit"])]):
         logger.warning("The solver failed at %d buses, such as bus %s, whose p_mw is blank", len(failed), failed[0])
+    table.attrs["stopped_early"] = deadline().stopped_early
     return table
 
 
@@ -184,7 +190,11 @@ class _Search:
         rows: dict[int, dict[str, Any]] = {}
         pending, ceiling_mw = list(range(self.count)), _CEILING * study.point.base
         while True:
-            rows |= study.search(self._pose, partial(self._sweep, pending, ceiling_mw))
+            rows |= dict.fromkeys(pending, _NOT_REACHED)
+            with until_deadline():
+                rows |= study.search(self._pose, partial(self._sweep, pending, ceiling_mw))
+            if all(row is _NOT_REACHED for row in rows.values()):
+                raise OutOfTime
             endless = [number for number in pending if rows[number].get("p_mw") == np.inf]
             if not endless or ceiling_mw >= _ENDLESS_MW:
                 return list(rows.values())
@@ -235,23 +245,27 @@ class _Search:
                 return fault
             shared, others = self._describe(start), start.values[self._capacity]
         rows: dict[int, dict[str, Any]] = {}
-        for first in range(0, len(numbers), _BUSES_AT_ONCE):
-            some = numbers[first : first + _BUSES_AT_ONCE]
-            # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all they have.
-            cases = [self._case(np.arange(self.count) == number, ceiling, _NEARLY_ALL * others) for number in some]
-            for number, found in zip(
-                some, sweep(self._program, cases, start, model.settings.executor, self.timeout), strict=True
-            ):
-                alone = found.values[self._capacity][number] if found.solved else np.nan
-                size = others[number] if self.together else alone
-                if size > 0.99 * ceiling:
-                    rows[number] = {"p_mw": np.inf}
-                    continue
-                if found.solved and (fault := fault_in(model, found)):
-                    return fault
-                row = self._describe(found) if found.solved else shared or {"limit": found.message}
-                rows[number] = row | {"p_mw": np.maximum(size, 0.0) * base}
-                self.step_done()
+        if shared:  # the capacities are known, and the rest only finds what stops each
+            sizes = np.where(others > 0.99 * ceiling, np.inf, np.maximum(others, 0.0) * base)
+            rows = {number: _NOT_REACHED | {"p_mw": sizes[number]} for number in numbers}
+        with until_deadline():
+            for first in range(0, len(numbers), _BUSES_AT_ONCE):
+                some = numbers[first : first + _BUSES_AT_ONCE]
+                # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all.
+                cases = [self._case(np.arange(self.count) == number, ceiling, _NEARLY_ALL * others) for number in some]
+                for number, found in zip(
+                    some, sweep(self._program, cases, start, model.settings.executor, self.timeout), strict=True
+                ):
+                    alone = found.values[self._capacity][number] if found.solved else np.nan
+                    size = others[number] if self.together else alone
+                    if size > 0.99 * ceiling:
+                        rows[number] = {"p_mw": np.inf}
+                        continue
+                    if found.solved and (fault := fault_in(model, found)):
+                        return fault
+                    row = self._describe(found) if found.solved else shared or {"limit": found.message}
+                    rows[number] = row | {"p_mw": np.maximum(size, 0.0) * base}
+                    self.step_done()
         return rows
 
     def _describe(self, solution: Solution) -> dict[str, Any]:

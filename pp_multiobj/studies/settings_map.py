@@ -15,6 +15,7 @@ from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.sizes import MOST_COMBINATIONS
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.keywords import AnyExecutor, StudyKeywords, read_settings
+from pp_multiobj.optim.deadline import deadline, time_limited, until_deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.run import run
@@ -36,6 +37,7 @@ _SETTINGS = {
 }
 
 
+@time_limited
 @interruptible()
 def map_settings(
     net: pandapowerNet,
@@ -45,6 +47,7 @@ def map_settings(
     *,
     executor: AnyExecutor | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
     """Solve the OPF for every combination of some devices' settings. The net is left as it is.
@@ -58,6 +61,7 @@ def map_settings(
         dc: Use the DC OPF of `rundcopp`.
         executor: As for `runopp`.
         progress: Show a progress bar once the work has taken two seconds.
+        time_limit: The seconds for the whole call. Rows not reached are NaN, and `attrs["stopped_early"]` is True.
         keywords: Those of `runopp`.
 
     Returns:
@@ -73,23 +77,27 @@ def map_settings(
     """
     if not (isinstance(settings, Mapping) and settings):
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
-    work, rows, options = snapshot(net), [], read_settings(dc, keywords, executor=executor)
+    work, options = snapshot(net), read_settings(dc, keywords, executor=executor, progress=progress)
+    rows: list[dict[str, float]] = []
     axes = [_axis(net, device, values) for device, values in settings.items()]
     if prod(map(len, axes)) > MOST_COMBINATIONS:
         raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} combinations. Map fewer devices or values.")
-    for values in progress_bar("Settings", "OPF", progress, over=list(product(*axes))):
-        for (table, index), value in zip(settings, values, strict=True):
-            _hold(work, table, index, value)
-        try:
-            rows.append(run(work, objective, options).objective)
-        except OPFNotConverged as error:
-            if not isinstance(failure := error, Infeasible):
-                logger.warning("The settings %s stay blank. %s", values, error)
-            rows.append({})
+    with until_deadline(lambda: any(rows)):
+        for values in progress_bar("Settings", "OPF", progress, over=list(product(*axes))):
+            for (table, index), value in zip(settings, values, strict=True):
+                _hold(work, table, index, value)
+            try:
+                rows.append(run(work, objective, options).objective)
+            except OPFNotConverged as error:
+                if not isinstance(failure := error, Infeasible):
+                    logger.warning("The settings %s stay blank. %s", values, error)
+                rows.append({})
     if not any(rows):
         raise failure
     combinations = pd.MultiIndex.from_product(axes, names=[axis.name for axis in axes]) if len(axes) > 1 else axes[0]
-    return pd.DataFrame(rows, combinations)
+    mapped = pd.DataFrame(rows + [{}] * (len(combinations) - len(rows)), combinations)
+    mapped.attrs["stopped_early"] = deadline().stopped_early
+    return mapped
 
 
 def _axis(net: pandapowerNet, device: tuple[str, int], values: Iterable[float]) -> pd.Index:

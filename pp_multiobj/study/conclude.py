@@ -11,6 +11,7 @@ import pandas as pd
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.frames import column_of
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.optim.deadline import deadline, past_deadline
 from pp_multiobj.optim.limits import binding, violations
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate, check_answer
@@ -74,6 +75,7 @@ class Valuation:
         return sums
 
 
+@past_deadline()
 def conclude(valuation: Valuation, started: float) -> Answer | Inaccurate:
     """Return the checked tables and the report of any run, or why the tables fail the check."""
     model, solution, tolerance = valuation.model, valuation.solution, _tolerance(valuation.model)
@@ -105,6 +107,7 @@ def conclude(valuation: Valuation, started: float) -> Answer | Inaccurate:
     return answer
 
 
+@past_deadline()
 def fault_in(model: Model, solution: Solution) -> Inaccurate | None:
     """Make only the check of `conclude`."""
     try:
@@ -152,4 +155,5 @@ def _report(
         violations=broken_limits,
         rounding_cost=solution.priced.rounding_cost,
         mismatch_mva=mismatch_mva,
+        stopped_early=deadline().stopped_early,
     )

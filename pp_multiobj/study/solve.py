@@ -5,6 +5,7 @@ from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.methods.feasibility.least_violation import GaveUp, Method, solve_or_explain, subject_to
+from pp_multiobj.optim.deadline import OutOfTime, deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.study.coupling import Model
@@ -24,12 +25,20 @@ def solve_model(model: Model, method: Method) -> list[Solution] | pd.DataFrame:
     try:
         solutions = solve_or_explain(model.problem, method, model.solver, is_soft)
     except Infeasible as error:
+        _require_whole_search()
         assert error.violations is not None
         return model.name_limits(error.violations).sort_index()
     except GaveUp as error:
+        _require_whole_search()
         unbounded = find_unbounded(points, error.failed) if error.failed else None
         raise unbounded or OPFNotConverged(" ".join([str(error), *model.groups[0].terms.caveats()[:1]])) from None
     for solution in solutions:
         if solution.status is Status.UNBOUNDED:
             raise find_unbounded(points, solution) or OPFNotConverged("The objective has no lower bound.")
     return solutions
+
+
+def _require_whole_search() -> None:
+    """A search that was cut short does not show that the limits cannot hold."""
+    if deadline().stopped_early:
+        raise OutOfTime

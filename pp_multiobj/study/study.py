@@ -16,6 +16,7 @@ from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
@@ -96,10 +97,13 @@ class Study:
             return partial(solve_levels, levels=levels, solver=self.solver)
 
         def finish(solutions: list[Solution]) -> Answer | Inaccurate:
-            solutions = self._break_ties(levels, solutions)
+            reached = len(solutions)
+            with until_deadline():
+                solutions = self._break_ties(levels, solutions)
             answer = self.answer(replace(solutions[-1], levels=solutions), ranking.terms[0], started)
             if isinstance(answer, Answer) and len(levels) > 1:
-                answer.report = replace(answer.report, levels=level_table(ranking.terms, levels, solutions))
+                table = level_table(ranking.terms[:reached], levels[:reached], solutions)
+                answer.report = replace(answer.report, levels=table)
             return answer
 
         return self.search(pose, finish)
@@ -110,7 +114,9 @@ class Study:
         if preferred:
             strict = [*levels[:-1], Level(levels[-1].quantity), *preferred]
             try:
-                return self.solve(partial(solve_levels, levels=strict, solver=self.solver))
+                found = self.solve(partial(solve_levels, levels=strict, solver=self.solver))
+                if len(found) > len(levels):  # or else the time ran out before it came to the ties
+                    return found
             except OPFNotConverged as error:
                 logger.info("The first of several equally good answers stands: %s", error)
         return solutions

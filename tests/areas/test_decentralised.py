@@ -281,6 +281,7 @@ def test_the_indices_and_the_picture():
 
 def test_progress_is_shown_unless_turned_off(monkeypatch, capsys):
     monkeypatch.setattr("pp_multiobj.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     for progress in (True, False):
         run(two_areas(), iterations=0, progress=progress)
         assert ("Voltage control" in capsys.readouterr().err) == progress

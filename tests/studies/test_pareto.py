@@ -247,6 +247,7 @@ def test_an_executor_gives_the_same_front(pool):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress(progress, monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     at_once = {"delay": 0, "mininterval": 0}
     monkeypatch.setattr("pp_multiobj.progress.tqdm", lambda over, **keywords: tqdm(over, **keywords | at_once))
     mo.pareto_front(market(), [COST, -CLEAN], 4, dc=True, progress=progress)

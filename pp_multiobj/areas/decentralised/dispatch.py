@@ -16,6 +16,7 @@ from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings, refuse_couplings
+from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.tables import take_results, write_results
 from pp_multiobj.study.settings import Settings
@@ -73,11 +74,13 @@ class ReactiveDispatch(Study):
         return self.schedule.partition or Partition(self.grid.tables.net)
 
 
+@time_limited
 def run_reactive_dispatch(
     net: pandapowerNet,
     objective: AreaObjective | Expression | Lexicographic = Losses,
     *,
     constraints: Constraints = None,
+    time_limit: float | None = None,
     **keywords: Unpack[OperatorKeywords],
 ) -> Report:
     """Optimise voltage set points and devices, with active power held. Results and errors are those of `runopp`.
@@ -89,7 +92,7 @@ def run_reactive_dispatch(
         net: The net. Its areas, if it has any, are the values of `bus.zone`.
         objective: A function from an area to its term; their sum is minimised. A net without areas passes `None`.
             Or one objective for the whole net, as in `runopp`. Default: the losses.
-        constraints: As for `runopp`.
+        constraints, time_limit: As for `runopp`.
         keywords: Those of `runopp`, such as `solver`, `soft_limits` and `discrete_taps`.
 
     Examples:

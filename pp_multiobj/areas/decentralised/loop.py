@@ -26,7 +26,8 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.keywords import AnyExecutor, OperatorKeywords
 from pp_multiobj.model.forms import FORMS
-from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.optim.deadline import OutOfTime, deadline, past_deadline, time_limited, until_deadline
+from pp_multiobj.optim.interrupts import interruptible, raise_if_cancelled, raise_if_interrupted
 from pp_multiobj.optim.limits import values_at
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
@@ -48,6 +49,7 @@ _NO_MARGIN = (
 )
 
 
+@time_limited
 @interruptible()
 def run_decentralized_opp(
     net: pandapowerNet,
@@ -64,6 +66,7 @@ def run_decentralized_opp(
     stop_early: bool = True,
     timeout: float = 600.0,
     progress: bool = True,
+    time_limit: float | None = None,
     **keywords: Unpack[OperatorKeywords],
 ) -> DecentralizedReport:
     """Let each area's operator optimise its own voltages and taps step by step, without exchanging any data.
@@ -89,6 +92,7 @@ def run_decentralized_opp(
         stop_early: Whether to end as soon as that is so. A run with `load_profile` or `profiles` never does.
         timeout: The seconds that an executor may take over one step.
         progress: Whether to show a progress bar.
+        time_limit: The seconds for the whole call. The run then ends at its last state, with `stopped_early` True.
         keywords: `solver`, `solver_options`, `discrete_taps`, `run_control` and pandapower's arguments, as in `runopp`.
 
     Returns:
@@ -143,20 +147,21 @@ def run_decentralized_opp(
     run.stage.central.require()
     bar = progress_bar("Voltage control", "step", progress, total=len(loads) + 1)
     try:
-        with bar, closing(run.steps(initial, loads, executor, timeout)) as steps:
+        with until_deadline(lambda: run.state), bar, closing(run.steps(initial, loads, executor, timeout)) as steps:
             for _ in steps:
                 raise_if_interrupted()
                 bar.update()
                 if stop_early and load_profile is None and profiles is None and has_settled(run.recent, tolerance):
                     break
-    except OPFNotConverged as error:
-        error.history = run.history()
+    except (OPFNotConverged, OutOfTime) as error:
+        vars(error).update(history=run.history())
         raise
     mismatch_mva, broken = np.nan, values_at([], None)
     if run.state:
-        broken = run.stage.grid.broken_limits(run.state)
-        results, mismatch_mva = run.stage.grid.checked_results(run.state)
-        raise_if_interrupted()
+        with past_deadline():
+            broken = run.stage.grid.broken_limits(run.state)
+            results, mismatch_mva = run.stage.grid.checked_results(run.state)
+        raise_if_cancelled()
         # The stamp must be that of the last step's net, so that the results cannot pass for those of another.
         for each in (net,) if run.stage.net is net else (net, run.stage.net):
             write_results(each, results, study.settings.extra_results)
@@ -167,7 +172,14 @@ def run_decentralized_opp(
     status: Any = "singular" if run.failure else "convergent" if settled and broken.empty else "non-convergent"
     seconds = perf_counter() - started
     return DecentralizedReport(
-        status, run.history(), run.failure, seconds, mismatch_mva=mismatch_mva, settled=settled, violations=broken
+        status,
+        run.history(),
+        run.failure,
+        seconds,
+        mismatch_mva=mismatch_mva,
+        settled=settled,
+        violations=broken,
+        stopped_early=deadline().stopped_early,
     )
 
 
@@ -268,6 +280,7 @@ class _ControlLoop:
             row[f"cost_{area}"], row[f"seconds_{area}"] = cost, seconds[area]
         self._areas |= dict.fromkeys(costs)
         self.recent.append(distance)
+        logger.info("Step %d costs %.8g, at a voltage violation of %.3g p.u.", len(self._rows), row["cost"], row["cv"])
         self._rows.append(row)
         self.stage, self.state = stage, state
         return state

@@ -63,6 +63,7 @@ class DecentralizedReport(Readable):
         mismatch_mva: The largest power mismatch at a bus in the last state, recomputed from the result tables.
         settled: Whether the suboptimality has come to rest. The run is convergent only if it also keeps the limits.
         violations: The limits that the last state breaks, as in `Report.violations`.
+        stopped_early: Whether `time_limit` ended the run.
 
     Examples:
         Two steps are too few to settle.
@@ -81,6 +82,7 @@ class DecentralizedReport(Readable):
     mismatch_mva: float = field(default=math.nan, kw_only=True)
     settled: bool = field(default=False, kw_only=True)
     violations: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    stopped_early: bool = field(default=False, kw_only=True)
 
     @property
     def iterations(self) -> int:
@@ -103,6 +105,7 @@ class DecentralizedReport(Readable):
 
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
         lines = [f"{self.status.capitalize()} after {self.iterations} steps and {self.seconds:.2f} s"]
+        lines += ["stopped early by time_limit"] if self.stopped_early else []
         lines += [str(self.failure)] if self.failure else []
         if len(self.history):
             last, indices = self.history.iloc[-1], self.indices

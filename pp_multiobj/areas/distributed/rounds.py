@@ -13,6 +13,7 @@ from pp_multiobj.areas.distributed.history import FIGURES, History
 from pp_multiobj.areas.distributed.joint_flow import agreed_answer
 from pp_multiobj.areas.distributed.messages import Offer, Signal
 from pp_multiobj.areas.distributed.operator import AreaResult, Operator
+from pp_multiobj.optim.deadline import deadline
 from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import Workers
@@ -82,6 +83,8 @@ def _exchange(
             offers, costs = zip(*answers.values(), strict=True)
             figures = [getattr(coordinator, name) for name in FIGURES]
             log.add(list(costs), figures, *coordinator.by_tie()[1:], [*signals.values(), *offers])
+            deadline().violated = f"the operators' agreement, with a mismatch of {coordinator.mismatch_mw:.3g} MW"
+            logger.info("Round %d ends with a mismatch of %.3g MW", coordinator.rounds, coordinator.mismatch_mw)
             bar.set_postfix_str(f"mismatch {coordinator.mismatch_mw:.3g} MW", refresh=False)
             bar.update()
             if coordinator.converged:

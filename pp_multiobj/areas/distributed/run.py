@@ -22,7 +22,8 @@ from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
-from pp_multiobj.optim.interrupts import interruptible, raise_if_interrupted
+from pp_multiobj.optim.deadline import OutOfTime, time_limited
+from pp_multiobj.optim.interrupts import interruptible, raise_if_cancelled
 from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import check_executor, make_workers
 from pp_multiobj.results.tables import take_results, write_results
@@ -34,6 +35,7 @@ logger = logging.getLogger(__name__)
 _Method: TypeAlias = Literal["admm", "price_exchange", "interior_point"]
 
 
+@time_limited
 @interruptible()
 def run_distributed_dcopp(
     net: pandapowerNet,
@@ -48,6 +50,7 @@ def run_distributed_dcopp(
     max_rounds: int = 3000,
     timeout: float = 600.0,
     progress: bool = True,
+    time_limit: float | None = None,
     **kwargs: Unpack[OperatorKeywords],
 ) -> DistributedReport:
     """Solve the DC OPF with one operator per area. The operators exchange only values at their tie lines.
@@ -71,6 +74,7 @@ def run_distributed_dcopp(
         max_rounds: The round limit.
         timeout: The seconds that an executor may take over one round.
         progress: Show a progress bar once a run has taken two seconds.
+        time_limit: The seconds for the whole call. Without agreement by then, it raises `OPFNotConverged`.
         kwargs: Further keywords of `rundcopp`, such as `solver`.
 
     Raises:
@@ -90,6 +94,7 @@ def run_distributed_dcopp(
     return _run(net, True, method, executor, objective, constraints, tuning, max_rounds, timeout, progress, kwargs)
 
 
+@time_limited
 @interruptible()
 def run_distributed_opp(
     net: pandapowerNet,
@@ -101,6 +106,7 @@ def run_distributed_opp(
     max_rounds: int = 3000,
     timeout: float = 600.0,
     progress: bool = True,
+    time_limit: float | None = None,
     **kwargs: Unpack[OperatorKeywords],
 ) -> DistributedReport:
     """Solve the AC OPF with one operator per area. The operators keep their grids and costs to themselves.
@@ -110,7 +116,7 @@ def run_distributed_opp(
     Args:
         net: The whole grid, with its areas in `bus.zone` and `bus_dc.zone`.
         method: "interior_point", which takes the central solver's steps area by area.
-        executor, constraints, timeout, progress: As for `run_distributed_dcopp`.
+        executor, constraints, timeout, progress, time_limit: As for `run_distributed_dcopp`.
         objective: As for `run_distributed_dcopp`. The joint objective is the sum of the operators' own.
         max_rounds: The most exchanges between the operators and their coordinator.
         kwargs: Further keywords of `runopp`, such as `soft_limits`.
@@ -172,13 +178,13 @@ def _run(
     try:
         agree = agree_exactly if method == "interior_point" else partial(agree_in_rounds, method, tuning)
         answer = agree(study, workers, areas, log, max_rounds, progress)
-    except OPFNotConverged as error:
-        error.report = log.report()
-        error.history = error.report.history
+    except (OPFNotConverged, OutOfTime) as error:
+        report = log.report()
+        vars(error).update(report=report, history=report.history)
         raise
     finally:
         workers.release()
-    raise_if_interrupted()
+    raise_if_cancelled()
     write_results(net, answer.results[None], study.settings.extra_results)
     # The price exchange agrees on a relaxation. Its dispatch is there to be studied, but it is no optimum of the grid.
     broken = violations(study.problem.limits if method == "price_exchange" else [], answer.solution)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Floats, Ints, stack
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.evaluator import Evaluator
+from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.optim.problem import Problem, Saturation
 
 _TOLERANCE = 1e-9
@@ -84,6 +85,7 @@ class Newton:
         patterns: list[Ints] = []
         solve, drift, self._switching = None, 0.0, np.zeros(0, dtype=int)
         for iteration in range(_MOST_ITERATIONS):
+            raise_if_interrupted()
             rows = equations.rows(x, self._given)
             wanted = rows[self._q] - rows[self._dv]
             saturated = (wanted > upper).astype(int) - (wanted < lower)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.methods.discrete.choices import Choices, Span, branch_and_bound, improves
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.solution import Solution, Status
 
 _EXACT_UP_TO = 8
@@ -51,15 +52,16 @@ def _search(choices: Choices, start: Solution | None, *, first_only: bool) -> So
 def _follow_pulls(choices: Choices, best: Solution) -> Solution:
     """Fix the numbers of `best`, then move all that are pulled to another, for as long as that helps."""
     numbers = choices.nearest(best)
-    for moves in range(_MOST_MOVES):
-        trial = choices.solve_at(numbers, best)
-        if trial.status is Status.UNBOUNDED:
-            return trial
-        if not (improves(trial, best) if moves else trial.solved):
-            break
-        best = trial
-        moved = choices.clip(numbers + np.sign(choices.pull(best, numbers)))
-        if not choices.team.any(moved != numbers) or choices.team.is_hurried():
-            break
-        numbers = moved
+    with until_deadline():
+        for moves in range(_MOST_MOVES):
+            trial = choices.solve_at(numbers, best)
+            if trial.status is Status.UNBOUNDED:
+                return trial
+            if not (improves(trial, best) if moves else trial.solved):
+                break
+            best = trial
+            moved = choices.clip(numbers + np.sign(choices.pull(best, numbers)))
+            if not choices.team.any(moved != numbers) or choices.team.is_hurried():
+                break
+            numbers = moved
     return best

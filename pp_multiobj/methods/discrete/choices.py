@@ -9,6 +9,7 @@ import numpy as np
 from pp_multiobj.arrays import Floats
 from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.optim.choice import Choice
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.optim.solution import Solution, Status
 
@@ -114,18 +115,19 @@ def branch_and_bound(
     if not branches:
         return best if fixes_all else root
     pending = [(root, span) for span in reversed(branches)]
-    while pending and budget > 0:
-        parent, span = pending.pop()
-        if not improves(parent, best):
-            continue
-        if best and (first_only or choices.team.is_hurried()):
-            break
-        budget -= 1
-        child = solve(span, parent)
-        if improves(child, best):
-            branches = choices.split(child, span, fixes_all=fixes_all)
-            pending += [(child, each) for each in reversed(branches)]
-            best = best if branches else child
+    with until_deadline(lambda: best):
+        while pending and budget > 0:
+            parent, span = pending.pop()
+            if not improves(parent, best):
+                continue
+            if best and (first_only or choices.team.is_hurried()):
+                break
+            budget -= 1
+            child = solve(span, parent)
+            if improves(child, best):
+                branches = choices.split(child, span, fixes_all=fixes_all)
+                pending += [(child, each) for each in reversed(branches)]
+                best = best if branches else child
     return best
 
 

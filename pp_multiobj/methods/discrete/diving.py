@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.methods.discrete.choices import Choices, branch_and_bound, improves
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.solution import Solution
 
 _TIES = (1e-4, 0.1)
@@ -20,12 +21,13 @@ def dive(choices: Choices, relaxed: Solution) -> Solution:
         return relaxed
     best, bound = None, replace(relaxed, scale=100 * relaxed.scale)
     is_small = choices.team.sum(sum(map(len, relaxed.values.values()))) <= _SMALL_PROBLEM
-    for tie in _TIES:
-        # Fixing only the conflicts brings new ones, and a large problem would take a long solve for each round.
-        dived = _fix_conflicts(choices, relaxed, tie, all_at_once=not is_small)
-        best = dived if improves(dived, best) else best
-        if best and not (is_small and improves(bound, best)):
-            break
+    with until_deadline(lambda: best):
+        for tie in _TIES:
+            # Fixing only the conflicts brings new ones, and a large problem would take a long solve for each round.
+            dived = _fix_conflicts(choices, relaxed, tie, all_at_once=not is_small)
+            best = dived if improves(dived, best) else best
+            if best and not (is_small and improves(bound, best)):
+                break
     is_small &= conflicts <= _SEARCH_UP_TO
     if best is None or (is_small and improves(bound, best)):
         best = branch_and_bound(choices, relaxed, best, _BUDGET, first_only=not is_small)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.methods.discrete.choices import Choices, branch_and_bound, improves
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.solution import Solution
 
 _SEARCH_UP_TO = 6
@@ -60,17 +61,18 @@ def _try_neighbours(choices: Choices, best: Solution) -> Solution:
     """A local search: move one entry by one step at a time, the one that is pulled most."""
     numbers = choices.nearest(best)
     tried = np.zeros(len(numbers), dtype=bool)
-    for _ in range(_NEIGHBOUR_BUDGET):
-        pull = choices.pull(best, numbers)
-        moved = choices.clip(numbers + np.sign(pull))
-        promise = np.where(tried | (moved == numbers), 0.0, np.abs(pull))
-        if not choices.team.any(promise > 1e-8 * best.scale) or choices.team.is_hurried():
-            break
-        chosen = choices.team.highest(promise)
-        neighbour = np.where(chosen, moved, numbers)
-        trial = choices.solve_at(neighbour, best)
-        if improves(trial, best):
-            best, numbers = trial, neighbour
-        else:
-            tried |= chosen
+    with until_deadline():
+        for _ in range(_NEIGHBOUR_BUDGET):
+            pull = choices.pull(best, numbers)
+            moved = choices.clip(numbers + np.sign(pull))
+            promise = np.where(tried | (moved == numbers), 0.0, np.abs(pull))
+            if not choices.team.any(promise > 1e-8 * best.scale) or choices.team.is_hurried():
+                break
+            chosen = choices.team.highest(promise)
+            neighbour = np.where(chosen, moved, numbers)
+            trial = choices.solve_at(neighbour, best)
+            if improves(trial, best):
+                best, numbers = trial, neighbour
+            else:
+                tried |= chosen
     return best

@@ -9,6 +9,7 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.multiobjective.optimal_face import NOISE, Optimum, minimise_on_face
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -27,9 +28,18 @@ class Level:
 
 
 def solve_levels(problem: Problem, start: Solution | None, levels: list[Level], solver: Solver) -> list[Solution]:
-    """Return each level's optimum. The last is the answer; the list ends early at a level without one."""
-    again = partial(solve_levels, problem, start, levels, solver)
+    """Return each level's optimum. The last is the answer; the list ends at a level without one, or at the deadline."""
     solutions: list[Solution] = []
+    with until_deadline(lambda: solutions):
+        return _solve_in_order(problem, start, levels, solver, solutions)
+    return solutions
+
+
+def _solve_in_order(
+    problem: Problem, start: Solution | None, levels: list[Level], solver: Solver, solutions: list[Solution]
+) -> list[Solution]:
+    """Add each level's optimum to `solutions` as it is found."""
+    again = partial(solve_levels, problem, start, levels, solver)
     strict: list[Optimum] = []
     for number, level in enumerate(levels, 1):
         quantity = level.quantity

@@ -16,6 +16,7 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -64,18 +65,20 @@ class ParetoSearch:
         self.trials = []
         self._build(problem)
         missed: list[Trial] = []
-        for leader in range(len(self.quantities)):
-            # Until something is known to be feasible, a failure is for the caller to diagnose.
-            missed += self._find_end(leader, self.trials[0].solution if self.trials else start)
-            if not self.trials[0].solution.solved or self.trials[-1].solution.status is Status.UNBOUNDED:
-                return [trial.solution for trial in self.trials]
+        with until_deadline(lambda: self.trials):
+            for leader in range(len(self.quantities)):
+                # Until something is known to be feasible, a failure is for the caller to diagnose.
+                missed += self._find_end(leader, self.trials[0].solution if self.trials else start)
+                if not self.trials[0].solution.solved or self.trials[-1].solution.status is Status.UNBOUNDED:
+                    return [trial.solution for trial in self.trials]
         payoff = np.array([trial.values for trial in self.trials if trial.solution.solved])
         self._ideal, extent = payoff.min(axis=0), np.ptp(payoff, axis=0)
         floor = 1e-6 * self._scales + 1e-9 * np.abs(self._ideal)
         self._varies = extent > floor
         self._extent = np.where(self._varies, extent, self._scales)
         if self._varies.any():
-            self._fill()
+            with until_deadline():
+                self._fill()
         self.trials += missed
         return [trial.solution for trial in self.trials]
 

@@ -42,8 +42,9 @@ class CasadiIpopt(ipopt.Ipopt):
         }
         raise_if_interrupted()
         result = solver.call(inputs)
-        self._jacobian.raise_error()
-        self._hessian.raise_error()
+        # Both are taken, or one would be left for the next solve.
+        for error in filter(None, [self._jacobian.take_error(), self._hessian.take_error()]):
+            raise error
         stats = solver.stats()
         message = stats["return_status"]
         x, x_dual, g_dual = (result[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
@@ -77,11 +78,10 @@ class _NumpyFunction(ca.Callback):
         self._error: BaseException | None = None
         self.construct("derivative", {})
 
-    def raise_error(self) -> None:
-        """Raise what was raised during the last solve, such as a Ctrl-C. CasADi would only print it."""
+    def take_error(self) -> BaseException | None:
+        """Return what was raised during the last solve, such as a Ctrl-C. CasADi would only print it."""
         error, self._error = self._error, None
-        if error is not None:
-            raise error
+        return error
 
     def get_n_in(self) -> int:
         return len(self._inputs)
@@ -104,8 +104,9 @@ class _NumpyFunction(ca.Callback):
             for (_, function), result in zip(self._outputs, results, strict=True):
                 if result:
                     np.frombuffer(result)[:] = function(*values) if self._error is None else np.nan
+            raise_if_interrupted()
         except BaseException as error:
-            self._error = error
+            self._error = self._error or error
         return 0
 
 

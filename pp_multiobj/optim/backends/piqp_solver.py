@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.optim.backends.protocol import Evaluators, Hints, Numbers, SolverResult
 from pp_multiobj.optim.functions import is_convex
+from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.optim.solution import Status
 
 _DEFAULTS = {"eps_abs": 1e-9, "eps_rel": 1e-11, "eps_duality_gap_abs": 1e-9, "eps_duality_gap_rel": 1e-11}
@@ -79,6 +80,7 @@ class Piqp:
             if is_default and max(info.primal_res, info.dual_res, 100 * info.duality_gap_rel) < _ACCEPTABLE:
                 code = piqp.PIQP_SOLVED
             else:
+                raise_if_interrupted()
                 solver.settings.max_iter = patience
                 code, iterations = solver.solve(), iterations + solver.result.info.iter
         result = solver.result

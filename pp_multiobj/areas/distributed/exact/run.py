@@ -18,6 +18,7 @@ from pp_multiobj.areas.distributed.exact.record import IterateRecord
 from pp_multiobj.areas.distributed.exact.results import join_answers
 from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.errors import Infeasible
+from pp_multiobj.optim.deadline import deadline
 from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
@@ -57,6 +58,7 @@ def agree_exactly(
                 )
             for area, each in agreed.items():
                 answers[area].append(each)
+            deadline().violated = f"the operators' agreement, after {coordinator.rounds} rounds"
             bar.update()
     ends = _ask(workers, answers, attrgetter("strategy.failure", "strategy.broken"))
     if failures := {failure for failure, _ in ends.values() if failure}:
