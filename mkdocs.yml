@@ -50,6 +50,7 @@ nav:
       - Time series: time_series.md
       - MATPOWER cases: matpower.md
       - Pictures: plots.md
+      - Time limits and progress: long_studies.md
       - Checked answers: checked.md
       - Saving and extending nets: saving.md
       - Warnings: warnings.md

@@ -162,6 +162,7 @@ class Keywords(StudyKeywords, total=False):
 
     executor: AnyExecutor | None
     progress: bool
+    time_limit: float | None
 
 
 _KNOWN = Keywords.__annotations__
@@ -175,6 +176,8 @@ def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settin
         nearest = difflib.get_close_matches(name, ["objective", *_KNOWN], 1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         raise TypeError(f"Neither pp_multiobj nor pandapower has the keyword {name!r}.{hint}")
+    if given.get("time_limit") is not None:  # the studies take it before they come here
+        raise TypeError("time_limit is for the call of a whole study, and has no meaning here")
     if given.get("tdpf"):
         raise ValueError("tdpf=True, the temperature-dependent power flow, is not supported")
     check_executor(given.get("executor"), None)

@@ -19,6 +19,7 @@ from pp_multiobj.multiperiod.rolling import Rolling
 from pp_multiobj.multiperiod.schedule import Schedule
 from pp_multiobj.multiperiod.terms import TapMoves
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps, solve_window
+from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.parallel import run_jobs, with_symbols
 from pp_multiobj.progress import progress_bar
@@ -31,6 +32,7 @@ _STEPS_NAMED = 8
 _STEPS_PER_TASK = 8
 
 
+@time_limited
 def run_multiperiod(
     net: pandapowerNet,
     profiles: Mapping[Any, pd.DataFrame] | None = None,
@@ -43,6 +45,7 @@ def run_multiperiod(
     *,
     objective: Expression | Lexicographic | None = None,
     progress: bool = True,
+    time_limit: float | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> Schedule:
     """Solve one OPF over several time steps, with storage, ramps and budgets. The net is left as it is.
@@ -62,7 +65,7 @@ def run_multiperiod(
         overlap: How many steps at the end of a window only look ahead, and are solved again in the next.
         executor: Any `concurrent.futures.Executor` or a Dask client. It solves the steps if nothing links them, and
             otherwise screens contingencies.
-        objective: As for `runopp`.
+        objective, time_limit: As for `runopp`.
         progress: Show a progress bar once the work has taken two seconds.
         keywords: Those of `runopp`, such as `constraints`, `soft_limits` and `contingencies`.
 

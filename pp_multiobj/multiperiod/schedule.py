@@ -43,6 +43,7 @@ class Schedule(Readable):
         overloads: By step, how many branches without a flow limit run above their rating.
         contingencies: By step and contingency, what `Report.contingencies` has.
         levels: What `Report.levels` has, for each window.
+        stopped_early: Whether `time_limit` ended a search, so that a better schedule may exist.
         mismatch_mva: The largest power mismatch at a bus in any step.
         rounding_cost: What whole tap and shunt steps add to the objective, or None.
         storage_cost: At most this much of the objective comes from the way in which storage units were kept from
@@ -80,6 +81,7 @@ class Schedule(Readable):
         self.violations = joined_frames([each.violations for each in reports]).reset_index(drop=True)
         self.contingencies = joined_frames([each.contingencies for each in reports])
         self.levels = joined_frames([each.levels for each in reports])
+        self.stopped_early = any(each.stopped_early for each in reports)
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
         self.rounding_cost = sum(rounded) if rounded else None

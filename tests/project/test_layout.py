@@ -41,7 +41,7 @@ MAY_IMPORT = {
     "model/elements": "data grid optim model model/forms model/network",
     "terms": "data grid optim* methods* model*",
     "results": f"{MODEL} security/summary",
-    "study": f"{MODEL} results",
+    "study": f"{MODEL} results progress",
     "security": f"{ONE_RUN} multiperiod/profiles multiperiod/stored_energy progress",
     "keywords": f"{ONE_RUN} security",
     "multiperiod": f"{ONE_RUN} keywords security plot progress",

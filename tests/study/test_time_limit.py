@@ -19,6 +19,7 @@ from checks import assert_replays
 from pandapower.auxiliary import OPFNotConverged
 from pytest import approx
 from security_checks import assert_secure, corridor
+from tqdm import tqdm
 
 import pp_multiobj as mo
 from pp_multiobj.optim import deadline
@@ -212,6 +213,17 @@ def test_decentralised_control_ends_at_its_last_state(cut):
     assert_replays(answers[0][0])
 
 
+def test_a_schedule_settles_for_its_first_level_or_leaves_its_finished_steps(cut):
+    net = nets.feeder()
+    pp.create_storage(net, 1, 0.0, 4.0, soc_percent=50.0, min_p_mw=-1.0, max_p_mw=1.0, controllable=True)
+    run = partial(mo.run_multiperiod, net, {("load", "p_mw"): pd.DataFrame([3.0, 5.0, 4.0])})
+    whole, schedules, _ = cut(partial(run, objective=mo.Lexicographic(mo.Cost(), mo.MaxLoading())), times=3)
+    assert schedules[-1].stopped_early and not whole.stopped_early
+    assert schedules[-1].cost == approx(whole.cost)
+    _, _, errors = cut(partial(run, window=1), times=2)
+    assert errors[0].schedule is None and len(errors[-1].schedule) == 2
+
+
 def test_a_task_stops_at_the_deadline_of_its_caller(ticks):
     def endless():
         for _ in range(1000):
@@ -244,6 +256,15 @@ def test_each_round_is_logged_with_what_is_still_violated(caplog):
     with caplog.at_level(logging.INFO, "pp_multiobj"):
         mo.rundcopp(corridor(), contingencies="n-1")
     assert "Round 1" in caplog.text and "line 0 max_p_mw" in caplog.text
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_bar_says_what_is_still_violated(progress, monkeypatch, capsys):
+    at_once = {"delay": 0, "mininterval": 0}
+    monkeypatch.setattr("pp_multiobj.progress.tqdm", lambda over, **keywords: tqdm(over, **keywords | at_once))
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    mo.rundcopp(corridor(), contingencies="n-1", progress=progress)
+    assert ("still violated: limits after contingencies (line 0" in capsys.readouterr().err) == progress
 
 
 @pytest.mark.parametrize(
