@@ -23,6 +23,7 @@ from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.state import ContingencyState
+from pp_multiobj.security.unit_branches import ends_of_branches
 
 CELLS = 2_000_000
 """The most entries that a dense block of columns may have."""
@@ -30,7 +31,7 @@ _TOLERANCE, _ENOUGH_TO_SWITCH, _MOST_ITERATIONS = 3e-8, 1e-5, 25
 
 
 class Linearisation:
-    """The intact grid's power flow with all voltages held, and its Jacobian.
+    """A state's power flow with all voltages held, and its Jacobian.
 
     Raises:
         RuntimeError: The Jacobian is singular, as when two devices control the same quantity.
@@ -51,13 +52,15 @@ class Linearisation:
         self.place = np.full(len(self.rows), -1)
         """Of each row, among the equations."""
         self.place[self.active] = np.arange(len(self.active))
-        network, branches = state.point.networks["bus"], state.point.grid.branches
+        self.controls = self.place[state.control_rows]
+        """The equations that hold the controls at their values in the intact grid."""
+        network = state.point.networks["bus"]
         balances = [equations.first[each] for each in (network.p_balance, network.q_balance) if each]
-        ends = [first + nodes for nodes in (branches.from_node, branches.to_node) for first in balances]
+        ends = [first + nodes for nodes in ends_of_branches(state.point.grid) for first in balances]
         self.balances = self.place[np.column_stack(ends)]
         """For each branch, the equations that its flows enter: P and, in AC, Q at the from end, then at the to end."""
-        assert state.flows is not None
-        self.flows = equations.first[state.flows] + np.arange(state.flows.size).reshape(-1, len(branches) or 1).T
+        flows = equations.first[state.flows] + np.arange(state.flows.size) if state.flows else np.zeros(0, dtype=int)
+        self.flows = flows.reshape(-1, len(self.balances)).T if len(flows) else flows[:, None]
 
     @cached_property
     def solve_one(self) -> Callable[[Floats], Floats]:

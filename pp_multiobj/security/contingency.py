@@ -25,7 +25,7 @@ class Contingency:
 
     outages: Outages
     branches: tuple[int, ...] = ()
-    """The grid's branches that it takes out or weakens, if the intact grid's equations can give the state after it."""
+    """The branches and `unit_branches` that it takes out or weakens, if the intact grid's equations serve for it."""
     shares: tuple[tuple[float, float], ...] = ()
     """For each of them, the share of its flow that its from and its to node lose.
 

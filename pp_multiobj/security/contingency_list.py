@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.islands import ac_feeders
 from pp_multiobj.grid.renewables import is_power_plant
 from pp_multiobj.security.contingency import NO_NODES, Contingency, Outages
+from pp_multiobj.security.unit_branches import branches_of_units
 
 _PASSIVE = ("line", "trafo", "trafo3w", "impedance")
 _GROUPS = {"n-1": (*_PASSIVE, "tcsc", "dcline", "vsc", "line_dc"), "units": ("gen", "sgen")}
@@ -46,7 +48,7 @@ class _Candidate(NamedTuple):
     is_live: bool
     circuits: float
     branches: list[int]
-    """Empty unless it is a passive branch."""
+    """Empty unless it is a passive branch, or a unit that is no more than an injection."""
 
 
 def as_outages(entry: Any) -> Outages:
@@ -138,6 +140,8 @@ class _Topology:
             branches = np.full((len(rows), 3), -1)
             for winding in range(3) if table in _PASSIVE else ():
                 branches[:, winding] = grid.branches.of(rows, winding)
+            if table not in _PASSIVE:
+                branches[:, 0] = np.where(rows.columns.get("slack", False), -1, branches_of_units(grid, rows))
             facts = rows.index.tolist(), np.isin(rows.positions, live).tolist(), circuits.tolist(), branches.tolist()
             self._rows[table] = {
                 label: _Candidate(label, is_live, count, [each for each in own if each >= 0])
@@ -167,15 +171,31 @@ class _Topology:
         live = [(row, count) for (table, index), count in lost.items() if (row := self._of(table)[index]).is_live]
         if not live:
             return Contingency(outages, skipped=True)
-        if all(row.branches for row, _ in live):
+        if all(row.branches for row, _ in live) and not self._ends_distributed_slack(outages):
             shares = {branch: min(count / row.circuits, 1.0) for row, count in live for branch in row.branches}
-            dead = self._parted([branch for branch, share in shares.items() if share == 1])
+            count = len(self._grid.branches)
+            dead = self._parted([branch for branch, share in shares.items() if share == 1 and branch < count])
+            ends = tuple((share, share if branch < count else 0.0) for branch, share in shares.items())
+            case = Contingency(outages, tuple(shares), ends, is_named=is_named)
             if not len(dead):
-                ends = tuple((share, share) for share in shares.values())
-                return Contingency(outages, tuple(shares), ends, is_named=is_named)
-            if not self._acts_beyond[dead].any():
-                return self._with_dead_part(Contingency(outages, is_named=is_named), shares, dead)
+                return case
+            if not self._acts_beyond[dead].any() and max(shares) < count:
+                return self._with_dead_part(case, shares, dead)
         return self._by_trial(Contingency(outages, is_named=is_named))
+
+    def _ends_distributed_slack(self, outages: Outages) -> bool:
+        """Tell whether it takes the last units with a `slack_weight` from an island."""
+        if not (lost := [index for table, index in outages if table == "gen"]):
+            return False
+        gens, ext_grids = self._weighted
+        is_lost, islands = np.isin(gens.index, lost), self._nodes.island[self._grid.node(gens)]
+        left = np.append(islands[~is_lost], self._nodes.island[self._grid.node(ext_grids)])
+        return not np.isin(islands[is_lost], left).all()
+
+    @cached_property
+    def _weighted(self) -> list[Rows]:
+        units = map(self._grid.live, ("gen", "ext_grid"))
+        return [rows.where(self._grid.tables.numbers(rows, "slack_weight") > 0) for rows in units]
 
     def _parted(self, opened: list[int]) -> Ints:
         """Return the nodes that the loss of some branches parts from their island's reference."""

@@ -17,7 +17,7 @@ from pp_multiobj.optim.program import Program
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, Intact, Moves
 
-_PENALTY = 1e4
+PENALTY = 1e4
 """What a violation weighs beside the moves. Soft limits give an answer even where only one set of moves will do."""
 _MOST_SWITCHES = 4
 _WIDEST = 1e3
@@ -31,22 +31,26 @@ class Correction(NamedTuple):
     secure: bool
 
 
-def size_of_moves(problem: Problem, states: Iterable[ContingencyState]) -> Expr:
-    """Return the sum of all moves' magnitudes, and add what that takes to `problem`.
+def weights_of_moves(state: ContingencyState) -> Floats:
+    """Powers count in per unit. A setting counts as a share of the largest range among the settings of its kind."""
+    weights = [np.zeros(0)]
+    for rows, name, block in state.movable:
+        ranges = [np.abs(each.edge).max() for each in state.problem.limits if each.block is block]
+        weights.append(np.full(len(rows), 1.0 if name.endswith("_mw") else 1 / min(max(ranges, default=1), _WIDEST)))
+    return np.concatenate(weights)
 
-    Powers count in per unit. A setting counts as a share of the largest range among the settings of its kind.
-    """
-    sizes = []
-    for state in states:
-        kept = {each.block: each for each in state.link.kept}
-        for block, free in state.link.movable.items():
-            ranges = [np.abs(each.edge).max() for each in state.problem.limits if each.block is block]
-            is_power = block in kept and kept[block].name.endswith("_mw")
-            move = pick(block.expr, np.flatnonzero(free)) / (1.0 if is_power else min(max(ranges, default=1), _WIDEST))
-            size = problem.variable("size of move", np.full(move.numel(), 0.01)).expr
-            problem.constrain("size of move", stack([size - move, size + move]), lower=0.0)
-            sizes.append(size)
-    return total(stack(sizes))
+
+def weighted_moves(state: ContingencyState) -> Expr:
+    moves = stack([pick(block.expr, np.flatnonzero(state.link.movable[block])) for _, _, block in state.movable])
+    return moves * weights_of_moves(state) if moves.numel() else moves
+
+
+def size_of_moves(problem: Problem, weighted: Iterable[Expr]) -> Expr:
+    """Return the sum of the magnitudes of some weighted moves, and add what that takes to `problem`."""
+    moves = stack(list(weighted))
+    size = problem.variable("size of move", np.full(moves.numel(), 0.01)).expr
+    problem.constrain("size of move", stack([size - moves, size + moves]), lower=0.0)
+    return total(size)
 
 
 def correct(
@@ -57,13 +61,13 @@ def correct(
     The state must be in no other problem. `allowed` is an excess that counts as keeping a row of its `LimitRows`.
     """
     limits, flow = LimitRows(state), state.solve(values)
-    best = Correction([], flow.rows, False)
+    best = Correction({}, flow.rows, False)
     if not state.link.movable:
         return best
     problem = state.problem.including(state.link.ranges, intact.own)
     relaxed = Relaxation(problem, hard=["balance", "setting"])
-    moves = size_of_moves(relaxed.problem, [state])
-    program = Program(relaxed.problem, moves + _PENALTY * relaxed.violation, solver)
+    moves = size_of_moves(relaxed.problem, [weighted_moves(state)])
+    program = Program(relaxed.problem, moves + PENALTY * relaxed.violation, solver)
     fixed: Bounds = {each: (values[each], values[each]) for each in intact.own.variables}
     state.start_at(state.rows_at(values, state.power_flow.start_state(values)) if flow.rows is None else flow.rows)
     for _ in range(_MOST_SWITCHES):

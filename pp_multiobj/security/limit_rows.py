@@ -18,6 +18,7 @@ from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.products import join
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.state import ContingencyState
+from pp_multiobj.security.unit_branches import branches_of_units
 
 
 class Broken(NamedTuple):
@@ -52,20 +53,21 @@ class GridPlaces:
             elif rows.table == "bus":
                 node = grid.nodes["bus"].of_bus[rows.positions]
             elif "bus" in rows.columns:
-                node = grid.node(rows)
+                branch, node = branches_of_units(grid, rows), grid.node(rows)
             branches.append(branch)
             nodes.append(node)
         self._branch, self._node = join(branches), join(nodes)
 
-    def lost_in(self, case: Contingency) -> Flags:
-        """Tell which of them an outage of branches takes out or cuts off."""
-        lost = np.zeros(len(self._branch), dtype=bool)
+    def lost_in(self, case: Contingency, chosen: Ints | slice = slice(None)) -> Flags:
+        """Tell which of them, or of those chosen, an outage of branches takes out or cuts off."""
+        branches = self._branch[chosen]
+        lost = np.zeros(len(branches), dtype=bool)
         if len(case.dead_nodes):
             is_dead = np.zeros(self._size + 1, dtype=bool)
             is_dead[case.dead_nodes] = True
-            lost = is_dead[self._node]
+            lost = is_dead[self._node[chosen]]
         for branch in case.opened:
-            lost |= self._branch == branch
+            lost |= branches == branch
         return lost
 
 

@@ -107,7 +107,7 @@ def _summary(
     }
     status = np.select([np.array(each, dtype=bool) for each in tests.values()], list(tests), "secure")
     secured = ~is_violated & ~np.array([each.is_blackout for each in cases], dtype=bool)
-    moving = [number for number, moves in findings.moves.items() if any(each.any() for each in moves)]
+    moving = [number for number, moves in findings.moves.items() if moves]
     worst = dict(zip(("max_loading_percent", "min_vm_pu", "max_vm_pu"), findings.worst.T, strict=True))
     corrected = np.isin(np.arange(len(labels)), moving)
     columns = {"status": status.astype(object)} | worst | {"corrected": corrected, "secured": secured}

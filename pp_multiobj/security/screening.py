@@ -1,7 +1,7 @@
 """Screening: the power flow after each contingency at given set points, each by the fastest method that is exact."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -20,10 +20,10 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.parallel import make_workers
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.contingency import Contingency
-from pp_multiobj.security.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken, GridPlaces, LimitRows
+from pp_multiobj.security.linear.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.state import ContingencyState, Intact
 
 logger = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Screen:
     def __init__(self, intact: Intact, cases: Sequence[Contingency]) -> None:
         self.intact, self.cases = intact, cases
         self.is_plain = np.array([bool(each.branches) for each in cases], dtype=bool)
-        """Which only take branches out, so that the intact grid's equations serve for them."""
+        """Which only take branches out, or units in the DC OPF, so that the intact grid's equations serve for them."""
         self._factors: DistributionFactors | None = None
 
     @cached_property
@@ -71,7 +71,7 @@ class Screen:
 
     @cached_property
     def _is_linear(self) -> bool:
-        return bool(self.is_plain.any()) and is_linear(self._template, self.intact)
+        return self.intact.point.form.linear and is_linear(self._template, self.intact)
 
     @cached_property
     def _places_of_readings(self) -> GridPlaces:
@@ -110,17 +110,24 @@ class Screen:
         return findings
 
     def run_plain(
-        self, values: Values, numbers: Ints, tick: Callable[[int], object] = int
+        self,
+        values: Values,
+        numbers: Ints,
+        tick: Callable[[int], object] = int,
+        moves: Mapping[int, Floats] | None = None,
     ) -> tuple[Findings, list[int]]:
-        """Screen on the intact grid's equations. Also return the contingencies for which that did not converge."""
+        """Screen on the intact grid's equations. Also return the contingencies for which that did not converge.
+
+        `moves` are for linear equations only. With them, no cure is to follow.
+        """
         findings, left = Findings(self.intact.point.grid, len(self.cases)), set(numbers.tolist())
         given = self._template.given(values) if left else np.zeros(0)
-        for number, rows in self._plain_states(values, numbers) if left else ():
+        for number, rows in self._plain_states(values, numbers, moves or {}) if left else ():
             raise_if_interrupted()
             case = self.cases[number]
             if broken := self.limits.broken(rows, case):
                 findings.broken[number] = broken
-            if not (broken and self.intact.emergency.ranges):
+            if moves is not None or not (broken and self.intact.emergency.ranges):
                 readings = self._template.readings(rows, given)
                 readings[self._places_of_readings.lost_in(case)] = np.nan
                 findings.note(number, readings)
@@ -128,9 +135,9 @@ class Screen:
             tick(1)
         return findings, sorted(left)
 
-    def _plain_states(self, values: Values, numbers: Ints) -> Iterator[tuple[int, Floats]]:
+    def _plain_states(self, values: Values, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[int, Floats]]:
         if factors := self.factors(values):
-            yield from factors.states(values, numbers)
+            yield from factors.states(values, numbers, moves)
         elif base := self._linearise(values):
             flow = CompensatedFlow(base)
             for number in numbers.tolist():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.backends.selection import Solver
@@ -16,10 +16,10 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.security.contingency import Contingency
-from pp_multiobj.security.corrective import correct, size_of_moves
-from pp_multiobj.security.distribution_factors import DistributionFactors
+from pp_multiobj.security.corrective import correct, size_of_moves, weighted_moves
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken
+from pp_multiobj.security.linear.outages import LinearOutages
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.secured_state import ACCURACY, SecuredState
 from pp_multiobj.security.state import ContingencyState, Intact
@@ -59,11 +59,13 @@ class Security:
         self.problem.add_lazy("limits after contingencies", self._review, _MOST_ROUNDS)
         self.secured: dict[int, SecuredState] = {}
         """The contingencies that have a state in the OPF, by their numbers."""
-        self._watched = self._rows = np.zeros(0, dtype=int)
-        """The contingencies that were ever violated, and the keys of the rows that distribution factors have given."""
-        self._rows_per_limit, self._settled = 1, False
-        self._passed: tuple[Floats, Findings | None] | None = None
-        """The last solution that passed the review, and what the pass over all contingencies found at it."""
+        self._linear: LinearOutages | None = None
+        self._watched = np.zeros(0, dtype=int)
+        """The contingencies that were ever violated."""
+        self._settled = False
+        self._passed: tuple[Floats, Findings] | None = None
+        """The last solution that passed the review, and what it found for the contingencies that need a state."""
+        self._assessed: tuple[Values, Findings] | None = None
 
     def _values(self, solution: Solution) -> Values:
         return {each: solution.values[each] for each in self.intact.own.variables}
@@ -79,10 +81,10 @@ class Security:
             changed |= switched
             beyond = excess > VIOLATION_TOLERANCE
             _cover(standing, secured.limits.cell[beyond], excess[beyond])
-        count, findings = len(self.secured), None
+        count = len(self.secured)
         # Those that were violated before are the likeliest to be so again. All are screened only once they hold.
         for numbers in (self._watched if len(self._watched) else self._heaviest(solution), self._all):
-            findings = self._add_violated(values, np.setdiff1d(numbers, list(self.secured)), standing, added)
+            findings = self._add_violated(solution, np.setdiff1d(numbers, list(self.secured)), standing, added)
             if changed or any(vars(added).values()):
                 self._settled = len(self.secured) == count
                 return added if any(vars(added).values()) else True
@@ -98,19 +100,29 @@ class Security:
         lost = np.array([flows[list(self.cases[number].branches)].sum() for number in plain])
         return plain[lost >= np.quantile(lost, 1 - _HEAVIEST_SHARE)]
 
-    def _add_violated(
-        self, values: Values, numbers: Ints, standing: dict[int, float], added: Problem
-    ) -> Findings | None:
-        """Screen some contingencies and add the worst. Return the findings, if they are of all of them."""
-        factors = None if self.intact.emergency.ranges else self._screen.factors(values)
-        if factors:
-            self._add_rows(factors, values, numbers[self._screen.is_plain[numbers]], added)
-            numbers = numbers[~self._screen.is_plain[numbers]]
-        findings = self._run(values, numbers, self._executor)
+    def _are_rows(self, values: Values, numbers: Ints) -> Flags:
+        """Tell which contingencies need no state, because the equations are linear."""
+        self._linear = self._linear or LinearOutages.of(self._screen, values)
+        return self._linear.covers(numbers) if self._linear else np.zeros(len(numbers), dtype=bool)
+
+    def _add_violated(self, solution: Solution, numbers: Ints, standing: dict[int, float], added: Problem) -> Findings:
+        """Screen some contingencies and add the worst. Return the findings for those that need a state."""
+        are_rows = self._are_rows(values := self._values(solution), numbers)
+        if self._linear:
+            violated = self._linear.add_violated(solution.values, numbers[are_rows], added)
+            self._watched = np.union1d(self._watched, violated)
+        findings = self._run(values, numbers[~are_rows], self._executor)
         self._watched = np.union1d(self._watched, np.array(list(findings.broken), dtype=int))
-        for number in self._choose(values, findings, standing):
+        for number in self._choose(solution, findings, standing, added):
             added.absorb(self._enter(number, values))
-        return None if factors else findings
+        return findings
+
+    def _adopt(self, number: int, values: Values, findings: Findings) -> bool:
+        """Make rows of a violated contingency if that can be done, and then take it out of the findings."""
+        is_adopted = self._linear is not None and self._linear.adopt(number, values)
+        if is_adopted:
+            del findings.broken[number]
+        return is_adopted
 
     def _run(self, values: Values, numbers: Ints, executor: Any) -> Findings:
         with progress_bar("Screening", "outage", self._progress, total=len(numbers)) as bar:
@@ -122,28 +134,22 @@ class Security:
         self.secured[number] = SecuredState(ContingencyState(self.intact, case), case.label, values)
         return self.secured[number].problem
 
-    def _add_rows(self, factors: DistributionFactors, values: Values, numbers: Ints, added: Problem) -> None:
-        """Add each limit for its worst contingencies, and for more of them with every round."""
-        cases, limits, excess = factors.violations(values, numbers)
-        keys = cases * len(self._screen.limits.at) + limits
-        self._watched = np.union1d(self._watched, cases)
-        if len(new := np.flatnonzero(~np.isin(keys, self._rows))):
-            new = new[np.lexsort((-excess[new], limits[new]))]
-            rank = np.arange(len(new)) - np.searchsorted(limits[new], limits[new])
-            new, self._rows_per_limit = new[rank < self._rows_per_limit], min(3 * self._rows_per_limit, len(self.cases))
-            self._rows = np.append(self._rows, keys[new])
-            added.absorb(factors.constraints(self.intact, values, cases[new], limits[new]))
-
-    def _choose(self, values: Values, findings: Findings, standing: dict[int, float]) -> list[int]:
-        """Return the violated contingencies that enter now, and correct others on the way.
+    def _choose(self, solution: Solution, findings: Findings, standing: dict[int, float], added: Problem) -> list[int]:
+        """Return the violated contingencies whose states enter now. Correct others on the way, or add their rows.
 
         `standing` has the violations that soft limits have left in the states of the OPF.
         """
         chosen, no_worse, covered, cured = list[int](), [], dict[int, float](), 0
+        values = self._values(solution)
         for number in self._worst_first(findings):
-            if _is_within(findings.broken[number], covered, _COVERS):
+            if _is_within(broken := findings.broken[number], covered, _COVERS):
                 continue
-            if self.intact.emergency.ranges and self._correct(number, values, findings):
+            if self._linear and self._adopt(number, values, findings):
+                count = len(added.limits)
+                self._linear.add_violated(solution.values, np.array([number]), added)
+                if len(added.limits) > count:
+                    _cover(covered, broken.cell, broken.excess)
+            elif self.intact.emergency.ranges and self._correct(number, values, findings):
                 cured += 1
             elif _is_within(broken := findings.broken[number], standing, 1.0):
                 no_worse.append(number)
@@ -173,23 +179,18 @@ class Security:
 
     def assess(self, solution: Solution) -> Findings:
         """Return the state after every enforced contingency, with the least corrective action that it needs."""
+        earlier, self._assessed = self._assessed, None
+        if earlier and earlier[0] is solution.values:
+            return earlier[1]
         values = self._values(solution)
         secured = {number: each for number, each in self.secured.items() if each.is_in(solution)}
-        if (
-            self._passed
-            and self._passed[1]
-            and np.array_equal(self._passed[0], _joined(values))
-            and secured == self.secured
-        ):
-            findings = copy.deepcopy(self._passed[1])
-        else:
-            # The executor may have been shut down since the solve.
-            findings = self._run(values, np.setdiff1d(self._all, list(secured)), None)
-        self._correct_the_rest(values, findings)
+        is_known = self._passed and np.array_equal(self._passed[0], _joined(values)) and secured == self.secured
+        known = copy.deepcopy(self._passed[1]) if self._passed and is_known else None
+        findings = self._assess(solution, np.setdiff1d(self._all, list(secured)), known)
         for number, each in secured.items():
             _, moves, flow = each.power_flow(solution)
             rows = flow.rows
-            if rows is not None and any(move.any() for move in moves):
+            if rows is not None and moves:
                 # The OPF leaves a control that does not matter anywhere in its range.
                 state = ContingencyState(self.intact, self.cases[number])
                 least = correct(self.intact, state, values, self._solver, each.limits.excess(rows))
@@ -200,31 +201,45 @@ class Security:
 
     def assess_unenforced(self, solution: Solution) -> Findings:
         """Return the same for the contingencies that have had no say in the solution."""
-        values = self._values(solution)
         numbers = np.flatnonzero([not (each.is_enforced or each.skipped or each.is_blackout) for each in self.cases])
-        findings = self._run(values, numbers, None)
-        self._correct_the_rest(values, findings)
+        return self._assess(solution, numbers, None)
+
+    def _assess(self, solution: Solution, numbers: Ints, known: Findings | None) -> Findings:
+        """`known` has the screening of those that need a state."""
+        are_rows = self._are_rows(values := self._values(solution), numbers)
+        # The executor may have been shut down since the solve.
+        others = known or self._run(values, numbers[~are_rows], None)
+        for number in self._worst_first(others) if self.intact.emergency.ranges else ():
+            if number not in others.moves and not self._adopt(number, values, others):
+                self._correct(number, values, others)
+        if self._linear is None:
+            return others
+        numbers = numbers[self._linear.covers(numbers)]
+        with progress_bar("Screening", "outage", self._progress, total=len(numbers)) as bar:
+            findings = self._linear.assess(solution.values, numbers, bar.update)
+        findings.merge(others)
         return findings
 
-    def _correct_the_rest(self, values: Values, findings: Findings) -> None:
-        for number in self._worst_first(findings) if self.intact.emergency.ranges else ():
-            if number not in findings.moves:
-                self._correct(number, values, findings)
-
     def corrective_effort(self, solution: Solution) -> Quantity | None:
-        """Return the size of all moves that the solution needs, and give the OPF their states, if those are few."""
+        """Return the size of all moves that the solution needs, and let their contingencies enter, if those are few."""
         if not self.intact.emergency.ranges:
             return None
-        findings = self.assess(solution)
-        moving = [number for number, moves in findings.moves.items() if any(each.any() for each in moves)]
+        findings, values = self.assess(solution), self._values(solution)
+        moving = np.array([number for number, moves in findings.moves.items() if moves], dtype=int)
         is_violated = any(each.excess[0] > ACCURACY for each in findings.broken.values())
-        if is_violated or not moving or not self._fit(moving):
+        if is_violated or not len(moving) or not self._fit(moving.tolist()):
+            self._assessed = solution.values, findings
             return None
-        entering = [self._enter(number, self._values(solution)) for number in moving if number not in self.secured]
-        if entering:
-            self.problem.lazy[0].keep(Problem().including(*entering))
+        are_rows = self._are_rows(values, moving)
+        entering = [self._enter(number, values) for number in moving[~are_rows].tolist() if number not in self.secured]
+        added = Problem().including(*entering)
+        weighted = [weighted_moves(each.state) for each in self.secured.values()]
+        if self._linear:
+            weighted += self._linear.enter_for_their_moves(solution.values, moving[are_rows], added)
+        if any(vars(added).values()):
+            self.problem.lazy[0].keep(added)
         support = Problem()
-        return Quantity(size_of_moves(support, (each.state for each in self.secured.values())), support=(support,))
+        return Quantity(size_of_moves(support, weighted), support=(support,))
 
 
 def _joined(values: Values) -> Floats:

@@ -20,13 +20,15 @@ from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
 from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.products import join
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.emergency import Emergency
 from pp_multiobj.security.storage_reserve import StorageReserve
+from pp_multiobj.security.unit_branches import flows_into_units
 
-Moves: TypeAlias = list[Floats]
-"""For each block of `Link.movable`, how far its controls are from their values in the intact grid."""
+Moves: TypeAlias = dict[tuple[str, str, int], float]
+"""By table, name and position, how far a control is from its value in the intact grid. One that stays has no entry."""
 
 _HELD = ("q_mvar", "vm_pu", "vm_dc_pu")
 
@@ -77,9 +79,16 @@ class ContingencyState:
         for limit in self.problem.limits if contingency else ():
             limit.points = np.full(len(limit.rows), contingency and contingency.label, dtype=object)
         ends = [getattr(point.flows, name) for name in dict(point.form.end_flows)]
-        self.flows = None if contingency else self.problem.constrain("flows", stack(ends))
+        self.flows = None if contingency else self.problem.constrain("flows", stack(ends + flows_into_units(point)))
         """In the intact grid, the flows that an outage takes away: P, or P and Q at the from and then the to end."""
         self.power_flow = PowerFlow(link, switching, outside=intact.own)
+        self.movable = [
+            (each.rows.where(link.movable[each.block]), each.name, each.block)
+            for each in link.kept
+            if each.block in link.movable
+        ]
+        """The controls that have a corrective range: their rows, their name, and the block of their changes."""
+        self.controls = [(rows.table, name, at) for rows, name, _ in self.movable for at in rows.positions.tolist()]
 
     def _allowed_change(self, rows: Rows, name: str) -> Floats:
         allowed = self._emergency.range_of(rows)
@@ -180,7 +189,11 @@ class ContingencyState:
         """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state."""
         flow = self.power_flow
         x = flow.start_state(values) if start is None else start[: flow.equations.size]
-        by_block = dict(zip(self.link.movable, moves, strict=True)) if moves else None
+        by_block = None
+        if moves:
+            changes = np.zeros(sum(block.size for block in flow.equations.blocks))
+            changes[self.control_rows] = [moves.get(each, 0.0) for each in self.controls]
+            by_block = flow.equations.by_block(changes)
 
         def solve_pass(saturated: Ints) -> Floats | None:
             nonlocal x
@@ -203,12 +216,18 @@ class ContingencyState:
         known = self.power_flow.given(values)
         return np.concatenate([known[each] for each in self.power_flow.equations.given])
 
+    @cached_property
+    def control_rows(self) -> Ints:
+        """Where the change of each of the `controls` stands among all rows."""
+        first = self.power_flow.equations.first
+        return join([first[block] + np.flatnonzero(self.link.movable[block]) for _, _, block in self.movable])
+
+    def moves_of(self, changes: Floats) -> Moves:
+        """Return the changes of the `controls` by name."""
+        return {self.controls[at]: float(changes[at]) for at in np.flatnonzero(np.abs(changes) > 1e-8)}
+
     def moves_in(self, rows: Floats) -> Moves:
-        by_block = self.power_flow.equations.by_block(rows)
-        return [
-            np.where(free & (np.abs(by_block[each]) > 1e-8), by_block[each], 0.0)
-            for each, free in self.link.movable.items()
-        ]
+        return self.moves_of(rows[self.control_rows])
 
     def start_at(self, rows: Floats) -> None:
         """Let a solver start from these values."""

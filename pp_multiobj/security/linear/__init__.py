@@ -1,0 +1,1 @@
+"""Outages in a DC OPF whose equations are linear, where each limit after one is a row and needs no state."""
