@@ -1,4 +1,7 @@
-"""N-1 secure dispatch: the DC OPF beside PyPSA, and the AC OPF beside the plain one. `dc` needs the `bench` extra."""
+"""N-1 secure dispatch: the DC OPF beside PyPSA and a bare script, and the AC OPF beside the plain one.
+
+`dc` needs the `bench` extra.
+"""
 
 import argparse
 import os
@@ -6,11 +9,13 @@ from time import process_time
 
 import numpy as np
 import pandas as pd
+from corrective_peer import corrective_cost
 from ehv import ehv_grid
 from memory_use import peak_mb
 from pandapower.contingency import run_contingency
 from pglib_cases import with_emergency_ratings
 from speed import in_own_process
+from windy import at_hour, curative, windy_day
 
 import pp_multiobj as mo
 
@@ -58,6 +63,52 @@ def large():
     show("case9241_pegase", *in_own_process(ours, "case9241_pegase", 2.0))
 
 
+def timed(call, *arguments, **keywords):
+    started = process_time()
+    return call(*arguments, **keywords), process_time() - started
+
+
+def corrective_ratio(name, factor, count, range_mw, load):
+    """The slack and the largest gens may move, `count` units in all."""
+    net, outages = with_emergency_ratings(name, factor)
+    net.load["scaling"], net.ext_grid["corrective_range"] = load, range_mw
+    net.gen["corrective_range"] = range_mw * net.gen.index.isin(net.gen.max_p_mw.nlargest(count - 1).index)
+    mo.rundcopp(net, reuse=False)  # which loads the libraries
+    report, seconds = timed(mo.rundcopp, net, contingencies=outages, progress=False)
+    megabytes, (cost, bare) = peak_mb(), timed(corrective_cost, net, outages)
+    note = f"{seconds / bare:.1f} times a bare script (target 3), whose cost differs by {cost / report.cost - 1:.0e}"
+    return seconds, megabytes, report.cost, f"{note}; {(report.contingencies.status == 'binding').sum()} bind"
+
+
+def corrective():
+    for case in (
+        ("case118_ieee", 1.3, 12, 30.0),
+        ("case1354_pegase", 1.7, 20, 50.0),
+        ("case2869_pegase", 1.7, 20, 50.0),
+    ):
+        for load in (1.0, 0.9):
+            show(f"{case[0]}, load {load}", *in_own_process(corrective_ratio, *case, load))
+
+
+def windy_runs(hours):
+    net, profiles = windy_day()
+    study, lines = {"objective": mo.Redispatch(), "contingencies": "n-1", "progress": False}, []
+    for hour in hours:
+        preventive, one_hour = timed(mo.rundcopp, own := at_hour(net, profiles, hour), **study)
+        report, seconds = timed(mo.rundcopp, curative(own), **study)
+        for title, each, taken in (("preventive", preventive, one_hour), ("curative", report, seconds)):
+            note = f"{taken / one_hour:.1f} preventive runs; {(each.contingencies.status == 'binding').sum()} bind"
+            lines.append((f"hour {hour}, {title}", taken, peak_mb(), each.objective["redispatch"], note))
+    schedule, seconds = timed(mo.run_multiperiod, curative(net), profiles, dc=True, **study)
+    note = f"{seconds / one_hour:.0f} preventive runs of hour {hour} (target 100)"
+    return [*lines, ("24 hours, curative", seconds, peak_mb(), schedule.objective["redispatch"], note)]
+
+
+def windy():
+    for line in in_own_process(windy_runs, (3, 11, 18)):
+        show(*line)
+
+
 def ac_ratio(name, factor, unsecurable):
     net, outages = with_emergency_ratings(name, factor)
     outages = [each for each in outages if each not in unsecurable] if unsecurable else outages
@@ -102,7 +153,7 @@ def ehv():
 
 if __name__ == "__main__":
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    parts = {"dc": dc, "large": large, "ac": ac, "ehv": ehv}
+    parts = {"dc": dc, "large": large, "corrective": corrective, "windy": windy, "ac": ac, "ehv": ehv}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of {', '.join(parts)}")
     for part in parser.parse_args().parts:

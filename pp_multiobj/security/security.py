@@ -180,13 +180,15 @@ class Security:
     def assess(self, solution: Solution) -> Findings:
         """Return the state after every enforced contingency, with the least corrective action that it needs."""
         earlier, self._assessed = self._assessed, None
-        if earlier and earlier[0] is solution.values:
-            return earlier[1]
+        of_states = earlier[1] if earlier and earlier[0] is solution.values else self._assess_states(solution)
+        return self._with_rows(of_states, solution, self._all)
+
+    def _assess_states(self, solution: Solution) -> Findings:
         values = self._values(solution)
         secured = {number: each for number, each in self.secured.items() if each.is_in(solution)}
         is_known = self._passed and np.array_equal(self._passed[0], _joined(values)) and secured == self.secured
         known = copy.deepcopy(self._passed[1]) if self._passed and is_known else None
-        findings = self._assess(solution, np.setdiff1d(self._all, list(secured)), known)
+        findings = self._screen_and_correct(values, np.setdiff1d(self._all, list(secured)), known)
         for number, each in secured.items():
             _, moves, flow = each.power_flow(solution)
             rows = flow.rows
@@ -202,34 +204,40 @@ class Security:
     def assess_unenforced(self, solution: Solution) -> Findings:
         """Return the same for the contingencies that have had no say in the solution."""
         numbers = np.flatnonzero([not (each.is_enforced or each.skipped or each.is_blackout) for each in self.cases])
-        return self._assess(solution, numbers, None)
+        return self._with_rows(self._screen_and_correct(self._values(solution), numbers, None), solution, numbers)
 
-    def _assess(self, solution: Solution, numbers: Ints, known: Findings | None) -> Findings:
-        """`known` has the screening of those that need a state."""
-        are_rows = self._are_rows(values := self._values(solution), numbers)
+    def _screen_and_correct(self, values: Values, numbers: Ints, known: Findings | None) -> Findings:
+        """Return the findings for those that need a state. `known` has their screening."""
         # The executor may have been shut down since the solve.
-        others = known or self._run(values, numbers[~are_rows], None)
-        for number in self._worst_first(others) if self.intact.emergency.ranges else ():
-            if number not in others.moves and not self._adopt(number, values, others):
-                self._correct(number, values, others)
+        findings = known or self._run(values, numbers[~self._are_rows(values, numbers)], None)
+        for number in self._worst_first(findings) if self.intact.emergency.ranges else ():
+            if number not in findings.moves and not self._adopt(number, values, findings):
+                self._correct(number, values, findings)
+        return findings
+
+    def _with_rows(self, of_states: Findings, solution: Solution, numbers: Ints) -> Findings:
         if self._linear is None:
-            return others
+            return of_states
         numbers = numbers[self._linear.covers(numbers)]
         with progress_bar("Screening", "outage", self._progress, total=len(numbers)) as bar:
             findings = self._linear.assess(solution.values, numbers, bar.update)
-        findings.merge(others)
+        findings.merge(of_states)
         return findings
 
     def corrective_effort(self, solution: Solution) -> Quantity | None:
         """Return the size of all moves that the solution needs, and let their contingencies enter, if those are few."""
         if not self.intact.emergency.ranges:
             return None
-        findings, values = self.assess(solution), self._values(solution)
-        moving = np.array([number for number, moves in findings.moves.items() if moves], dtype=int)
-        is_violated = any(each.excess[0] > ACCURACY for each in findings.broken.values())
-        if is_violated or not len(moving) or not self._fit(moving.tolist()):
-            self._assessed = solution.values, findings
+        findings, values = self._assess_states(solution), self._values(solution)
+        self._assessed = solution.values, findings
+        numbers = [number for number, moves in findings.moves.items() if moves]
+        excess = [each.excess[0] for each in findings.broken.values()]
+        for cures in self._linear.cures(solution.values, self._all) if self._linear else ():
+            numbers += [number for number, moves in cures.moves.items() if moves.any()]
+            excess += cures.excess.values()
+        if max(excess, default=0.0) > ACCURACY or not numbers or not self._fit(numbers):
             return None
+        self._assessed, moving = None, np.array(numbers)
         are_rows = self._are_rows(values, moving)
         entering = [self._enter(number, values) for number in moving[~are_rows].tolist() if number not in self.secured]
         added = Problem().including(*entering)

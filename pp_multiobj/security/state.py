@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pp_multiobj.arrays import Floats, Ints, pick, stack
+from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.outages import LIMITS_OF_ALL_CIRCUITS
@@ -139,7 +139,15 @@ class ContingencyState:
                     each.rows.positions for each in self.link.kept if (each.rows.table, each.name) == (table, column)
                 ]
                 is_slack = ~np.isin(rows.positions, np.concatenate([np.zeros(0, dtype=int), *kept]))
+                if table == "vsc":
+                    is_slack &= ~self._is_alone(rows)
                 self.link.limit_change(rows.where(is_slack & (self._emergency.range_of(rows) > 0)), column)
+
+    def _is_alone(self, converters: Rows) -> Flags:
+        """Tell which converters have nothing else in their DC grid. They stop, and so make up for nothing."""
+        grid, island = self.point.grid, self.point.grid.nodes["bus_dc"].island
+        nodes = np.concatenate([grid.node(grid.live(table), "bus_dc") for table in ("vsc", "load_dc", "source_dc")])
+        return np.bincount(island[nodes], minlength=len(island))[island[grid.node(converters, "bus_dc")]] == 1
 
     def _drop_overridden_limits(self) -> None:
         """A fixed power or voltage that overrides its limits in the intact grid does so here too."""

@@ -1,7 +1,7 @@
 """The rows of a linear state as functions of the intact grid's variables u.
 
-The state starts as a copy x(u) of the intact grid. That leaves a residual b(u) in the few equations that the outage has
-changed, and one step removes it: r = r(x(u), u) - (dr/dx) M⁻¹ b(u).
+The state starts as a copy x(u) of the intact grid. That leaves a residual b(u) in the few equations that the outage
+changes, and one step removes it: r = r(x(u), u) - (dr/dx) M⁻¹ b(u).
 """
 
 from functools import cached_property

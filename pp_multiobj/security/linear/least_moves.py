@@ -86,6 +86,7 @@ class LeastMoves:
         found = milp(costs, constraints=LinearConstraint(matrix, *ends), bounds=bounds)
         # An outage that is left without its moves enters the OPF, which then finds them.
         z = found.x[:width] - found.x[width : 2 * width] if found.success else np.zeros(width)
+        z[np.abs(z) < 1e-8] = 0.0
         return z.reshape(len(numbers), -1)
 
 

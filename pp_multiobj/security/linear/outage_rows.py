@@ -14,10 +14,11 @@ from pp_multiobj.arrays import Expr, Floats, Ints, filled, pick, stack
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.blocks import Block, Limit, Variable
 from pp_multiobj.optim.functions import to_casadi
+from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.security.linear.distribution_factors import DistributionFactors
 from pp_multiobj.security.linear.intact_slopes import IntactSlopes
-from pp_multiobj.security.linear.least_moves import LeastMoves, largest, rank_within
+from pp_multiobj.security.linear.least_moves import Cures, LeastMoves, largest, rank_within
 from pp_multiobj.security.linear.moves import MoveSpace, at_columns
 
 _GROWTH = 3
@@ -64,17 +65,21 @@ class OutageRows:
         uncured = np.union1d(binding, list(cures.excess)).astype(int)
         return np.union1d(keys[np.isin(cases, uncured)], self._least.keys_of(uncured))
 
-    def least_moves(self, values: Values, numbers: Ints) -> dict[int, Floats]:
-        """Return the moves of the outages that need any, or would if they helped."""
+    def least_moves(self, values: Values, numbers: Ints) -> Cures:
+        """Return the least moves, or the OPF's own where those leave a smaller violation."""
         if not self.space.size:
-            return {}
+            return Cures({}, {})
         rows, own = self.factors.intact_rows(values), self._moves_in(values)
         cures = self._least.cure(rows, numbers)
         doubtful = np.intersect1d(list(cures.excess), list(own)).astype(int)
         cases, _, excess = self.factors.violations(rows, doubtful, own)
         with_own = largest(cases, excess)
-        better = [each for each in doubtful.tolist() if with_own.get(each, 0.0) + 1e-6 < cures.excess[each]]
-        return cures.moves | {each: own[each] for each in better}
+        better = [
+            each for each in doubtful.tolist() if with_own.get(each, 0.0) + VIOLATION_TOLERANCE < cures.excess[each]
+        ]
+        cures.moves.update({each: own[each] for each in better})
+        cures.excess.update({each: with_own.get(each, 0.0) for each in better})
+        return cures
 
     def enter(self, values: Values, numbers: Ints, added: Problem) -> None:
         """Add these outages, with the limits that their least moves have met."""

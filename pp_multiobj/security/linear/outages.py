@@ -13,6 +13,7 @@ from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.linear.distribution_factors import DistributionFactors, is_linear
 from pp_multiobj.security.linear.intact_slopes import IntactSlopes
+from pp_multiobj.security.linear.least_moves import Cures
 from pp_multiobj.security.linear.moves import suits
 from pp_multiobj.security.linear.outage_rows import OutageRows
 from pp_multiobj.security.screening import Screen
@@ -64,10 +65,14 @@ class LinearOutages:
         """Add the worst violations that no moves can cure, and return all violated outages."""
         return np.concatenate([rows.add_violated(values, own, added) for rows, own in self._parts(numbers)])
 
+    def cures(self, values: Values, numbers: Ints) -> list[Cures]:
+        """Return the least moves of those that it covers, which takes less than to assess them."""
+        return [rows.least_moves(values, own) for rows, own in self._parts(numbers)]
+
     def assess(self, values: Values, numbers: Ints, tick: Callable[[int], object]) -> Findings:
         """Return the state after each outage, with the least moves that it needs."""
         for rows, own in self._parts(numbers):
-            moves = rows.least_moves(values, own)
+            moves = rows.least_moves(values, own).moves
             if rows is self._plain:
                 findings, _ = self._screen.run_plain(values, own, tick, moves)
             else:
