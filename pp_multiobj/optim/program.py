@@ -157,14 +157,18 @@ class Program:
         names: list[str] = []
         evaluators, team = self.evaluators, self.solver.team
         one_sided, prohibitive = self.problem.one_sided, self.problem.prohibitive
-        has_one_sided, has_prohibitive = team.tally(maxima=[bool(one_sided), bool(prohibitive)]).maxima
+        first = first_entries(self._variables)
+        entries = join([first[each.variable] + each.rows for each in prohibitive])
+        own = [bool(one_sided), bool(prohibitive), bool((numbers.x_lower < numbers.x_upper)[entries].any())]
+        has_one_sided, has_prohibitive, can_be_freed = map(bool, team.tally(maxima=own).maxima)
 
         def solve_as_given(attempt: Numbers, persistent: bool) -> SolverResult:
             first = remember and not names
             earlier = self._backends.last if first else None
             # The first attempt fixes the prohibitive variables on trial, and another follows if it fails.
-            on_trial = has_prohibitive and not names and not persistent
-            solver = replace(self.solver, hints=replace(self.solver.hints, brief=True)) if on_trial else self.solver
+            solver = self.solver
+            if has_prohibitive and not names and not persistent:
+                solver = replace(solver.with_hints(brief=True), on_trial=solver.on_trial or can_be_freed)
             name, outcome = self._backends.solve(attempt, solver, persist=persistent, earlier=earlier)
             if first and outcome.status is Status.SOLVED:
                 self._backends.last = outcome
@@ -179,8 +183,6 @@ class Program:
             room = _join([each.room for each in one_sided])
             solve = partial(OneSidedRows(evaluators, team, rows, room).solve, solve)
         if has_prohibitive:
-            first = first_entries(self._variables)
-            entries = join([first[each.variable] + each.rows for each in prohibitive])
             at_upper = _join([np.full(len(each.rows), each.at_upper) for each in prohibitive]) > 0
             outcome, level = ProhibitiveSolve(solve, evaluators, team, numbers, entries, at_upper, _SLOPE).run(persist)
         else:

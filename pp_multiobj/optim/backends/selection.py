@@ -40,6 +40,8 @@ class Solver:
     cache: "BackendCache | None" = field(default=None, compare=False)
     team: Team = field(default=ALONE, compare=False)
     """Those who solve together, each a part of the problem."""
+    on_trial: bool = False
+    """Whether the caller has another way after a failure, so that no slower attempt need confirm it."""
 
     def __post_init__(self) -> None:
         if self.name not in ("auto", *BACKENDS):
@@ -148,6 +150,8 @@ class Backends:
         if numbers.x_dual is not None:
             yield _Attempt(name, numbers, hints, options)
         yield _Attempt(name, cold, hints, options)
+        if solver.on_trial:
+            return
         if tries_builtin:
             if hints.distance is not Distance.UNKNOWN:  # the caller has a farther start to try
                 return
