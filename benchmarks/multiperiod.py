@@ -1,10 +1,15 @@
-"""Days with storage and ramps: beside PyPSA and plain Ipopt, with ten times the steps, and a month in windows."""
+"""Days with storage and ramps: beside PyPSA and plain Ipopt, with ten times the steps, and a month in windows.
+
+Also load samples that nothing links, beside a loop of `runopp`.
+"""
 
 import argparse
 import os
 from time import process_time
 
 import baseline
+import numpy as np
+import pandapower.networks as pn
 import pandas as pd
 from days import EFFICIENCY, STORAGE_HOURS, day, load_factors, rural_grid, rural_objective
 from memory_use import peak_mb, resident_mb
@@ -61,7 +66,33 @@ def roll_a_month():
     )
 
 
+def load_samples(count):
+    """All loads of case118 share a factor of 0.8 to 1.1, and each has its own of 0.9 to 1.1."""
+    net, random = pn.case118(), np.random.default_rng(0)
+    factors = random.uniform(0.8, 1.1, (count, 1)) * random.uniform(0.9, 1.1, (count, len(net.load)))
+    return net, {("load", name): pd.DataFrame(factors * net.load[name].to_numpy()) for name in ("p_mw", "q_mvar")}
+
+
+def samples_together(count):
+    net, profiles = load_samples(count)
+    return timed(lambda: mo.run_multiperiod(net, profiles, progress=False).cost)
+
+
+def samples_in_a_loop(count):
+    net, profiles = load_samples(count)
+
+    def cost(step):
+        for (table, name), frame in profiles.items():
+            net[table][name] = frame.to_numpy()[step]
+        return mo.runopp(net).cost
+
+    return timed(lambda: sum(map(cost, range(count))))
+
+
 PARTS = {
+    "samples": lambda: compare(
+        "1000 load samples of case118, and a loop (target 5)", (samples_together, 1000), (samples_in_a_loop, 1000)
+    ),
     "pypsa": lambda: compare(
         "DC, 1354 buses, and PyPSA (target 3)", (ours, "case1354_pegase", 0.2, True), (in_pypsa, "case1354_pegase", 0.2)
     ),

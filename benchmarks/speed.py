@@ -177,12 +177,17 @@ def typical(arguments):
     against_baseline([c for c in cases if arguments.min_buses <= c.buses <= arguments.max_buses], arguments.patience)
 
 
+def prohibitive(arguments):
+    """Its units with a prohibitive price are needed, so the first solve fails. The target ratio is 3."""
+    against_baseline([CASES["case4917_goc"]], arguments.patience)
+
+
 def largest(arguments):
     against_baseline([case for case in CASES.values() if case.is_typical and 14000 < case.buses <= 30000], 0)
 
 
 def main():
-    parts = {"small": small, "large": large, "typical": typical, "largest": largest}
+    parts = {"small": small, "large": large, "typical": typical, "prohibitive": prohibitive, "largest": largest}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=15, help="calls on case118 after the first")

@@ -30,9 +30,18 @@ def column_of(frame: pd.DataFrame, name: str) -> NDArray[Any]:
 
 def float_frame(columns: Mapping[str, Floats], index: pd.Index) -> pd.DataFrame:
     """Return a table with a copy of the columns."""
-    cells = np.array(list(columns.values()), dtype=float).T
-    header = _header(tuple(columns)).take(np.arange(len(columns)))  # the quickest copy
-    return pd.DataFrame(cells, index, header, copy=False)
+    return _framed(np.array(list(columns.values()), dtype=float), index, tuple(columns))
+
+
+def float_frames(columns: Mapping[str, Floats], index: pd.Index, count: int) -> list[pd.DataFrame]:
+    """Return `count` tables, from columns that hold one table's rows after the other's."""
+    cells = np.array(list(columns.values()), dtype=float).reshape(len(columns), count, len(index))
+    return [_framed(cells[:, number].copy(), index, tuple(columns)) for number in range(count)]
+
+
+def _framed(by_column: Floats, index: pd.Index, names: tuple[str, ...]) -> pd.DataFrame:
+    header = _header(names).take(np.arange(len(names)))  # the quickest copy
+    return pd.DataFrame(by_column.T, index, header, copy=False)
 
 
 @lru_cache(maxsize=256)

@@ -125,7 +125,8 @@ class Tables:
         other = Tables(net)
         for table in TABLES:
             if table not in tables:
-                other.add(replace(self[table], faults=other.faults))
+                rows = self[table]
+                other.add(Rows(table, rows.positions, rows.labels, rows.columns, other.faults, rows.copies))
             other[table]
         return other
 

@@ -1,9 +1,8 @@
 """The runner for several periods: all steps at once, in rolling windows, or apart if nothing links them."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+import logging
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import replace
-from functools import partial
 from time import perf_counter
 from typing import Any, Unpack
 
@@ -11,25 +10,21 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.data.copies import without_attachments
 from pp_multiobj.data.tables import Tables
-from pp_multiobj.errors import Infeasible
+from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
+from pp_multiobj.multiperiod.independent import solve_apart
 from pp_multiobj.multiperiod.rolling import Rolling
 from pp_multiobj.multiperiod.schedule import Schedule
 from pp_multiobj.multiperiod.terms import TapMoves
-from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps, solve_window
+from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps
 from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
-from pp_multiobj.parallel import run_jobs, with_symbols
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.study.cache import RunCache
-from pp_multiobj.study.settings import Settings
 from pp_multiobj.terms.algebra import Expression, all_terms, as_constraints, unfolded
 from pp_multiobj.terms.priorities import Lexicographic
 
-_STEPS_NAMED = 8
-_STEPS_PER_TASK = 8
+logger = logging.getLogger(__name__)
 
 
 @time_limited
@@ -67,7 +62,8 @@ def run_multiperiod(
             otherwise screens contingencies.
         objective, time_limit: As for `runopp`.
         progress: Show a progress bar once the work has taken two seconds.
-        keywords: Those of `runopp`, such as `constraints`, `soft_limits` and `contingencies`.
+        keywords: Those of `runopp`, such as `constraints`, `soft_limits` and `contingencies`. If nothing links the
+            steps, `continue_on_divergence=True` leaves those that fail blank, and lists them in `schedule.failures`.
 
     Returns:
         The results of all steps. After an error or Ctrl-C, the exception's `schedule` has the finished ones, or None.
@@ -86,6 +82,7 @@ def run_multiperiod(
         [315.0, 240.0]
     """
     started, settings = perf_counter(), read_settings(dc, keywords, executor=executor, progress=progress)
+    continues = true_or_false(keywords.get("continue_on_divergence"), "continue_on_divergence")
     constraints = as_constraints(settings.constraints)
     ranked = list(objective.terms) if isinstance(objective, Lexicographic) else [objective]
     terms = list(all_terms([*ranked, *(side for each in constraints for side in (each.left, each.right))]))
@@ -97,9 +94,11 @@ def run_multiperiod(
     )
     is_linked |= any(isinstance(term, TapMoves) for term in terms) or bool(periods.timing.scheduled.any())
     if is_linked or has_ramps(Tables(periods.net), periods.timing.profiles):
+        if continues:
+            logger.warning("continue_on_divergence has no effect here, as the steps are linked")
         solved = Rolling(periods, settings, objective, window or count, overlap).windows()
     else:
-        solved = _solve_apart(periods, settings, objective)
+        solved = solve_apart(periods, settings, objective, continues)
 
     def schedule() -> Schedule:
         return Schedule(periods, windows, perf_counter() - started, settings.extra_results)
@@ -115,7 +114,9 @@ def run_multiperiod(
             error.violations = error.violations.rename(columns={"point": "step"})
         error.schedule = schedule() if windows else None  # type: ignore[attr-defined]
         raise
-    return schedule()
+    if len((whole := schedule()).failures):
+        logger.warning("%d of %d steps failed and are blank; schedule.failures lists them", len(whole.failures), count)
+    return whole
 
 
 def _links_steps(objective: Any) -> bool:
@@ -148,75 +149,6 @@ def _sharing_labels(window: Window, earlier: list[Window]) -> Window:
         for name, table in step.items():
             known = first.get(name, table)
             are_packed = isinstance(table, PackedTable) and isinstance(known, PackedTable)
-            if are_packed and table.index.equals(known.index) and table.columns.equals(known.columns):
+            if are_packed and table.index.equals(known.index) and table.columns.tolist() == known.columns.tolist():
                 table.index, table.columns = known.index, known.columns
     return window
-
-
-def _solve_apart(periods: Periods, settings: Settings, objective: Any) -> Generator[tuple[int, Window], None, None]:
-    """Yield each step as a window of its own, with its number. After an infeasible one, only look for more of those."""
-    failures = {}
-    with closing(_outcomes(periods, settings, objective)) as outcomes:
-        for number, outcome in enumerate(outcomes):
-            if isinstance(outcome, Infeasible):
-                failures[periods.timing.profiles.steps[number]] = outcome
-            elif not failures:
-                yield number, outcome
-    if failures:
-        raise _joined(failures)
-
-
-def _joined(failures: dict[Any, Infeasible]) -> Infeasible:
-    """Return one error with the violations of all steps. The step with the largest excess comes first."""
-    if len(failures) == 1:
-        return next(iter(failures.values()))
-
-    def excess(step: Any) -> float:
-        broken = failures[step].violations
-        return 0.0 if broken is None else float((broken["value"] - broken["bound"]).abs().sum())
-
-    steps = sorted(failures, key=excess, reverse=True)
-    named = ", ".join(map(str, steps[:_STEPS_NAMED])) + (", ..." if len(steps) > _STEPS_NAMED else "")
-    message = f"{len(steps)} steps are infeasible, the worst first: {named}.\n{failures[steps[0]]}"
-    violations = pd.concat([failures[step].violations for step in steps], ignore_index=True)
-    return Infeasible(message, violations, dict.fromkeys(cause for step in steps for cause in failures[step].causes))
-
-
-def _outcomes(periods: Periods, settings: Settings, objective: Any) -> Generator[Window | Infeasible, None, None]:
-    count, executor = len(periods.timing.profiles), settings.executor
-    own = count if executor is None else 1
-    # The first step is solved here, which finds bad data and logs the warnings once.
-    yield from _each_step(periods, replace(settings, executor=None), objective, 0, own)
-    bare, settings = (
-        periods._replace(net=without_attachments(periods.net)),
-        replace(settings, executor=None, progress=False),
-    )
-    jobs: dict[str, Callable[[], list[Window | Infeasible]]] = {}
-    for first in range(own, count, _STEPS_PER_TASK):
-        part = bare._replace(
-            timing=replace(bare.timing, profiles=bare.timing.profiles.take(first, first + _STEPS_PER_TASK))
-        )
-        jobs[f"The task from step {part.timing.profiles.steps[0]}"] = partial(
-            with_symbols, partial(_task, part, settings, objective)
-        )
-    if jobs:
-        with closing(run_jobs(jobs, executor, None)) as results:
-            for windows in results:
-                yield from windows
-
-
-def _each_step(
-    periods: Periods, settings: Settings, objective: Any, first: int, last: int
-) -> Iterator[Window | Infeasible]:
-    cache, timing = RunCache(), periods.timing
-    for number in range(first, last):
-        step = periods._replace(timing=replace(timing, profiles=timing.profiles.take(number, number + 1)))
-        try:
-            yield Window.of(solve_window(step, settings, objective, cache if settings.reuse else RunCache()), 1)
-        except Infeasible as error:
-            # A copy, because the error's traceback holds the step's model.
-            yield Infeasible(str(error), error.violations, error.causes)
-
-
-def _task(periods: Periods, settings: Settings, objective: Any) -> list[Window | Infeasible]:
-    return list(_each_step(periods, settings, objective, 0, len(periods.timing.profiles)))

@@ -34,7 +34,8 @@ class Schedule(Readable):
     Attributes:
         steps: The labels of the steps.
         hours: The length of each step.
-        cost: The money for all steps.
+        cost: The money for all steps. Like `objective`, it leaves out those that have failed.
+        failures: By step, the `message` and the `error` of those that `continue_on_divergence` has left blank.
         objective: Each term's sum over the steps. For `MaxLoading` it is their highest value.
         binding: The binding limits, each with its `step`. That of a budget is blank.
         violations: The limits that are broken, with their steps. It lists those that a set point overrides, and
@@ -69,11 +70,16 @@ class Schedule(Readable):
         reports = [window.report for window in windows]
         self.solver, self.seconds = reports[-1].solver, seconds
         self.iterations = sum(each.iterations for each in reports)
-        self.cost = float(self["res_cost"].to_numpy() @ self._profiles.hours)
+        failed = {window.steps[0]: window.failure for window in windows if window.failure}
+        is_solved = np.repeat([not window.failure for window in windows], [len(window.steps) for window in windows])
+        columns = {"message": list(map(str, failed.values())), "error": list(failed.values())}
+        self.failures = pd.DataFrame(columns, self.steps[~is_solved], dtype=object)
+        hours = self._profiles.hours[is_solved]
+        self.cost = float(self["res_cost"].to_numpy()[is_solved] @ hours)
         self.objective = dict(reports[0].objective) if len(windows) == 1 else {}
         for name, summing in windows[0].summing.items():
             values = np.concatenate([window.term(name) for window in windows])
-            self.objective[name] = over_steps(values, self._profiles.hours, summing)
+            self.objective[name] = over_steps(values[is_solved], hours, summing)
         self.objective |= {name: reports[-1].objective[name] for name in windows[-1].worst_goals}
         self.unserved_mw = pd.Series([each for window in windows for each in window.unserved_mw], self.steps)
         self.overloads = pd.Series([each for window in windows for each in window.overloads], self.steps)
@@ -139,6 +145,28 @@ class Schedule(Readable):
         ]
         return pd.DataFrame(by_step, self.steps)
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return every result that is a number in one long table: `step`, `table`, `element`, `column` and `value`.
+
+        Blank cells are left out. `res_cost` has no element or column, and the elements of `res_objective` are terms.
+        """
+        parts = []
+        for key in self.keys():
+            table, _, column = key.partition(".")
+            wide = pd.DataFrame(self[key]).infer_objects().select_dtypes(["number", "bool"])
+            values = wide.to_numpy(dtype=float)
+            steps, rows = np.nonzero(~np.isnan(values))
+            elements = np.array([None]) if key == "res_cost" else wide.columns.to_numpy(dtype=object)
+            cells = {"step": self.steps[steps], "table": table, "element": pd.Series(elements[rows], dtype=object)}
+            parts.append(pd.DataFrame(cells | {"column": column, "value": values[steps, rows]}))
+        return joined_frames(parts).reset_index(drop=True).astype({"table": "category", "column": "category"})
+
+    def _solved_number(self, step: Hashable) -> int:
+        number = self._number(step)
+        if (label := self.steps[number]) in self.failures.index:
+            raise ValueError(f"Step {label} has failed, and has no results. {self.failures['message'][label]}")
+        return number
+
     def _number(self, step: Hashable) -> int:
         if step in self.steps and isinstance(number := self.steps.get_loc(step), int):
             return number
@@ -152,7 +180,7 @@ class Schedule(Readable):
         `step` is a label, or a position if the labels are not numbers. `storage.soc_percent` is the charge at the
         step's start. The copy has no controllers, and no `profiles` of SimBench.
         """
-        number = self._number(step)
+        number = self._solved_number(step)
         net = copy.deepcopy(self._profiles.net_at(self._net, number))
         results = {
             name: each.frame() if isinstance(each, PackedTable) else copy.copy(each)
@@ -170,7 +198,7 @@ class Schedule(Readable):
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
         """Return a copy of the net after a contingency in one step, as `Report.net_after` does."""
-        label = self.steps[self._number(step)]
+        label = self.steps[self._solved_number(step)]
         if (after := self._after[label]) is None:
             raise ValueError("This run had no contingencies. Pass contingencies='n-1', or a list of outages.")
         return after(AfterOutage(label, contingency))
@@ -184,6 +212,8 @@ class Schedule(Readable):
         lines = [f"{span}, solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
         lines += [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
         lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
+        if len(self.failures):
+            lines.append(f"failed steps: {len(self.failures)}, which are blank and in no sum. See schedule.failures")
         lines += summary_lines(self.contingencies)
         if oversteps := overstep_lines(self.unserved_mw.max(), self.overloads.max()):
             affected = ((self.unserved_mw > 0) | (self.overloads > 0)).sum()

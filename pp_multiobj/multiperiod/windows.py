@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import pandapowerNet
+from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.controllers import refuse_controllers
@@ -87,6 +87,10 @@ class Periods(NamedTuple):
             first.pop(name, None)
         return cls(first, Timing(profiles, start, final, scheduled, before))
 
+    def take(self, first: int, last: int) -> "Periods":
+        """Return some of the steps, which nothing may link to those before."""
+        return self._replace(timing=replace(self.timing, profiles=self.timing.profiles.take(first, last)))
+
     @property
     def most_linked_steps(self) -> int:
         return min(MOST_LINKED_STEPS, MOST_LINKED_BUS_STEPS // max(len(self.net.bus), 1))
@@ -148,6 +152,8 @@ class Window:
     """Whether soft limits gave way in a kept step. Those that a set point overrides do not count."""
     storage_cost: float | None = None
     steps: list[Hashable] = field(default_factory=list)
+    failure: OPFNotConverged | None = None
+    """Why its one step is blank."""
 
     @classmethod
     def of(cls, answer: Answer, keep: int) -> "Window":
@@ -176,6 +182,32 @@ class Window:
             storage_cost=answer.solution.priced.exclusion_cost,
             steps=steps,
         )
+
+    def take(self, first: int, last: int) -> "Window":
+        """Return some of its steps, which nothing links. The part with the first step has all iterations."""
+        steps, report = self.steps[first:last], self.report
+        report = replace(
+            report,
+            binding=_of_steps(report.binding, steps),
+            violations=_of_steps(report.violations, steps),
+            iterations=0 if first else report.iterations,
+        )
+        return replace(
+            self,
+            results=self.results[first:last],
+            report=report,
+            unserved_mw=self.unserved_mw[first:last],
+            overloads=self.overloads[first:last],
+            steps=steps,
+        )
+
+    def blank(self, step: Hashable, failure: OPFNotConverged) -> "Window":
+        """Return a window for a step that has failed, with blank tables like those of this one."""
+        frames = {name: getattr(self.report, name)[:0] for name in ("binding", "violations", "contingencies", "levels")}
+        report = replace(self.report, iterations=0, rounding_cost=None, _net_after=None, **frames)
+        results = {name: _blank(table) for name, table in self.results[0].items()}
+        blank = replace(self, results=[results], report=report, steps=[step], failure=failure)
+        return replace(blank, unserved_mw=[np.nan], overloads=[0], breaks_limits=False, storage_cost=None)
 
     def term(self, name: str) -> Floats:
         """Return a term's value in each step."""
@@ -212,6 +244,12 @@ def cells_of(table: PackedTable | pd.DataFrame, name: str) -> Any:
 def _compact(table: Any) -> Any:
     is_plain = isinstance(table, pd.DataFrame) and (values := table.to_numpy()).dtype == float
     return PackedTable(table.index, table.columns, values) if is_plain else table
+
+
+def _blank(table: Any) -> Any:
+    if not isinstance(table, PackedTable | pd.DataFrame):
+        return np.nan
+    return PackedTable(table.index, table.columns, np.broadcast_to(np.nan, table.values.shape))
 
 
 def _of_steps(limits: pd.DataFrame, steps: list[Hashable]) -> pd.DataFrame:

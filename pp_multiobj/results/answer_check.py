@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_multiobj.arrays import Floats
-from pp_multiobj.data.frames import float_frame
+from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.frames import float_frames
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.per_unit import round_base
@@ -53,42 +53,43 @@ def check_answer(
     """
     if not all(reached_limits(rule, solution)[1] for rule in point.saturations):
         raise OPFNotConverged("The answer is no power flow: a voltage has left its set point before its Q limit.")
-    grids, limits = point.grid.parts(), list(_limits_to_hold(point, solution))
-    further = [list(registered_draws(point, solution, number)) for number in range(len(grids))]
-    columns = list(map(_as_arrays, results))
-    balances = list(map(power_balance, grids, columns, further))
-    flow_mva, worst = (
-        max(least_flow_mva, *(each.flow_mva for each in balances)),
-        max(balances, key=lambda each: each.mismatch_mva),
-    )
-    if not worst.mismatch_mva <= max(MISMATCH_SHARE * flow_mva, 2 * (tolerated or 0.0) * point.base):
-        fault = f"leaves a mismatch of {worst.mismatch_mva:.3g} MVA at {worst.table} {worst.bus}"
+    grid, further = point.grid, list(registered_draws(point, solution))
+    columns = _as_arrays(results)
+    balance = power_balance(grid, columns, further)
+    flow_mva = max(least_flow_mva, balance.flow_mva)
+    if not balance.mismatch_mva <= max(MISMATCH_SHARE * flow_mva, 2 * (tolerated or 0.0) * point.base):
+        fault = f"leaves a mismatch of {balance.mismatch_mva:.3g} MVA at {balance.table} {balance.bus}"
         raise _inaccurate(fault, point.base, flow_mva)
     if point.base > _COARSEST_BASE * flow_mva:
         raise _inaccurate(f"was found on a base of {point.base:g} MVA, too coarse for its flows", point.base, flow_mva)
     share = max(VIOLATION_TOLERANCE, 2 * (tolerated or 0.0))
-    cells = [_cells_by_point(point, each, share) for each in limits]
-    for number, grid in enumerate(grids):
-        own = [each[number] for each in cells]
-        changed: set[str] = set()
-        # Moving one angle may push another out.
-        for _ in range(_SWEEPS):
-            moved = [each for each in own if _move_inside(grid, columns[number], each, flow_mva)]
-            own = [each for each in moved if each.column.endswith("_degree")]
-            changed |= {each.table for each in moved} | ({"bus", "line", "trafo"} if own else set())
-            if any(each.kind != "voltage" for each in moved):
-                balances[number] = power_balance(grid, columns[number], further[number])
-            if not own:
-                break
-        for name in {f"res_{table}" for table in changed} & columns[number].keys():
-            results[number][name] = float_frame(columns[number][name], results[number][name].index)
-    return max(each.mismatch_mva for each in balances)
+    limits = [_LimitCells.of(point, each, share) for each in _limits_to_hold(point, solution)]
+    changed: set[str] = set()
+    # Moving one angle may push another out.
+    for _ in range(_SWEEPS):
+        moved = [each for each in limits if _move_inside(grid, columns, each, flow_mva)]
+        limits = [each for each in moved if each.column.endswith("_degree")]
+        changed |= {each.rows.table for each in moved} | ({"bus", "line", "trafo"} if limits else set())
+        if any(each.kind != "voltage" for each in moved):
+            balance = power_balance(grid, columns, further)
+        if not limits:
+            break
+    for name in {f"res_{table}" for table in changed} & columns.keys():
+        for own, frame in zip(results, float_frames(columns[name], results[0][name].index, len(results)), strict=True):
+            own[name] = frame
+    return balance.mismatch_mva
 
 
-def _as_arrays(results: Mapping[str, Any]) -> dict[str, dict[str, Floats]]:
-    """Return a copy of the elements' result tables as columns, which are far quicker to read and write."""
-    frames = {name: frame for name, frame in results.items() if name.removeprefix("res_") in TABLES}
-    return {name: dict(zip(frame.columns, frame.to_numpy().T.copy(), strict=True)) for name, frame in frames.items()}
+def suits_flow(mismatch_mva: float, base_mva: float, flow_mva: Floats) -> Flags:
+    """Tell for which of some largest flows this mismatch and this base would pass the check."""
+    return (mismatch_mva <= MISMATCH_SHARE * flow_mva) & (base_mva <= _COARSEST_BASE * flow_mva)
+
+
+def _as_arrays(results: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Floats]]:
+    """Return a copy of the elements' result tables as columns, with one operating point after the other."""
+    names = [name for name in results[0] if name.removeprefix("res_") in TABLES]
+    cells = {name: np.hstack([each[name].to_numpy().T for each in results]) for name in names}
+    return {name: dict(zip(results[0][name].columns, cells[name], strict=True)) for name in names}
 
 
 def _inaccurate(fault: str, base_mva: float, flow_mva: float) -> Inaccurate:
@@ -100,13 +101,11 @@ def _inaccurate(fault: str, base_mva: float, flow_mva: float) -> Inaccurate:
     return Inaccurate(message, base_mva if 1e-2 < base_mva / suitable < 3 else suitable)
 
 
-def registered_draws(point: Point, solution: Solution, number: int = 0) -> Iterator[Drawn]:
-    """Yield what the devices of `register` take at one operating point. No standard result column has it."""
+def registered_draws(point: Point, solution: Solution) -> Iterator[Drawn]:
+    """Yield what the devices of `register` take. No standard result column has it."""
     for table, draw in point.registered_draws:
         p, q = solution.evaluate(draw.p, np.zeros(len(draw.buses)) if draw.q is None else draw.q)
-        buses = point.grid.tables[table].where(draw.buses)
-        own, nodes = buses.point == number, point.grid.parts()[number].nodes[table]
-        yield Drawn(table, nodes.of_bus[buses.own_positions[own]], (p + 1j * q)[own] * point.base)
+        yield Drawn(table, point.grid.nodes[table].of_bus[draw.buses], (p + 1j * q) * point.base)
 
 
 def _limits_to_hold(point: Point, solution: Solution) -> Iterator[Limit]:
@@ -129,36 +128,31 @@ def _limits_to_hold(point: Point, solution: Solution) -> Iterator[Limit]:
 
 
 class _LimitCells(NamedTuple):
-    """The rows of a limit at one operating point."""
+    """The rows of a limit in its table."""
 
-    table: str
+    rows: Rows
     column: str
     kind: str
-    elements: NDArray[Any]
     bound: Floats
     tolerance: Floats
 
-
-def _cells_by_point(point: Point, limit: Limit, share: float) -> list[_LimitCells]:
-    count, arrays = len(point.grid.labels), (limit.elements, limit.bound, _rounding_error(limit, share))
-    if count == 1:
-        return [_LimitCells(limit.table, limit.column, limit.kind, *arrays)]
-    numbers = point.limit_positions(limit) // (len(point.grid.tables[limit.table]) // count)
-    parts = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=count))[:-1])
-    return [_LimitCells(limit.table, limit.column, limit.kind, *(each[own] for each in arrays)) for own in parts]
+    @classmethod
+    def of(cls, point: Point, limit: Limit, share: float) -> "_LimitCells":
+        rows = point.grid.tables[limit.table].where(point.limit_positions(limit))
+        return cls(rows, limit.column, limit.kind, limit.bound, _rounding_error(limit, share))
 
 
 def _move_inside(grid: Grid, results: Mapping[str, Any], limit: _LimitCells, flow_mva: float) -> bool:
     """Tell whether any row lay outside the limit."""
-    rows, moved = grid.tables[limit.table].where(grid.tables.locate(limit.table, limit.elements)), False
-    column = TABLES[limit.table].get(limit.column)
+    rows, moved = limit.rows, False
+    column = TABLES[rows.table].get(limit.column)
     sign = -1 if column and column.side == "lower" else 1
     for reading in readings(grid, results, rows, limit.column) if len(rows) and column else ():
         beyond = sign * (reading.values - limit.bound)
         if (beyond > 0).any():
             if (too_far := beyond > limit.tolerance).any():
                 row = too_far.argmax()
-                fault = f"breaks {limit.column} of {limit.table} {limit.elements[row]} by {beyond[row]:.3g}"
+                fault = f"breaks {limit.column} of {rows.table} {rows.index[row]} by {beyond[row]:.3g}"
                 raise _inaccurate(fault, grid.base_mva, flow_mva)
             reading.move_to(np.where(beyond > 0, limit.bound, np.nan))
             moved = True

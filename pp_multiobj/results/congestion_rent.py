@@ -45,4 +45,5 @@ def _with_rent(frame: pd.DataFrame, rent: Floats) -> pd.DataFrame:
     """A table that holds only floats is built anew, which is several times as fast as adding a column."""
     if (values := frame.to_numpy()).dtype != float:
         return frame.assign(congestion_rent=rent)
-    return float_frame(dict(zip(frame.columns, values.T, strict=True)) | {"congestion_rent": rent}, frame.index)
+    columns = dict(zip(frame.columns.tolist(), values.T, strict=True))
+    return float_frame(columns | {"congestion_rent": rent}, frame.index)

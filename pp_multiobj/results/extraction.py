@@ -27,12 +27,8 @@ def pandapower_tables(point: Point, solution: Solution, price_weights: Floats | 
     if price_weights is not None:
         for table in point.networks:
             computed[table] |= nodal_prices(point, table, solution.priced, price_weights)
-    results = []
-    for number, grid in enumerate(grids):
-        own = {
-            table: {name: values.reshape(len(grids), -1)[number] for name, values in columns.items()}
-            for table, columns in computed.items()
-        }
-        branches = branch_tables(grid, voltages[number][:, 0], voltages[number][:, 1], powers[number])
-        results.append(complete_tables(grid, branches, own))
-    return results
+    branches = [
+        branch_tables(grid, voltage[:, 0], voltage[:, 1], power)
+        for grid, voltage, power in zip(grids, voltages, powers, strict=False)
+    ]
+    return complete_tables(point.grid, branches, computed)

@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frame
+from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frames
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
@@ -35,28 +35,37 @@ def branch_tables(grid: Grid, vm_pu: Floats, va_degree: Floats, flows_mva: Float
 
 
 def complete_tables(
-    grid: Grid, extracted: dict[str, pd.DataFrame], computed: dict[str, dict[str, Floats]]
-) -> dict[str, pd.DataFrame]:
-    """Return a result table for every element that has rows: pandapower's columns in its order, then ours."""
-    net, frames = grid.tables.net, {}
+    grid: Grid, extracted: list[dict[str, pd.DataFrame]], computed: dict[str, dict[str, Floats]]
+) -> list[dict[str, pd.DataFrame]]:
+    """Return for each operating point a result table for every element that has rows.
+
+    It has pandapower's columns in its order, then ours. Those in `computed` hold one point after the other.
+    """
+    net, results = grid.tables.net, [dict[str, pd.DataFrame]() for _ in extracted]
     for table in get_relevant_elements("pf"):
-        columns = computed.get(table, {})
-        if table in extracted:
-            frames[f"res_{table}"] = extracted[table].assign(**columns) if columns else extracted[table]
+        if table in extracted[0]:
+            added = {name: values.reshape(len(results), -1) for name, values in computed.get(table, {}).items()}
+            for number, own in enumerate(results):
+                frame, columns = extracted[number][table], {name: each[number] for name, each in added.items()}
+                own[f"res_{table}"] = frame.assign(**columns) if columns else frame
         elif len(net[table]):
-            if table in _SHOW_BUS_VOLTAGE and form_of(grid).has_result(table, "vm_pu"):
-                columns = columns | {"vm_pu": np.nan_to_num(computed["bus"]["vm_pu"][grid.tables[table]["bus"]])}
-            if table == "line_dc":
-                ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
-                vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(net.bus_dc), np.nan))
-                columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
-            blank = np.full(len(net[table]), np.nan)
-            standard = result_columns(net, table)
-            columns = {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | {
-                name: values for name, values in columns.items() if name not in standard
-            }
-            frames[f"res_{table}"] = float_frame(columns, net[table].index)
-    return frames
+            columns = _all_columns(grid, table, computed, len(results) * len(net[table]))
+            for own, frame in zip(results, float_frames(columns, net[table].index, len(results)), strict=True):
+                own[f"res_{table}"] = frame
+    return results
+
+
+def _all_columns(grid: Grid, table: str, computed: dict[str, dict[str, Floats]], size: int) -> dict[str, Floats]:
+    columns = computed.get(table, {})
+    if table in _SHOW_BUS_VOLTAGE and form_of(grid).has_result(table, "vm_pu"):
+        columns = columns | {"vm_pu": np.nan_to_num(computed["bus"]["vm_pu"][grid.tables[table]["bus"]])}
+    if table == "line_dc":
+        ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
+        vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(grid.tables["bus_dc"]), np.nan))
+        columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
+    blank, standard = np.full(size, np.nan), result_columns(grid.tables.net, table)
+    ours = {name: values for name, values in columns.items() if name not in standard}
+    return {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | ours
 
 
 def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:

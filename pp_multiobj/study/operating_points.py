@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.capability_curves import has_curve
+from pp_multiobj.data.defaults import fill_defaults
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Fault, InvalidNet
@@ -17,12 +19,14 @@ from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.grid.stack import stack_grids
-from pp_multiobj.model import build_point, check_tables
+from pp_multiobj.model import build_point, check_tables, has_registered_elements
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.study.kept_model import KeptModel
 from pp_multiobj.terms.formulation import Formulation
+
+_POWERS = {(table, name) for table in ("load", "sgen") for name in ("p_mw", "q_mvar", "scaling")}
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,22 @@ def _changed_tables(grid: Grid, changes: Mapping[tuple[str, str], ArrayLike]) ->
         net[table] = net[table].copy(deep=False)
     for (table, name), values in changes.items():
         net[table][name] = values
-    return check_tables(grid.tables.reread(net, {table for table, _ in changes}), grid.options)
+    tables = grid.tables.reread(net, {table for table, _ in changes})
+    if tables.faults or not _only_fixed_powers(grid.tables, tables, changes):
+        return check_tables(tables, grid.options)
+    fill_defaults(tables, grid.options)
+    return tables
+
+
+def _only_fixed_powers(before: Tables, after: Tables, changed: Collection[tuple[str, str]]) -> bool:
+    """Tell whether only the powers of plain, fixed units differ. No check compares those with another cell."""
+    if has_registered_elements() or not _POWERS.issuperset(changed):
+        return False
+    for table, name in changed:
+        rows = after[table]
+        if ((rows[name] != before[table][name]) & (rows["controllable"] | has_curve(rows))).any():
+            return False
+    return True
 
 
 def _with_changes(grid: Grid, changes: Mapping[tuple[str, str], ArrayLike], cache: ConversionCache) -> Grid:

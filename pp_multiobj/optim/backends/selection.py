@@ -42,6 +42,8 @@ class Solver:
     """Those who solve together, each a part of the problem."""
     on_trial: bool = False
     """Whether the caller has another way after a failure, so that no slower attempt need confirm it."""
+    earlier_distance: Distance = Distance.VERY_CLOSE
+    """How far the optimum is expected to be from that of the run before."""
 
     def __post_init__(self) -> None:
         if self.name not in ("auto", *BACKENDS):
@@ -146,7 +148,8 @@ class Backends:
 
         name, cold = "builtin" if tries_builtin else judge(), replace(numbers, x_dual=None, g_dual=None)
         if earlier is not None:
-            yield _Attempt(name, _from(earlier, numbers), replace(hints, distance=Distance.VERY_CLOSE), options, False)
+            warm = replace(hints, distance=solver.earlier_distance)
+            yield _Attempt(name, _from(earlier, numbers), warm, options, False)
         if numbers.x_dual is not None:
             yield _Attempt(name, numbers, hints, options)
         yield _Attempt(name, cold, hints, options)
