@@ -51,8 +51,12 @@ def deadline() -> Deadline:
     return _running.deadline
 
 
+def is_out_of_time() -> bool:
+    return (end := deadline().end) < math.inf and clock() >= end
+
+
 def raise_if_out_of_time() -> None:
-    if (end := deadline().end) < math.inf and clock() >= end:
+    if is_out_of_time():
         raise OutOfTime
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.optim.backends import ipopt
 from pp_multiobj.optim.backends.protocol import Evaluators, Numbers, SolverResult
-from pp_multiobj.optim.interrupts import raise_if_interrupted
+from pp_multiobj.optim.deadline import is_out_of_time, raise_if_out_of_time
+from pp_multiobj.optim.interrupts import raise_if_cancelled
 from pp_multiobj.optim.solution import Status
 
 
@@ -51,11 +52,13 @@ class Cyipopt(ipopt.Ipopt):
         # Lists, because cyipopt 1.5 compares them with [].
         x, info = problem.solve(numbers.x, **{name: np.ravel(each).tolist() for name, each in duals.items()})
         message, _ = ipopt.RETURN_CODES.get(info["status"], (info["status_msg"].decode(), Status.FAILED))
+        if message == "User_Requested_Stop":
+            raise_if_out_of_time()
         x_dual, g_dual = info["mult_x_U"] - info["mult_x_L"], info["mult_g"]
         return SolverResult(ipopt.status_of(message, options), message, self._iterations, x, x_dual, g_dual)
 
     def objective(self, x: Floats) -> float:
-        raise_if_interrupted()
+        raise_if_cancelled()
         return self._evaluators.objective(x, self._p)
 
     def gradient(self, x: Floats) -> Floats:
@@ -78,7 +81,7 @@ class Cyipopt(ipopt.Ipopt):
 
     def intermediate(self, _mode: int, iteration: int, *_: float) -> bool:
         self._iterations = iteration
-        return True
+        return not is_out_of_time()
 
 
 def _set_option(problem: Any, name: str, value: Any) -> None:
