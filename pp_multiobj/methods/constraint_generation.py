@@ -8,7 +8,9 @@ from dataclasses import replace
 
 from pandapower.auxiliary import OPFNotConverged
 
+from pp_multiobj.optim.blocks import Limit, Values
 from pp_multiobj.optim.deadline import deadline, past_deadline
+from pp_multiobj.optim.limits import violations
 from pp_multiobj.optim.problem import LazyConstraints, Problem
 from pp_multiobj.optim.solution import Solution
 
@@ -63,13 +65,25 @@ def generate_constraints(problem: Problem, solution: Solution, solve_again: Call
 
 
 def _review(lazy: LazyConstraints, solution: Solution) -> str:
-    """Generate what the solution violates, and name the limits among that. No text means that it passes."""
+    """Generate what the solution violates, and name the broken limits, worst first. No text means that it passes."""
     known = len(lazy.owner.generated)
     if not lazy.generate(solution):
         return ""
-    limits = [limit for added in lazy.owner.generated[known:] for limit in added.limits if limit.kind != "balance"]
-    cells = dict.fromkeys(f"{each.table} {row} {each.column}" for each in limits for row in each.elements.tolist())
+    added = Problem().including(*lazy.owner.generated[known:])
+    limits = [limit for limit in added.limits if limit.kind != "balance" and not limit.is_set_point]
+    broken = violations(limits, _extended(solution, lazy.owner, limits))
+    cells = dict.fromkeys(map("{} {} {}".format, broken["table"], broken["element"], broken["limit"]))
     if not cells:
         return lazy.name
     more = f" and {len(cells) - _NAMED} more" if len(cells) > _NAMED else ""
     return f"{lazy.name} ({', '.join(list(cells)[:_NAMED])}{more})"
+
+
+def _extended(solution: Solution, problem: Problem, limits: list[Limit]) -> Solution:
+    """Give values to the new blocks of some limits, with the problem's new variables at their start."""
+    starts: Values = {each: each.start for each in problem.variables}
+    parameters = {each: each.value for each in problem.parameters}
+    known = replace(solution, values=starts | solution.values, parameters=parameters | solution.parameters)
+    if blocks := list(dict.fromkeys(limit.block for limit in limits if limit.block not in known.values)):
+        known.values.update(zip(blocks, known.evaluate(*(block.expr for block in blocks)), strict=True))
+    return known

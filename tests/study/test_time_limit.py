@@ -258,13 +258,20 @@ def test_each_round_is_logged_with_what_is_still_violated(caplog):
     assert "Round 1" in caplog.text and "line 0 max_p_mw" in caplog.text
 
 
+def test_a_round_names_only_limits_that_are_broken(caplog):
+    """The state after the outage also brings its limits of voltage and reactive power, which hold."""
+    with caplog.at_level(logging.INFO, "pp_multiobj"):
+        mo.runopp(corridor(), contingencies=[("line", 0)])
+    assert "Still violated: limits after contingencies (line 1 max_p_mw)" in caplog.text
+
+
 @pytest.mark.parametrize("progress", [True, False])
 def test_the_bar_says_what_is_still_violated(progress, monkeypatch, capsys):
     at_once = {"delay": 0, "mininterval": 0}
     monkeypatch.setattr("pp_multiobj.progress.tqdm", lambda over, **keywords: tqdm(over, **keywords | at_once))
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     mo.rundcopp(corridor(), contingencies="n-1", progress=progress)
-    assert ("still violated: limits after contingencies (line 0" in capsys.readouterr().err) == progress
+    assert ("still violated: limits after contingencies (line " in capsys.readouterr().err) == progress
 
 
 @pytest.mark.parametrize(
