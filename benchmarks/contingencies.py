@@ -92,21 +92,20 @@ def corrective():
 
 def windy_runs(hours):
     net, profiles = windy_day()
-    study, lines = {"objective": mo.Redispatch(), "contingencies": "n-1", "progress": False}, []
+    study = {"objective": mo.Redispatch(), "contingencies": "n-1", "progress": False}
     for hour in hours:
         preventive, one_hour = timed(mo.rundcopp, own := at_hour(net, profiles, hour), **study)
         report, seconds = timed(mo.rundcopp, curative(own), **study)
         for title, each, taken in (("preventive", preventive, one_hour), ("curative", report, seconds)):
             note = f"{taken / one_hour:.1f} preventive runs; {(each.contingencies.status == 'binding').sum()} bind"
-            lines.append((f"hour {hour}, {title}", taken, peak_mb(), each.objective["redispatch"], note))
+            show(f"hour {hour}, {title}", taken, peak_mb(), each.objective["redispatch"], note)
     schedule, seconds = timed(mo.run_multiperiod, curative(net), profiles, dc=True, **study)
     note = f"{seconds / one_hour:.0f} preventive runs of hour {hour} (target 100)"
-    return [*lines, ("24 hours, curative", seconds, peak_mb(), schedule.objective["redispatch"], note)]
+    return seconds, peak_mb(), schedule.objective["redispatch"], note
 
 
 def windy():
-    for line in in_own_process(windy_runs, (3, 11, 18)):
-        show(*line)
+    show("24 hours, curative", *in_own_process(windy_runs, (3, 11, 18)))
 
 
 def ac_ratio(name, factor, unsecurable):

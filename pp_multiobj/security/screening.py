@@ -71,7 +71,7 @@ class Screen:
 
     @cached_property
     def _is_linear(self) -> bool:
-        return self.intact.point.form.linear and is_linear(self._template, self.intact)
+        return is_linear(self._template, self.intact)
 
     @cached_property
     def _places_of_readings(self) -> GridPlaces:

@@ -1,7 +1,6 @@
 """Units as branches that have one end, so that the compensation method covers their outage too.
 
-They are numbered after the grid's branches, table by table. A unit with reactive power is no such branch, because it
-may hold a voltage.
+They are numbered after the grid's branches, table by table. A unit that may hold a voltage is no such branch.
 """
 
 import numpy as np
@@ -15,7 +14,7 @@ from pp_multiobj.model.point import Point
 
 
 def _tables(grid: Grid) -> list[Rows]:
-    names = () if "q_mvar" in form_of(grid).power_columns else ("gen", "sgen", "load", "storage")
+    names = ("gen", "sgen", "load", "storage") if form_of(grid).units_only_inject else ()
     return [grid.tables[name] for name in names if len(grid.tables[name])]
 
 
