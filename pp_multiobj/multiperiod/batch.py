@@ -57,7 +57,7 @@ def solve_batch(periods: Periods, settings: Settings, objective: Any, cache: Run
         if study.problem.choices:
             return None
         # Some step is always far from its place in the batch before.
-        solver = replace(study.solver.with_hints(brief=True), on_trial=True, earlier_distance=Distance.UNKNOWN)
+        solver = replace(study.solver.with_hints(brief=True, on_trial=True), earlier_distance=Distance.UNKNOWN)
         (solution,) = solve_levels(study.problem, None, levels, solver)
         answer = study.answer(solution, ranking.terms[0], started) if solution.solved else None
     except (InvalidNet, OPFNotConverged) as error:

@@ -168,7 +168,7 @@ class Program:
             # The first attempt fixes the prohibitive variables on trial, and another follows if it fails.
             solver = self.solver
             if has_prohibitive and not names and not persistent:
-                solver = replace(solver.with_hints(brief=True), on_trial=solver.on_trial or can_be_freed)
+                solver = solver.with_hints(brief=True, on_trial=solver.hints.on_trial or can_be_freed)
             name, outcome = self._backends.solve(attempt, solver, persist=persistent, earlier=earlier)
             if first and outcome.status is Status.SOLVED:
                 self._backends.last = outcome

@@ -60,6 +60,8 @@ def rules_for(hints: Hints, options: Mapping[str, Any]) -> Rules:
     if hints.verbose:
         # The other solvers write to the screen too, however logging is set up.
         changes["log"] = lambda line: sys.stdout.write(f"{line}\n")
+    if hints.on_trial:
+        changes["most_short_steps"] = 12
     if hints.precise:
         changes["optimality"] = 1e-9
     if hints.tolerance is not None:

@@ -40,8 +40,6 @@ class Solver:
     cache: "BackendCache | None" = field(default=None, compare=False)
     team: Team = field(default=ALONE, compare=False)
     """Those who solve together, each a part of the problem."""
-    on_trial: bool = False
-    """Whether the caller has another way after a failure, so that no slower attempt need confirm it."""
     earlier_distance: Distance = Distance.VERY_CLOSE
     """How far the optimum is expected to be from that of the run before."""
 
@@ -153,7 +151,7 @@ class Backends:
         if numbers.x_dual is not None:
             yield _Attempt(name, numbers, hints, options)
         yield _Attempt(name, cold, hints, options)
-        if solver.on_trial:
+        if hints.on_trial:
             return
         if tries_builtin:
             if hints.distance is not Distance.UNKNOWN:  # the caller has a farther start to try

@@ -65,6 +65,7 @@ def minimise_barrier(form: StandardForm, rules: Rules) -> SolverResult:
         else:
             target = barrier.update(newton, errors, search.fall / form.bound_count)
             point = search.advance(point, totals, gradient, newton, barrier.mu, target)
+            progress.note_step(search.length)
             gradient = form.linearise(point.w)
             continue
         break

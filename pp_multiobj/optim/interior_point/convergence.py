@@ -15,7 +15,7 @@ _NEARLY, _NEARLY_IN_A_ROW = 1e-5, 5
 """Rounding can keep the errors above the tolerance. A feasible point counts if they stay below this instead."""
 _ROUNDING = 1e-8
 """Rounding alone can leave this much of a dual error."""
-_GAIN, _NEARLY_FEASIBLE = 0.9, 1e-4
+_GAIN, _NEARLY_FEASIBLE, _SHORT_STEP = 0.9, 1e-4, 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Rules:
     seconds: float = np.inf
     patience: int = 15
     """How many iterations without progress count as a stall. After a nearly feasible point, four times as many."""
+    most_short_steps: float = np.inf
+    """This many short steps in a row count as a stall too, unless some point was nearly feasible."""
     predicts: bool = True
     """Whether to take predictor-corrector steps. Without them, the barrier parameter falls slowly and more safely."""
     refines: bool = True
@@ -94,6 +96,10 @@ class Progress:
         self._least, self._least_error = np.full(2, np.inf), np.inf
         self.best: PrimalDual | None = None
         self.was_nearly_feasible = False
+        self._short_steps = 0
+
+    def note_step(self, length: float) -> None:
+        self._short_steps = self._short_steps + 1 if length < _SHORT_STEP else 0
 
     def is_optimal(self, point: PrimalDual, errors: Errors, theta: float) -> bool:
         """Take note of the next iterate, and tell whether it is the optimum."""
@@ -112,5 +118,7 @@ class Progress:
 
     @property
     def has_stalled(self) -> bool:
-        """Whether neither the violation nor the gap has reached a new low for long."""
-        return self._idle >= self._rules.patience * (4 if self.was_nearly_feasible else 1)
+        """Whether neither the violation nor the gap has reached a new low for long, or the steps only creep."""
+        if self.was_nearly_feasible:
+            return self._idle >= 4 * self._rules.patience
+        return self._idle >= self._rules.patience or self._short_steps >= self._rules.most_short_steps
