@@ -239,8 +239,12 @@ class Point:
         excess_unit: float = 1.0,
         is_set_point: bool = False,
         cause: str = "",
+        stop: Floats | None = None,
     ) -> None:
-        """Bound the entries `at` of a block by the rows' `column`, divided by `unit`. A blank cell is no limit."""
+        """Bound the entries `at` of a block by the rows' `column`, divided by `unit`. A blank cell is no limit.
+
+        `stop` is how far a soft limit can give way, in the units of the column.
+        """
         bound = rows[column] if bound is None else bound
         given = np.flatnonzero(~np.isnan(bound))
         units = filled(unit, len(rows))[given]
@@ -265,6 +269,7 @@ class Point:
                 excess_unit,
                 is_set_point=is_set_point,
                 cause=cause,
+                stop=None if stop is None else stop[given] / units,
             ),
             rows.where(given),
         )
@@ -275,6 +280,16 @@ class Point:
         """Apply the columns `min_<name>` and `max_<name>`."""
         for side in ("min", "max"):
             self.limit(rows, f"{side}_{name}", block, kind, unit, **keywords)
+
+    def limit_active_power(self, rows: Rows, power: Variable) -> None:
+        """Apply a unit's `min_p_mw` and `max_p_mw`. Soft limits neither reverse it, nor run it if its range is zero."""
+        lowest, highest = rows["min_p_mw"], rows["max_p_mw"]
+        floor, ceiling = np.where(lowest >= 0, 0.0, np.nan), np.where(highest <= 0, 0.0, np.nan)
+        if rows.table != "storage":
+            # What a generator may draw, as for its own needs, is no capacity that a surplus could exceed.
+            floor = np.where((lowest < 0) & (highest > 0), lowest, floor)
+        for column, stop in (("min_p_mw", floor), ("max_p_mw", ceiling)):
+            self.limit(rows, column, power, "p", self.base, stop=None if rows.table == "ext_grid" else stop)
 
     def limit_magnitude(
         self, rows: Rows, column: str, block: Block, unit: Floats | float, at: Ints, *, squared: bool = False

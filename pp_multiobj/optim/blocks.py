@@ -100,6 +100,8 @@ class Limit:
     """What it says of a problem if this limit cannot hold, where its kind does not tell."""
     is_rate: bool = True
     """Whether its shadow price is per hour of its operating point. That of a limit between points is not."""
+    stop: Floats | None = None
+    """The physical end of each row's range, in the block's units, which a soft limit does not pass. NaN is none."""
 
     def cells(self) -> list[tuple[Any, ...]]:
         """Return for each row what the user sees as one limit: a cell of a table, at one operating point."""
@@ -118,4 +120,5 @@ class Limit:
 
         columns = {name: getattr(self, name)[chosen] for name in ("elements", "bound", "rows", "edge")}
         columns["points"] = None if self.points is None else self.points[chosen]
+        columns["stop"] = None if self.stop is None else self.stop[chosen]
         return replace(self, **columns, measure=measure, excess_unit=filled(self.excess_unit, len(chosen))[chosen])

@@ -7,8 +7,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.optim.blocks import Block, Limit
+from pp_multiobj.optim.joint_limits import LimitRow, joint_groups
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 
@@ -52,15 +53,23 @@ def limit_duals(problem: Problem, solution: Solution) -> dict[Limit, Floats]:
 
 
 def binding(
-    problem: Problem, solution: Solution, weights: Mapping[Hashable, float], money: float = 1.0
+    problem: Problem,
+    solution: Solution,
+    weights: Mapping[Hashable, float],
+    money: float = 1.0,
+    *,
+    marks_joint: bool = False,
 ) -> pd.DataFrame:
     """List the binding limits, by shadow price. That is the objective's fall per unit by which a limit is relaxed.
 
     It is divided by the entry of `weights` for the limit's operating point, or else by the weight on `money`.
+    With `marks_joint`, limits that bind only together name each other in a column `together_with`, if there are any.
     """
-    parts, priced, bounds = [], solution.priced, problem.bounds()
+    parts: list[tuple[Limit, Flags, dict[str, np.ndarray]]] = []
+    priced, bounds = solution.priced, problem.bounds()
     last = limit_duals(problem, solution)
     first = last if priced.duals is solution.duals else limit_duals(problem, priced)
+    duals, pressures, binding_rows, reached = {}, {}, {}, {}
     for limit in last:
         if limit.kind == "balance":
             continue
@@ -68,7 +77,14 @@ def binding(
         # By complementarity, either the slack or the multiplier is near zero. The larger tells whether it binds.
         still_there = beyond > -1e-4 * limit.excess_unit
         pressure = np.maximum(dual * still_there / priced.scale, last[limit] / solution.scale) * limit.excess_unit
-        binds = pressure > np.maximum(-beyond / limit.excess_unit, 1e-7)
+        duals[limit], pressures[limit] = dual, pressure
+        binding_rows[limit] = pressure > np.maximum(-beyond / limit.excess_unit, 1e-7)
+        reached[limit] = binding_rows[limit] | (np.abs(beyond) < VIOLATION_TOLERANCE * limit.excess_unit)
+    partners = _partners(joint_groups(reached, solution), binding_rows) if marks_joint else {}
+    for limit, binds in binding_rows.items():
+        dual, pressure = duals[limit], pressures[limit]
+        together = partners.get(limit, np.full(len(binds), None))
+        binds = binds | pd.notna(together)
         if binds.any():
             step = 1e-6 * np.maximum(np.abs(limit.edge), 1e-3)
             # One-sided differences, because a magnitude has a kink at a bound of zero.
@@ -85,8 +101,26 @@ def binding(
             labels = [None] if limit.points is None else limit.points[binds]
             weight = np.full(len(binds), money)
             weight[binds] = [weights.get(label, money) for label in labels] if limit.is_rate else money
-            parts.append((limit, binds, {"shadow_price": dual * per_user_unit / weight, "rank": rank}))
+            figures = {"shadow_price": dual * per_user_unit / weight, "rank": rank}
+            parts.append((limit, binds, figures | ({"together_with": together} if partners else {})))
     return _tabulate(parts, solution, ["shadow_price"])
+
+
+def _partners(groups: list[list[LimitRow]], binds: Mapping[Limit, Flags]) -> dict[Limit, np.ndarray]:
+    """Name, for each row of a group that binds, the group's other cells. The two ends of a branch are one cell."""
+    partners: dict[Limit, np.ndarray] = {}
+    for group in groups:
+        cells = [(limit.table, limit.elements[row], limit.column) for limit, row in group]
+        distinct = list(dict.fromkeys(cells))
+        if len(distinct) > 1 and any(binds[limit][row] for limit, row in group):
+            for (limit, row), own in zip(group, cells, strict=True):
+                names = [
+                    f"{table} {element}" + ("" if column == limit.column else f" {column}")
+                    for table, element, column in distinct
+                    if (table, element, column) != own
+                ]
+                partners.setdefault(limit, np.full(len(limit.rows), None))[row] = ", ".join(names)
+    return partners
 
 
 def violations(limits: Iterable[Limit], solution: Solution, *, causes: bool = False) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.terms.algebra import Expression
 
 _MOST_TERMS = 12
+_UNITS = ("gen", "sgen", "load", "storage", "source_dc", "load_dc")
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +30,8 @@ class Report(Readable):
         seconds: The time that the run took.
         cost: The cost per hour, as in `net.res_cost`.
         objective: The value of each term by its name, as in `net.res_objective`.
-        binding: The limits that bind, by `shadow_price`, which is the gain per unit of the limit's column.
+        binding: The limits that bind, by `shadow_price`, which is the gain per unit of the limit's column. If
+            some bind only together, as on a double circuit, they name each other in a column `together_with`.
         violations: The limits that are broken under `soft_limits`, worst first, and then those that a fixed set point
             overrides.
         unserved_mw: The load that is cut off from every slack.
@@ -109,12 +111,24 @@ def overstep_lines(unserved_mw: float, overloads: int) -> list[str]:
 
 def limit_tables(violations: pd.DataFrame, binding: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Return the lists of limits as they are shown, by title."""
+    is_trivial = _is_trivial(binding)
+    binding = binding[~is_trivial]
     # An interior-point solver stops just inside a limit, which would show as 1e-06 beside a bound of 0.
-    binding, shown = binding.assign(value=binding["value"].astype(float).round(4) + 0.0), {}
-    for title, table in (("violated", violations), ("binding", binding)):
-        places = table.filter(["step", "contingency"]).astype(object)
-        shown[f"{len(table)} {title} limits"] = table.assign(**places.where(places.notna(), ""))
-    return {title: table for title, table in shown.items() if len(table)}
+    binding = binding.assign(value=binding["value"].astype(float).round(4) + 0.0)
+    left_out = f" (and {is_trivial.sum()} of units at zero)" if is_trivial.any() else ""
+    titled = {f"{len(violations)} violated limits": violations, f"{len(binding)} binding limits{left_out}": binding}
+    return {title: _with_blanks(table) for title, table in titled.items() if len(table)}
+
+
+def _is_trivial(binding: pd.DataFrame) -> pd.Series:
+    """Tell which limits only say that a unit gives or takes nothing, as a solar plant at night."""
+    at_zero = binding["table"].isin(_UNITS) & (binding["bound"] == 0)
+    return at_zero & binding["limit"].isin(["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+
+
+def _with_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    texts = table.filter(["step", "contingency", "together_with"]).astype(object)
+    return table.assign(**texts.where(texts.notna(), ""))
 
 
 def level_table(terms: Sequence[Expression], levels: list[Level], solutions: list[Solution]) -> pd.DataFrame:

@@ -59,7 +59,7 @@ class Valuation:
         whole = problem.including(*of_terms, model.secondary.with_generated())
         of_states = {state: price_weights[point] for each in model.couplings for state, point in each.states().items()}
         return (
-            binding(whole, self.solution, price_weights | of_states, self.money_weight or 1.0),
+            binding(whole, self.solution, price_weights | of_states, self.money_weight or 1.0, marks_joint=True),
             violations(problem.with_generated().limits if model.settings.soft_limits else [], self.solution),
         )
 

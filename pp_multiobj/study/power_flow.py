@@ -11,10 +11,13 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
-from pp_multiobj.arrays import Complexes
+from pp_multiobj.arrays import Complexes, Floats
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.grid.grid import Grid
-from pp_multiobj.model import voltage_holders
+from pp_multiobj.model import build_point, voltage_holders
+from pp_multiobj.model.point import Point
+from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.results.tables import result_tables
 
 logger = logging.getLogger(__name__)
@@ -35,6 +38,19 @@ def power_flow(net: pandapowerNet, q_limits: bool = False) -> dict[str, Any]:
         found = [each for each in (_solve(net, "auto", q_limits), tables) if each]
         tables = max(found, key=lambda each: each["res_bus"]["vm_pu"].min(), default={})
     return tables
+
+
+def start_values(grid: Grid, points: list[Point]) -> dict[Variable, Floats]:
+    """Return the points' variables at the power flow of the grid's net, if it has one. A linear form needs none."""
+    tables = {} if points[0].form.linear else power_flow(grid.tables.net)
+    values = {}
+    for point in points if tables else ():
+        twin = build_point(Problem(), point.grid, tables)
+        # What terms have added comes after the variables of the elements.
+        for variable, started in zip(point.problem.variables, twin.problem.variables, strict=False):
+            if (variable.name, variable.size) == (started.name, started.size):
+                values[variable] = started.start
+    return values
 
 
 def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:

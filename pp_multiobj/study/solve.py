@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
@@ -15,6 +16,7 @@ from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.study.coupling import Model
 from pp_multiobj.study.diagnosis import find_unbounded
+from pp_multiobj.study.power_flow import start_values
 
 
 @interruptible()
@@ -27,9 +29,10 @@ def solve_model(model: Model, method: Method) -> list[Solution] | pd.DataFrame:
     points, is_soft = [group.point for group in model.groups], model.settings.soft_limits
     if any(vars(model.secondary).values()):
         method = subject_to(model.secondary.with_generated(), method, model.solver, is_soft)
+    start = partial(start_values, model.grid, points)
     try:
         with _rounds_shown(model):
-            solutions = solve_or_explain(model.problem, method, model.solver, is_soft)
+            solutions = solve_or_explain(model.problem, method, model.solver, is_soft, start)
     except Infeasible as error:
         _require_whole_search()
         assert error.violations is not None

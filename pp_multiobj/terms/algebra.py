@@ -2,8 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -93,7 +93,7 @@ class Expression(ABC):
     def __repr__(self) -> str:
         pieces = [(weight, "" if abs(weight) == 1 else f"{abs(weight):g} * ", term.name) for term, weight in self.parts]
         if self.constant or not pieces:
-            pieces.append((self.constant, "", f"{abs(self.constant):g}"))
+            pieces.append((self.constant, "", f"{abs(self.constant):.12g}"))
         text = "".join(f" {'-' if weight < 0 else '+'} {factor}{name}" for weight, factor, name in pieces)
         return text[3:] if text[1] == "+" else f"-{text[3:]}"
 
@@ -215,6 +215,10 @@ class Constraint:
     """Set by `between`: a lower bound on the left side as well."""
     elsewhere: float = 0.0
     """What the steps outside a window add to the left side of a budget."""
+    name: str = ""
+    """Its key, if the user gave the constraints as a dict."""
+    position: int | None = None
+    """Its place among the constraints that the user gave."""
 
     @property
     def spans_steps(self) -> bool:
@@ -223,13 +227,16 @@ class Constraint:
 
     def one_sided(self) -> list["Constraint"]:
         """Return the same as plain comparisons."""
-        return [self] if self.low is None else [self.left >= self.low, self.left <= self.right]
+        if self.low is None:
+            return [self]
+        upper = replace(self, low=None, name=self.name or repr(self))
+        return [replace(upper, relation=">=", right=WeightedSum((), self.low)), upper]
 
     def __bool__(self) -> bool:
         raise TypeError("A comparison of terms has no truth value. Write a range with between, or as two constraints.")
 
     def __repr__(self) -> str:
-        return ("" if self.low is None else f"{self.low:g} <= ") + f"{self.left!r} {self.relation} {self.right!r}"
+        return ("" if self.low is None else f"{self.low:.12g} <= ") + f"{self.left!r} {self.relation} {self.right!r}"
 
 
 def all_terms(expressions: Iterable[Any]) -> Iterator[Term]:
@@ -268,11 +275,16 @@ def _as_expression(other: Any, action: str) -> Expression:
 
 
 def as_constraints(constraints: Any) -> list[Constraint]:
-    """Check that the user passed a comparison of terms, several of them or None."""
-    listed: list[Any] = [constraints] if isinstance(constraints, Constraint | Expression) else list(constraints or ())
-    for constraint in listed:
+    """Check that the user passed a comparison of terms, a list or a dict of them, or None. Each learns its place."""
+    if isinstance(constraints, Constraint | Expression):
+        constraints = [constraints]
+    named = constraints.items() if isinstance(constraints, Mapping) else [("", each) for each in constraints or ()]
+    listed = []
+    for position, (name, constraint) in enumerate(named):
         if not isinstance(constraint, Constraint):
             raise TypeError(f"A constraint compares terms, such as Losses() <= 50. This is none: {constraint!r}")
+        is_placed = constraint.position is not None
+        listed.append(constraint if is_placed else replace(constraint, name=str(name), position=position))
     return listed
 
 

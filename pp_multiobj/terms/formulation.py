@@ -124,14 +124,14 @@ class Formulation:
             min(((each.finest or each.scale) * abs(weight) for each, weight, _ in parts), default=None),
         )
 
-    def _entries(self, expression: Expression) -> Entries:
+    def _entries(self, expression: Expression, position: int) -> Entries:
         """Return the rows of a constraint: those of its columns, or else one per operating point."""
         columns, count = (
             [column for term, _ in expression.parts if (column := self.formula(term).column)],
             len(self.labels),
         )
         if not columns:
-            return Entries(np.full(count, len(self._rows)), np.arange(count), np.ones(count, dtype=bool))
+            return Entries(np.full(count, position), np.arange(count), np.ones(count, dtype=bool))
         if len({len(each.points) for each in columns}) > 1:
             raise ValueError(f"The columns in {expression!r} differ in length")
         return columns[0]._replace(is_live=np.all([each.is_live for each in columns], axis=0))
@@ -142,14 +142,16 @@ class Formulation:
         for constraint in constraints:
             bounds, right = _bounds(constraint), constraint.right
             expression = constraint.left - (right - right.constant)
-            entries = self._entries(expression)
+            position = len(self._rows) if constraint.position is None else constraint.position
+            entries = self._entries(expression, position)
             push: Side = "both" if len(bounds) == 2 else "down" if True in bounds else "up"
             quantity = self._weighted_sum(expression, push, entries.points)
             problem.absorb(*quantity.support)
             block = problem.constrain("constraint", quantity.expr / quantity.scale)
             self._rows.append(_Row(constraint, quantity, block))
             rows, measure = np.flatnonzero(entries.is_live), partial(_measure, quantity.scale, constraint.elsewhere)
-            names = "total" if self.scope == "all" else "constraint", repr(constraint), entries.elements[rows]
+            table = "total" if self.scope == "all" else "constraint"
+            names = table, constraint.name or repr(constraint), entries.elements[rows]
             points = None if labels[0] is None else labels[entries.points[rows]]
             for upper, value in bounds.items() if len(rows) else ():
                 bound = np.full(len(rows), value)

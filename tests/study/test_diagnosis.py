@@ -6,6 +6,7 @@ import nets
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 from device_nets import both_forms, built_once
 from pglib_cases import CASES
@@ -197,3 +198,46 @@ def test_an_unbounded_problem_names_the_units_without_limits(run):
 @pytest.mark.parametrize(("name", "feasible"), [("example_simple", True), ("case5", True), ("case4gs", False)])
 def test_nets_that_come_with_pandapower(name, feasible):
     assert judge(getattr(pn, name)()).empty == feasible
+
+
+@both_forms
+def test_the_least_violation_does_not_make_a_generator_consume(run):
+    """The ext_grid must give 4 MW to a load of 1 MW, so both gens stop, and 3 MW are still left over."""
+    net = nets.feeder(1.0)
+    net.ext_grid["min_p_mw"] = 4.0
+    nets.unit(net, "sgen", 1, 9.0, price=10.0)
+    nets.unit(net, "sgen", 1, 400.0, price=10.0)
+    net.sgen["min_p_mw"] = [8.0, 396.0]
+    run(net, soft_limits=True)
+    assert net.res_sgen.p_mw.min() >= 0
+    assert net.res_sgen.p_mw.sum() + net.res_ext_grid.p_mw.sum() == approx(1.0, abs=1e-3)
+
+
+@both_forms
+@pytest.mark.parametrize("table", ["load", "sgen", "storage"])
+def test_a_shortage_is_not_met_by_a_load_or_by_a_unit_without_power(run, table):
+    net = nets.feeder(5.0)
+    net.ext_grid["max_p_mw"] = 3.0
+    limits = {"controllable": True, "min_p_mw": 0.0, "max_p_mw": 2.0 * (table == "load")}
+    limits |= {"min_q_mvar": 0.0, "max_q_mvar": 0.0} | ({"max_e_mwh": 1.0} if table == "storage" else {})
+    getattr(pp, f"create_{table}")(net, 1, 0.0, **limits)
+    assert failure(net, run).violations.to_numpy().tolist() == [["ext_grid", 0, "max_p_mw", 3, approx(5, abs=1e-4)]]
+
+
+@both_forms
+def test_a_slack_gen_takes_a_surplus_that_nothing_else_can(run):
+    net = nets.feeder(1.0)
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0.0, slack=True, controllable=True, min_p_mw=0.0, max_p_mw=9.0)
+    pp.create_sgen(net, 1, 3.0)
+    assert failure(net, run).violations.to_numpy().tolist() == [["gen", 0, "min_p_mw", 0, approx(-2, abs=1e-4)]]
+
+
+def test_a_constraint_has_the_name_and_the_place_that_the_user_gave_it():
+    constraints = {"budget": mo.Total(mo.Cost()) <= 1e9, "price cap": mo.Cost() <= 100}
+    error = failure(nets.feeder(), mo.rundcopp, constraints=constraints)
+    assert "constraint 1, price cap: the least value within reach is 250" in str(error)
+    profiles = {("load", "p_mw"): pd.DataFrame([5.0, 1.0])}
+    error = failure(nets.feeder(), mo.run_multiperiod, profiles=profiles, dc=True, constraints=constraints)
+    assert error.violations[["element", "limit"]].to_numpy().tolist() == [[1, "price cap"]]
+    assert repr(mo.Cost() <= 1234567) == "cost <= 1234567"

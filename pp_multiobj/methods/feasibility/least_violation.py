@@ -1,24 +1,28 @@
 """What to do when a solve fails: find the least violation of the limits, then explain it or optimise with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 from pandapower.auxiliary import OPFNotConverged
 
+from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.feasibility.sparse_violation import SparseViolationSearch
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.blocks import Limit
+from pp_multiobj.optim.blocks import Limit, Variable
 from pp_multiobj.optim.limits import violations
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
 
 Method: TypeAlias = Callable[[Problem, Solution | None], list[Solution]]
 """Solves a problem, from a feasible start if one is given. It has failed if its first solution has."""
+Start: TypeAlias = Callable[[], dict[Variable, Floats]]
+"""Gives the values from which the least violation is sought. It is called only after a failure."""
 _STIFF_PROXIMAL_WEIGHT = 1e-2
 
 
@@ -30,10 +34,28 @@ class GaveUp(OPFNotConverged):
         self.failed = failed
 
 
-def solve_or_explain(problem: Problem, method: Method, solver: Solver, soft_limits: bool) -> list[Solution]:
+def solve_or_explain(
+    problem: Problem, method: Method, solver: Solver, soft_limits: bool, start: Start = dict
+) -> list[Solution]:
     """Return the method's solutions, which with `soft_limits` may break limits. Otherwise say why there are none."""
     solutions = method(problem, None)
-    return solutions if solutions[0].solved else _explain(problem, method, solver, soft_limits, solutions, set())
+    if solutions[0].solved:
+        return solutions
+    with _starting_from(start()):
+        return _explain(problem, method, solver, soft_limits, solutions, set())
+
+
+@contextmanager
+def _starting_from(values: dict[Variable, Floats]) -> Iterator[None]:
+    """Replace the variables' own starts for a while. A model that is kept for the next run must not remember them."""
+    own = {variable: variable.start for variable in values}
+    for variable, start in values.items():
+        variable.start = start
+    try:
+        yield
+    finally:
+        for variable, start in own.items():
+            variable.start = start
 
 
 def subject_to(secondary: Problem, method: Method, solver: Solver, soft_limits: bool) -> Method:
@@ -57,9 +79,18 @@ def _explain(
     failed = solutions[0]
     # A solver that reports an objective without a bound has not shown that the limits can hold.
     relaxation, least = _least_violation(problem, solver, kept)
-    problem = problem.with_generated()
     if not least.solved:
-        raise _without_power_flow(problem, solver, failed, kept)
+        error = _without_power_flow(problem.with_generated(), solver, failed, kept)
+        has_stops = solver.team.any(any(each.stop is not None and each not in kept for each in problem.limits))
+        if isinstance(error, Infeasible) or not has_stops:
+            raise error
+        # A power flow exists, but only beyond a stop, as where a slack gen has to take a surplus.
+        limits = [each if each.stop is None or each in kept else replace(each, stop=None) for each in problem.limits]
+        problem = replace(problem.copy(), limits=limits)
+        relaxation, least = _least_violation(problem, solver, kept)
+        if not least.solved:
+            raise error
+    problem = problem.with_generated()
     broken = violations(problem.limits, least, causes=True)
     is_broken = solver.team.any(len(broken) > 0)
     if is_broken and not soft_limits:

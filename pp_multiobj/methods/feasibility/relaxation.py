@@ -35,7 +35,7 @@ class Relaxation:
 
     row_scale * (value - limit) / excess_unit <= slack,   slack >= 0,   violation = sum(weight * slack)
 
-    For a lower limit, the sign of the left side is reversed.
+    For a lower limit, the sign of the left side is reversed. A limit's `stop` stays hard.
     """
 
     def __init__(self, original: Problem, hard: Collection[LimitKind], kept: Collection[Limit] = ()) -> None:
@@ -72,6 +72,9 @@ class Relaxation:
             self.rows[limit] = problem.constrain(f"soft {limit.table}.{limit.column}", beyond - slack, upper=0.0)
             self.rows[limit].stands_for = limit.block
             self.violation += total(slack * self.weights[limit].expr)
+            if limit.stop is not None and not np.isnan(limit.stop).all():
+                problem.limits.append(replace(limit, edge=limit.stop).take(~np.isnan(limit.stop)))
+                self.rows[limit].upper[limit.stop == limit.edge] = np.inf
 
     @staticmethod
     def per_unit(limit: Limit) -> np.ndarray | float:
@@ -130,6 +133,9 @@ class Relaxation:
             limit: limit.edge + np.where(size > 0, size * (1 + tolerance) + tolerance, 0.0) / self.per_unit(limit)
             for limit, size in self.sizes(least).items()
         }
+        for limit, edge in edges.items():
+            if limit.stop is not None:
+                edges[limit] = (np.fmin if limit.upper else np.fmax)(edge, limit.stop)
         limits = [replace(limit, edge=edges.get(limit, limit.edge)) for limit in self._original.limits]
         # Rows that were left out because they could not bind may do so now.
         return replace(self._original.including(Problem(constraints=self._dropped)), limits=limits)

@@ -101,7 +101,7 @@ def _connect_lines(point: Point, rows: Rows) -> None:
 
 def _dispatch(point: Point, rows: Rows) -> Expr:
     power = point.variable(rows, "p_dc", point.guess(rows, "p_dc_mw", 0.0, point.base), ("min_p_mw", "max_p_mw"))
-    point.limit_range(rows, "p_mw", power, "p", point.base)
+    point.limit_active_power(rows, power)
     return power.expr
 
 

@@ -45,7 +45,10 @@ def _transfer(point: Point, rows: Rows) -> tuple[Expr, Expr]:
     sent = point.variable(
         rows, "sent", np.fmin(np.abs(rows["p_mw"]), rows["max_p_mw"]) / point.base, ("min_p_mw", "max_p_mw")
     )
-    point.limit(rows, "min_p_mw", sent, "flow", point.base, bound=np.nan_to_num(rows["min_p_mw"]))
+    least = np.nan_to_num(rows["min_p_mw"])
+    # Run backwards, the loss law would make power.
+    is_lossy = (rows["loss_percent"] != 0) | (rows["loss_mw"] != 0)
+    point.limit(rows, "min_p_mw", sent, "flow", point.base, bound=least, stop=np.where(is_lossy, 0.0, np.nan))
     point.limit(rows, "max_p_mw", sent, "flow", point.base)
     lost = sent.expr * (rows["loss_percent"] / 100) + rows["loss_mw"] / point.base
     point.losses.append(Loss(point.zone(rows, "from_bus"), point.zone(rows, "to_bus"), lambda: lost, rows.point))

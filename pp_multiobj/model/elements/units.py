@@ -83,7 +83,10 @@ def _free_power(point: Point, rows: Rows, kind: str) -> Variable:
     variable = point.variable(
         rows, column, point.guess(rows, column, start, point.base), (f"min_{column}", f"max_{column}")
     )
-    point.limit_range(rows, column, variable, "p" if kind == "p" else "q", point.base)
+    if kind == "p":
+        point.limit_active_power(rows, variable)
+    else:
+        point.limit_range(rows, column, variable, "q", point.base)
     return variable
 
 

@@ -12,6 +12,8 @@ from pp_multiobj.optim.blocks import Block, Limit
 
 VOLTAGE_EXCESS_UNIT = 0.1
 """In a least-violation solve, 0.01 p.u. of voltage weighs as much as a 10 % overload."""
+_COLLAPSED_PU = 0.5
+"""The nose of a load's PV curve lies above half its source's voltage, so less is on the lower branch."""
 _OVERRIDE_LIMITS = ("ext_grid", "gen")
 
 
@@ -60,7 +62,9 @@ def _limit_voltages(point: Point, buses: Rows, overridden: Flags) -> None:
             ("max_vm_pu", rows["max_vm_pu"] < VOLTAGE_RANGE[1]),
         ):
             chosen = useful & ~held
-            point.limit(rows.where(chosen), column, vm, "voltage", at=nodes[chosen], excess_unit=VOLTAGE_EXCESS_UNIT)
+            own = rows.where(chosen)
+            stop = np.minimum(own[column], _COLLAPSED_PU) if column == "min_vm_pu" else None
+            point.limit(own, column, vm, "voltage", at=nodes[chosen], excess_unit=VOLTAGE_EXCESS_UNIT, stop=stop)
 
 
 def _balance(point: Point, buses: Rows) -> None:
