@@ -14,6 +14,7 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 
 VIOLATION_TOLERANCE = 1e-6
+_AT_STOP = 1e-5
 _COLUMNS = ["table", "element", "limit", "bound", "value"]
 _CAUSES = {
     "balance": "no power flow",
@@ -160,6 +161,10 @@ def _tabulate(
         value = limit.measure(solution.values[limit.block][limit.rows])
         beyond = excess(limit, solution) / limit.excess_unit
         value = np.where((beyond >= 0) & (beyond <= VIOLATION_TOLERANCE), limit.bound, value)
+        if limit.stop is not None:
+            gap = np.abs(solution.values[limit.block][limit.rows] - limit.stop) / limit.excess_unit
+            # A unit that has stopped shows 0, and not what an interior-point solver leaves of it.
+            value = np.where((beyond > VIOLATION_TOLERANCE) & (gap < _AT_STOP), limit.measure(limit.stop), value)
         own |= {"bound": limit.bound, "value": value}
         if labelled:
             own["point"] = np.full(len(chosen), None) if limit.points is None else limit.points

@@ -23,6 +23,9 @@ _WEAKER_PROXIMAL_WEIGHTS = (1e-8, 1e-11)
 _GAIN = 1e-4
 """The share by which the violation must fall for a weaker proximal term to be kept."""
 _REWEIGHTINGS, _REWEIGHTING_GAIN = 2, 10.0
+_REMNANT = 1e-2
+"""A violation below this share of the largest may be needless. To be rid of it, the sum may grow by as much."""
+_REMNANT_PENALTY = 30.0
 
 
 class _UserLimit(NamedTuple):
@@ -74,12 +77,12 @@ class SparseViolationSearch:
         )
         count = self._relaxed.count(solution) if overloaded else 0
         if count > 1 and (scaled := self._with_scaled_overloads(min(count, FEW))):
-            return scaled
+            return self._without_remnants(scaled)
         # Once units are short anyway, no network limit should be broken just to save a little of their power.
         if short := broken & {"p", "q"}:
             by_kind |= dict.fromkeys(short, _SHORTAGE_WEIGHT)
             solution = self._reweigh(solution, {limit: by_kind[limit.kind] for limit in self._relaxed.rows})
-        return self._reweighted_l1(solution, by_kind)
+        return self._without_remnants(self._reweighted_l1(solution, by_kind))
 
     def _unbiased(self, solution: Solution) -> Solution:
         """Weaken the proximal term for as long as that lessens the violation, as it does for units of many per unit."""
@@ -160,6 +163,26 @@ class SparseViolationSearch:
             }
             solution = self._reweigh(solution, weights)
         return solution
+
+    def _without_remnants(self, solution: Solution) -> Solution:
+        """Let the limits with very small violations hold, if the others can take those over at nearly no cost."""
+        relaxed, sizes = self._relaxed, self._relaxed.sizes(solution)
+        largest = max((size.max() for size in sizes.values()), default=0.0)
+        is_large = {limit: size > _REMNANT * largest for limit, size in sizes.items()}
+        if not any(size[~is_large[limit]].any() for limit, size in sizes.items()):
+            return solution
+        before = {limit: solution.parameters[weight] for limit, weight in relaxed.weights.items()}
+        values = {
+            weight: before[limit] * np.where(is_large[limit], 1.0, _REMNANT_PENALTY)
+            for limit, weight in relaxed.weights.items()
+        }
+        brief = self._program.with_hints(brief=True)
+        found = self._minimise(1.0, brief, start=solution, warm=False, values=values | self._anchored_at(solution))
+        if not found.solved or relaxed.count(found) >= relaxed.count(solution):
+            return solution
+        violation = sum(before[limit] @ found.values[slack] for limit, slack in relaxed.slacks.items())
+        is_as_small = violation <= (1 + _REMNANT) * solution.number(relaxed.violation)
+        return self._keep_weights(found) if is_as_small else solution
 
     def _reweigh(self, solution: Solution, weights: Mapping[Limit, ArrayLike]) -> Solution:
         values = {self._relaxed.weights[limit]: each for limit, each in weights.items()}
