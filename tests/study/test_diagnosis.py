@@ -241,3 +241,25 @@ def test_a_constraint_has_the_name_and_the_place_that_the_user_gave_it():
     error = failure(nets.feeder(), mo.run_multiperiod, profiles=profiles, dc=True, constraints=constraints)
     assert error.violations[["element", "limit"]].to_numpy().tolist() == [[1, "price cap"]]
     assert repr(mo.Cost() <= 1234567) == "cost <= 1234567"
+
+
+@pytest.mark.parametrize("min_vm_pu", [0.85, 0.0])
+def test_the_least_violation_starts_from_the_power_flow_and_not_on_the_lower_branch(min_vm_pu):
+    net = nets.feeder(30.0, 20.0, max_loading_percent=np.nan)
+    pp.create_shunt(net, 1, -60.0)
+    net.bus.loc[1, ["min_vm_pu", "max_vm_pu"]] = min_vm_pu, 1.15
+    net.line["max_s_mva"] = np.nan if min_vm_pu else 45.0
+    pp.runpp(net, numba=False)
+    vm_pu = net.res_bus.vm_pu[1]
+    net.res_bus.loc[1, ["vm_pu", "va_degree"]] = 0.2, -45.0
+    broken = failure(net, init="results").violations.query("table == 'bus'")
+    assert broken.to_numpy().tolist() == [["bus", 1, "max_vm_pu", 1.15, approx(vm_pu)]]
+
+
+def test_no_limit_is_named_for_a_remnant():
+    """Three units can make up the shortage. The plain minimum leaves 0.02 MW of it to a fourth."""
+    net = pn.case39()
+    net.load[["p_mw", "q_mvar"]] *= 1.25
+    broken = failure(net).violations
+    excess_mw = broken.value - broken.bound
+    assert set(broken.limit) == {"max_p_mw"} and excess_mw.min() > 0.01 * excess_mw.max()

@@ -181,8 +181,11 @@ class SparseViolationSearch:
         if not found.solved or relaxed.count(found) >= relaxed.count(solution):
             return solution
         violation = sum(before[limit] @ found.values[slack] for limit, slack in relaxed.slacks.items())
-        is_as_small = violation <= (1 + _REMNANT) * solution.number(relaxed.violation)
-        return self._keep_weights(found) if is_as_small else solution
+        growth = violation / solution.number(relaxed.violation) - 1
+        if growth < _GAIN:
+            # A tie keeps the former weights, so that an objective can still choose.
+            return replace(found, parameters=found.parameters | {each: each.value for each in relaxed.weights.values()})
+        return self._keep_weights(found) if growth < _REMNANT else solution
 
     def _reweigh(self, solution: Solution, weights: Mapping[Limit, ArrayLike]) -> Solution:
         values = {self._relaxed.weights[limit]: each for limit, each in weights.items()}
