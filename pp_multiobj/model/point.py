@@ -243,7 +243,8 @@ class Point:
     ) -> None:
         """Bound the entries `at` of a block by the rows' `column`, divided by `unit`. A blank cell is no limit.
 
-        `stop` is how far a soft limit can give way, in the units of the column.
+        `stop` is how far a soft limit can give way, in the units of the column. A point that does not keep all its
+        limits, such as that after an outage, has none: it follows from another by the power flow.
         """
         bound = rows[column] if bound is None else bound
         given = np.flatnonzero(~np.isnan(bound))
@@ -269,7 +270,7 @@ class Point:
                 excess_unit,
                 is_set_point=is_set_point,
                 cause=cause,
-                stop=None if stop is None else stop[given] / units,
+                stop=stop[given] / units if stop is not None and self.keeps_limits else None,
             ),
             rows.where(given),
         )
