@@ -24,7 +24,7 @@ from pp_multiobj.terms.algebra import Constraint
 
 SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "ipopt", "piqp"]
 PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
-Constraints: TypeAlias = Iterable[Constraint] | Constraint | None
+Constraints: TypeAlias = Iterable[Constraint] | Mapping[str, Constraint] | Constraint | None
 Hours: TypeAlias = float | timedelta | Sequence[float] | Sequence[timedelta] | np.ndarray | pd.Series | pd.Index | None
 Outage: TypeAlias = tuple[str, int | np.integer]
 _Outages: TypeAlias = Literal["n-1", "units"]

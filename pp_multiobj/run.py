@@ -84,7 +84,7 @@ def runopp(
         consider_line_temperature: Adjust each line's resistance to its temperature, as in `pp.runpp`.
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
             generation if the net has no costs.
-        constraints: Comparisons of terms, such as `Losses() <= 50`.
+        constraints: Comparisons of terms, such as `Losses() <= 50`. The keys of a dict name them.
         solver: "auto", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options: Passed to the solver. With "auto" they select Ipopt.
         soft_limits: Answer with the least violation of the limits in place of raising `Infeasible`.
@@ -164,7 +164,7 @@ def rundcopp(
         verbose, check_connectivity, suppress_warnings, switch_rx_ratio, delta, trafo3w_losses: As for `runopp`.
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
             generation if the net has no costs.
-        constraints: Comparisons of terms, such as `MaxLoading() <= 80`.
+        constraints: Comparisons of terms, such as `MaxLoading() <= 80`. The keys of a dict name them.
         solver: "auto", "piqp", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control: As for `runopp`.
         contingencies, distributed_slack, executor, progress, time_limit, price_reference, couplings: As for `runopp`.

@@ -24,7 +24,7 @@ class Settings:
     form: str = "ac"
     """The name of the network equations, in `model.forms.FORMS`."""
     _: KW_ONLY
-    constraints: Iterable[Constraint] | Constraint | None = None
+    constraints: Iterable[Constraint] | Mapping[str, Constraint] | Constraint | None = None
     solver: str = "auto"
     solver_options: Mapping[str, Any] | None = None
     soft_limits: bool = False
