@@ -70,14 +70,16 @@ def correct(
     program = Program(relaxed.problem, moves + PENALTY * relaxed.violation, solver)
     fixed: Bounds = {each: (values[each], values[each]) for each in intact.own.variables}
     state.start_at(state.rows_at(values, state.power_flow.start_state(values)) if flow.rows is None else flow.rows)
+    tried = []
     for _ in range(_MOST_SWITCHES):
-        state.q_limits.hold(held := flow.saturated)
+        state.q_limits.hold(flow.saturated)
+        tried.append(flow.saturated)
         if not (found := minimise(program, 1.0, bounds=fixed)).solved:
             break
         chosen = state.moves_in(state.rows_in(found))
         if (flow := state.solve(values, chosen)).rows is not None:
             excess = limits.excess(flow.rows) - np.maximum(allowed, 0)
             best = Correction(chosen, flow.rows, bool((excess <= VIOLATION_TOLERANCE).all()))
-        if (flow.saturated == held).all():
+        if any((flow.saturated == held).all() for held in tried):
             break
     return best

@@ -21,6 +21,7 @@ class IntactSlopes:
 
     def __init__(self, intact: Intact, base: Linearisation, without_outage: "IntactSlopes | None" = None) -> None:
         self.variables, self._base, self._without_outage = intact.own.variables, base, without_outage
+        self._has_ranges = bool(intact.emergency.ranges)
 
     def of(self, combination: sp.csr_matrix) -> sp.csr_matrix:
         """Return the derivatives of some sums of the state's rows."""
@@ -41,6 +42,8 @@ class IntactSlopes:
         width = sum(each.size for each in variables)
         copied = base.jacobian @ sp.csr_matrix((np.ones(len(mine)), (mine, columns)), (len(base.active), width))
         # The link, and a limit on a change, name the intact grid's variables themselves.
+        if self._without_outage is None and not self._has_ranges:
+            return copied
         exprs = (stack([each.expr for each in blocks]) for blocks in (equations.blocks, variables))
         direct = equations.evaluator(ca.jacobian(*exprs))
         entries = direct(base.rows[: equations.size], base.given)
