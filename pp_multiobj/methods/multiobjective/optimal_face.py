@@ -88,13 +88,14 @@ def _attempts(
         face.equate("curved part", stack([quadratic.drift() for quadratic in known]))
         if _is_one_point(face, active_bounds, previous):
             yield replace(previous, iterations=0, duals={block: 0 * each for block, each in previous.duals.items()})
-        yield (found := solve(program := Program(face, quantity.expr, solver), bounds=active_bounds))
+        quick = solver.with_hints(has_other_form=True)
+        yield (found := solve(program := Program(face, quantity.expr, quick), bounds=active_bounds))
         if not found.solved:
             # The face is not empty. A narrow one has large multipliers, which solvers mistake for infeasibility.
             yield solve(program, bounds=active_bounds, scale=1e3 * quantity.scale)
         # A multiplier may have been too small to tell from zero.
         face.constrain("earlier levels", stack([each.rise() for each in known]), upper=NOISE / 2)
-        yield solve(Program(face, quantity.expr, solver), bounds=active_bounds)
+        yield solve(Program(face, quantity.expr, quick), bounds=active_bounds)
 
     # Otherwise the earlier levels stay in the objective with far larger weights.
     support = Problem()

@@ -97,6 +97,8 @@ class Hints:
     effort: Effort = Effort.FAST
     brief: bool = False
     """Give up early, because the caller has other formulations to try."""
+    has_other_form: bool = False
+    """Whether the caller can pose a linear or quadratic problem in another way, which beats a slower backend."""
     on_trial: bool = field(default=False, kw_only=True)
     """A failure costs the caller little, so give up on a slow start, and ask no other backend to confirm it."""
     precise: bool = False

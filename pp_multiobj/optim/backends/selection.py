@@ -136,6 +136,8 @@ class Backends:
         suits_piqp = solver.name in ("auto", "piqp") and all(map(piqp_solver.is_setting, options))
         if tries_piqp := suits_piqp and self.functions.is_quadratic_program:
             yield _Attempt("piqp", numbers, hints, options)
+            if hints.has_other_form:
+                return
         tries_builtin = solver.name == "auto" and not options and not tries_piqp
         if tries_piqp or solver.name == "piqp":
             # The options and the iteration limit were meant for PIQP.
