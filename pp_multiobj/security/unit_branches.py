@@ -1,6 +1,6 @@
 """Units as branches that have one end, so that the compensation method covers their outage too.
 
-They are numbered after the grid's branches, table by table. A unit that may hold a voltage is no such branch.
+They are numbered after the grid's branches, table by table. A unit with reactive power is no such branch.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from pp_multiobj.model.point import Point
 
 
 def _tables(grid: Grid) -> list[Rows]:
-    names = ("gen", "sgen", "load", "storage") if form_of(grid).units_only_inject else ()
-    return [grid.tables[name] for name in names if len(grid.tables[name])]
+    units = (grid.tables[name] for name in ("gen", "sgen", "load", "storage"))
+    return [rows for rows in units if len(rows) and not form_of(grid).has_result(rows.table, "q_mvar")]
 
 
 def branches_of_units(grid: Grid, rows: Rows) -> Ints:

@@ -41,8 +41,9 @@ def power_flow(net: pandapowerNet, q_limits: bool = False) -> dict[str, Any]:
 
 
 def start_values(grid: Grid, points: list[Point]) -> dict[Variable, Floats]:
-    """Return the points' variables at the power flow of the grid's net, if it has one. A linear form needs none."""
-    tables = {} if points[0].form.linear else power_flow(grid.tables.net)
+    """Return the points' variables at the power flow of the grid's net, if it has one."""
+    # It keeps voltage magnitudes off the lower branch, and has no other use.
+    tables = power_flow(grid.tables.net) if points[0].voltages.vm.size else {}
     values = {}
     for point in points if tables else ():
         twin = build_point(Problem(), point.grid, tables)

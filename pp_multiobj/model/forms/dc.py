@@ -18,7 +18,6 @@ class DCForm(Form):
     """The form of `rundcopp`."""
 
     linear = True
-    units_only_inject = True
     potentials = ("va",)
     power_columns = ("p_mw",)
     voltage_range = (-np.inf, np.inf)

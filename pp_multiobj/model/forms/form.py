@@ -48,8 +48,6 @@ class Form(ABC):
 
     linear: bool
     """Whether flows are linear in the voltages. It is for the choice of an algorithm, and no equation asks it."""
-    units_only_inject: bool = False
-    """Whether a unit holds no voltage, so that its outage changes nothing but an injection."""
     potentials: tuple[str, ...]
     """The variables of an AC node, of "va" and "vm"."""
     power_columns: tuple[str, ...]
