@@ -6,7 +6,7 @@ from pp_multiobj.data.capability_curves import check_capability_curves
 from pp_multiobj.data.characteristics import check_characteristics
 from pp_multiobj.data.costs import check_costs
 from pp_multiobj.data.ends import ENDS
-from pp_multiobj.data.merged_nets import check_merged_curves, check_merged_dc_grids
+from pp_multiobj.data.merged_nets import check_merged_capability_curves, check_merged_dc_grids, check_merged_shunt_steps
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.errors import Fault
@@ -25,7 +25,8 @@ def check_net(tables: Tables, options: Options) -> None:
     check_capability_curves(tables)
     check_costs(tables)
     check_merged_dc_grids(tables)
-    check_merged_curves(tables)
+    check_merged_capability_curves(tables)
+    check_merged_shunt_steps(tables)
 
 
 def _check_settings(tables: Tables) -> None:

@@ -32,12 +32,7 @@ def check_merged_dc_grids(tables: Tables) -> None:
     )
 
 
-def check_merged_curves(tables: Tables) -> None:
-    _check_capability_curves(tables)
-    _check_shunt_steps(tables)
-
-
-def _check_capability_curves(tables: Tables) -> None:
+def check_merged_capability_curves(tables: Tables) -> None:
     """Two merged capability curves keep one id, and the units of both nets then point to the first net's object."""
     objects, points = (tables.net.get(name, ()) for name in ("q_capability_characteristic", "q_capability_curve_table"))
     if "q_max_characteristic" not in objects or "id_q_capability_curve" not in points:
@@ -54,7 +49,7 @@ def _check_capability_curves(tables: Tables) -> None:
         )
 
 
-def _check_shunt_steps(tables: Tables) -> None:
+def check_merged_shunt_steps(tables: Tables) -> None:
     """Two merged shunt characteristics keep one id, so a step has two different rows."""
     shunts, key = tables.in_service("shunt"), ["id_characteristic", "step"]
     if not len(shunts := shunts.where(shunts["step_dependency_table"])):

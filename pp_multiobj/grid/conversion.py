@@ -4,6 +4,7 @@ This is the only file that calls pandapower's private functions. The copy holds 
 numbered from 0, and one ext_grid wherever an island may be fed.
 """
 
+import copy
 from functools import cache
 from typing import Any
 
@@ -75,7 +76,7 @@ class Conversion:
 
     def branch_matrix_at(self, tables: Tables, rows: Rows, tap_pos: Floats) -> Floats:
         """Return the ppc's branch matrix as it would be with these transformers at other taps."""
-        net = _shallow_copy(self._net)
+        net = copy.copy(self._net)
         table = net[rows.table]
         moved = np.array(table["tap_pos"])
         moved[rows.positions] = tap_pos
@@ -89,7 +90,7 @@ class Conversion:
 
     def extract(self, vm_pu: Floats, va_degree: Floats, flows: Floats) -> dict[str, pd.DataFrame]:
         """Return the result tables of branches and switches, from a value per ppc bus and four per ppc branch."""
-        net = _shallow_copy(self._net)
+        net = copy.copy(self._net)
         ppc = self.ppc | {"bus": self.ppc["bus"].copy(), "branch": self.ppc["branch"].copy()}
         ppc["bus"][:, VM], ppc["bus"][:, VA] = vm_pu, va_degree
         ppc["branch"][:, [PF, QF, PT, QT]] = flows
@@ -124,14 +125,8 @@ def result_columns(net: pandapowerNet, table: str) -> list[str]:
     return net[f"_empty_res_{table}"].columns.tolist()
 
 
-def _shallow_copy(net: pandapowerNet) -> pandapowerNet:
-    copy = pandapowerNet.__new__(pandapowerNet)
-    copy.update(net)
-    return copy
-
-
 def _copy_network(tables: Tables, columns: dict[str, dict[str, Any]], fed_buses: Ints, plain: bool) -> pandapowerNet:
-    net, make = _shallow_copy(tables.net), PlainTable if plain else pd.DataFrame
+    net, make = copy.copy(tables.net), PlainTable if plain else pd.DataFrame
     net.controller = net.output_writer = None  # they may refer to the user's net, and would keep it alive
     for table in (*TABLES, *UNSUPPORTED_TABLES):
         net[table] = make(columns[table]) if table in columns else _empty_table(table)

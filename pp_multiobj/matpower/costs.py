@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandapower as pp
 
+from pp_multiobj.data.costs import COEFFICIENTS
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.matpower.case import MatpowerCase
 from pp_multiobj.matpower.generators import CreatedElements
@@ -15,10 +16,7 @@ from pp_multiobj.matpower.matrix import Matrix
 _STEPPED, _POLYNOMIAL = 1, 2
 _FIRST_PARAMETER = 4
 _LARGEST_PARAMETER = 1e30
-_COEFFICIENTS = (
-    *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
-    *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
-)
+_COEFFICIENTS = (*COEFFICIENTS["p"], *COEFFICIENTS["q"])
 # Shares of a curve's largest cost: what arithmetic leaves behind, and what rounded points in a file do.
 _ARITHMETIC_NOISE = 1e-12
 _ROUNDING_NOISE = 1e-5

@@ -107,7 +107,7 @@ def _take_command(statement: Statement, calculator: Calculator, has_fields: bool
     elif not has_fields and statement.text.split() in (["clear"], ["clear", "all"]):
         calculator.variables.clear()
     elif not _WITHOUT_EFFECT.fullmatch(statement.text):
-        raise InvalidNet(f"line {statement.line}: {shorten(statement.text)} is not data. {_ADVICE}")
+        raise _not_data(statement)
     calculator.variables |= {
         name: None if each is None else np.full((1, 1), float(each)) for name, each in numbers.items()
     }
@@ -121,7 +121,7 @@ def _reached(body: list[Statement], calculator: Calculator) -> Iterator[Statemen
         word = keyword[0] if (keyword := _KEYWORD.match(statement.text)) else ""
         if word in ("else", "elseif") and skipped <= 1 and taken:
             if statement.text != "else":
-                raise InvalidNet(f"line {statement.line}: {shorten(statement.text)} is not data. {_ADVICE}")
+                raise _not_data(statement)
             skipped = int(taken[-1])
         elif word in ("end", "endif", "endfor", "endwhile") and taken:
             if skipped <= 1:
@@ -133,9 +133,7 @@ def _reached(body: list[Statement], calculator: Calculator) -> Iterator[Statemen
             try:
                 taken.append(calculator.number(statement.text[2:]) != 0)
             except NotEvaluated as error:
-                raise InvalidNet(
-                    f"line {statement.line}: {shorten(statement.text)} is not data, as {error}. {_ADVICE}"
-                ) from None
+                raise _not_data(statement, f", as {error}") from None
             skipped = int(not taken[-1])
         elif statement.text == "return":
             return
@@ -183,6 +181,10 @@ def _struct_name(outputs: list[str], body: list[Statement]) -> str | None:
     if len(structs) > 1:
         raise InvalidNet(f"the script defines several cases: {shorten(', '.join(sorted(structs)))}")
     return structs.pop() if structs else None
+
+
+def _not_data(statement: Statement, reason: str = "") -> InvalidNet:
+    return InvalidNet(f"line {statement.line}: {shorten(statement.text)} is not data{reason}. {_ADVICE}")
 
 
 def _set_by_code(label: str, statement: Statement, reason: str = "") -> InvalidNet:

@@ -54,7 +54,8 @@ _FILES = (
     branches,
     buses,
 )
-ELEMENTS = [file.ELEMENT for file in _FILES]
+_BUILT_IN = [file.ELEMENT for file in _FILES]
+ELEMENTS = list(_BUILT_IN)
 
 
 def register(element: Element) -> None:
@@ -87,19 +88,15 @@ def unregister(element: Element) -> None:
 
 
 def has_registered_elements() -> bool:
-    return [file.ELEMENT for file in _FILES] != ELEMENTS
+    return ELEMENTS != _BUILT_IN
 
 
 def read_grid(
     net: pandapowerNet, options: Options, cache: ConversionCache | None = None, base_mva: float | None = None
 ) -> Grid:
     """Check and convert a net, which stays as it is."""
-    return with_default_angles(make_grid(checked_tables(net, options), options, base_mva, cache))
-
-
-def checked_tables(net: pandapowerNet, options: Options) -> Tables:
-    """Read a net's tables, and raise `InvalidNet` for all cells that the model cannot use."""
-    return check_tables(read_tables(net), options)
+    tables = check_tables(read_tables(net), options)
+    return with_default_angles(make_grid(tables, options, base_mva, cache))
 
 
 def check_tables(tables: Tables, options: Options) -> Tables:
@@ -130,11 +127,11 @@ def build_point(
 
 def build_elements(point: Point) -> None:
     """Add every element's variables, equations, limits and results to an empty point."""
-    built_in, first_limit = [file.ELEMENT for file in _FILES], len(point.problem.limits)
+    first_limit = len(point.problem.limits)
     for element in ELEMENTS:
         known = {table: len(network.draws) for table, network in point.networks.items()}
         element.build(point)
-        for table, count in known.items() if element not in built_in else ():
+        for table, count in known.items() if element not in _BUILT_IN else ():
             point.registered_draws += [(table, draw) for draw in point.networks[table].draws[count:]]
     point.grid.tables.raise_faults()
     set_start_voltages(point, point.problem.limits[first_limit:])

@@ -120,8 +120,7 @@ class PointMapping:
             found[mine][entries] = values[theirs][their_entries]
         return found
 
-    def start_from_parent(self, values: Mapping[Any, Floats] | None = None) -> None:
-        """Start the child from the parent's `values`, or else from the parent's start."""
-        given = {pair.parent: pair.parent.start for pair in self.all_pairs} if values is None else values
-        for variable, start in self.values_from_parent(given).items():
+    def start_from_parent(self, values: Mapping[Any, Floats]) -> None:
+        """Start the child from the parent's `values`."""
+        for variable, start in self.values_from_parent(values).items():
             variable.start = start

@@ -9,7 +9,7 @@ from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.multiperiod.horizon import Horizon, change
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.summed_terms import SummedTerms
-from pp_multiobj.terms.algebra import Expression, Formula, Side, Term, WeightedSum, as_objective
+from pp_multiobj.terms.algebra import Expression, Formula, Side, Term, WeightedSum, as_objective, price_part_of
 from pp_multiobj.terms.common import sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation
 
@@ -68,18 +68,14 @@ class Total(Term):
     """
 
     stacks = True
+    spans_steps = True
 
     def __init__(self, term: Expression, *, name: str | None = None) -> None:
         self.term = as_objective(term)
         if any(each.spans_steps for each, _ in self.term.parts):
             raise TypeError(f"{self.term!r} is a sum over the steps already")
         super().__init__(name or f"total_{self.term!r}")
-        parts = {each.price_part for each, _ in self.term.parts}
-        self.price_part = parts.pop() if len(parts) == 1 else Term.price_part
-
-    @property
-    def spans_steps(self) -> bool:
-        return True
+        self.price_part = price_part_of(self.term)
 
     def formulate(self, model: Formulation) -> Formula:
         steps = model.steps if isinstance(model, AllSteps) else model

@@ -10,9 +10,9 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.options import read_options
-from pp_multiobj.data.tables import require_net
+from pp_multiobj.data.tables import read_tables
 from pp_multiobj.keywords import read_settings
-from pp_multiobj.model import build_point, checked_tables, read_grid
+from pp_multiobj.model import build_point, check_tables, read_grid
 from pp_multiobj.model.controls.pv_pq_switching import VoltageControl
 from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
@@ -110,7 +110,7 @@ def nose_curve(
 def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> tuple[list[MarginCase], Solution]:
     """Return the critical points, and the net's power flow as a solution of their parent."""
     settings = read_settings(False, {}, init="results", run_control=run_control)
-    tables = checked_tables(net, read_options(require_net(net), "ac", {}))
+    tables = check_tables(read_tables(net), read_options(net, "ac", {}))
     held = in_plain_types(net)
     for rows in filter(len, (tables["gen"], tables["sgen"])):
         # With Q limits, it would also look for the curve of a unit that names none.

@@ -100,11 +100,6 @@ class LoadingMargin(Term):
         reason = "its critical point only shows that a margin is reached"
         return Formula(Quantity(growth.expr, _TYPICAL_SLOPE, exact), "up", reason, lower_bound)
 
-    def cases(self, model: Formulation) -> list[MarginCase]:
-        """Return the cases that this term has in a formulation."""
-        model.formula(self)
-        return Margins.of(model).cases[self.name]
-
     def build_cases(self, point: Point, solver: Solver) -> list[MarginCase]:
         """Return a critical point of `point` for the intact grid, and one for each outage."""
         rules, cases = read_rules(point.grid, self.limits, self.voltage_control, self.direction, self.free), []

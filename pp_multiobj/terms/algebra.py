@@ -246,6 +246,12 @@ def all_terms(expressions: Iterable[Any]) -> Iterator[Term]:
         yield from all_terms([getattr(term, "term", None)])
 
 
+def price_part_of(expression: Expression) -> str:
+    """Return the `price_part` that all its terms have, or else the default one."""
+    parts = {term.price_part for term, _ in expression.parts}
+    return parts.pop() if len(parts) == 1 else Term.price_part
+
+
 def require_same(first: Term, second: Term) -> None:
     if not _alike(first, second):
         raise ValueError(f"Two different terms are both called {first.name!r}. Give one of them another name=.")

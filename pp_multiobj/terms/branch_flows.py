@@ -14,7 +14,7 @@ from pp_multiobj.model.network.terminals import Terminals, rated_mva
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
-from pp_multiobj.terms.common import in_area, require_area
+from pp_multiobj.terms.common import AreaTerm, in_area, require_area
 from pp_multiobj.terms.formulation import Formulation
 
 _FIRST_END = dict.fromkeys(("line", "impedance", "tcsc", "dcline", "line_dc"), "p_from_mw") | dict.fromkeys(
@@ -22,7 +22,7 @@ _FIRST_END = dict.fromkeys(("line", "impedance", "tcsc", "dcline", "line_dc"), "
 )
 
 
-class MaxLoading(Term):
+class MaxLoading(AreaTerm):
     """The highest `loading_percent` of any line, transformer or DC line. Over several steps, it is their highest.
 
     Args:
@@ -39,10 +39,6 @@ class MaxLoading(Term):
     stacks = True
     adds_up = False
     worst = "highest"
-
-    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
-        super().__init__(name, area)
-        self.area = area
 
     def formulate(self, model: Formulation) -> Formula:
         """With a variable t for the highest loading, add -t <= loading <= t, or loading² / t <= t, which is convex."""

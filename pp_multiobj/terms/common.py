@@ -16,6 +16,14 @@ from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.formulation import Formulation
 
 
+class AreaTerm(Term):
+    """A term that counts one area, or else the whole net."""
+
+    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
+        super().__init__(name, area)
+        self.area = area
+
+
 def require_ac(term: Term, point: Point, advice: str = "Use runopp") -> None:
     """Refuse a term that needs voltage magnitudes, and the losses and the Q that come with them."""
     if not point.voltages.vm.size:

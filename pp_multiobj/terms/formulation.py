@@ -1,5 +1,6 @@
 """Terms and constraints in the variables of one `Point`."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,7 +19,7 @@ from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Limit
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, require_same
+from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, price_part_of, require_same
 
 _ALLOWED = {
     "down": "minimised or capped with <=",
@@ -188,8 +189,7 @@ class Formulation:
         for term, formula in reversed(self.terms.values()):
             parts |= dict.fromkeys(formula.quantity.support[-1].constraints, term.price_part)
         for constraint, _, block in self._rows:
-            named = {term.price_part for term, _ in (constraint.left - constraint.right).parts}
-            parts[block] = named.pop() if len(named) == 1 else "congestion"
+            parts[block] = price_part_of(constraint.left - constraint.right)
         return parts
 
     def whole_problem(self) -> Problem:
@@ -199,23 +199,19 @@ class Formulation:
 
     def tables(self, solution: Solution) -> list[pd.DataFrame]:
         """Return `res_objective` for each operating point."""
-        values = {
-            name: _value_by_point(formula, solution, len(self.labels)) for name, (_, formula) in self.terms.items()
-        }
-        details = {name: read(solution) for name, read in self.details.items()}
         count = len(self.labels)
-        if values and not details:
-            cells, index = np.array(list(values.values())), pd.Index(list(values))
-            return [float_frame({"value": each}, index.copy()) for each in cells.T]
-        rows = [
-            [
-                {"value": values[name][number]}
-                | {key: np.broadcast_to(each, count)[number] for key, each in details.get(name, {}).items()}
-                for name in values
-            ]
-            for number in range(len(self.labels))
+        columns: dict[str, Floats] = defaultdict(lambda: np.full((len(self.terms), count), np.nan))
+        values = columns["value"]
+        for row, (name, (_, formula)) in enumerate(self.terms.items()):
+            values[row] = _value_by_point(formula, solution, count)
+            if name in self.details:
+                for column, cells in self.details[name](solution).items():
+                    columns[column][row] = cells
+        index = pd.Index(list(self.terms))
+        return [
+            float_frame({name: cells[:, number] for name, cells in columns.items()}, index.copy())
+            for number in range(count)
         ]
-        return [pd.DataFrame(each or {"value": []}, index=list(values), dtype=float) for each in rows]
 
 
 def _measure(scale: float, offset: float, values: Floats) -> Floats:

@@ -1,19 +1,17 @@
 """What the units generate: its emissions, and the renewable power that goes unused."""
 
-from typing import Any
-
 import numpy as np
 
 from pp_multiobj.arrays import pick, symbolic, times
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
-from pp_multiobj.terms.algebra import Formula, Term
-from pp_multiobj.terms.common import chosen_units, in_area, require_area
+from pp_multiobj.terms.algebra import Formula
+from pp_multiobj.terms.common import AreaTerm, chosen_units, in_area, require_area
 from pp_multiobj.terms.formulation import Formulation
 
 
-class Emissions(Term):
+class Emissions(AreaTerm):
     """The CO₂ emitted in tonnes per hour, which is each unit's `co2_t_per_mwh` times its `p_mw`.
 
     An ext_grid that takes power earns a credit. Each gen and ext_grid that can move needs a factor, which is 0 for
@@ -35,10 +33,6 @@ class Emissions(Term):
 
     price_part, stacks = "loss", True
 
-    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
-        super().__init__(name, area)
-        self.area = area
-
     def formulate(self, model: Formulation) -> Formula:
         point, column = model.point, "co2_t_per_mwh"
         require_area(point, self.area)
@@ -59,7 +53,7 @@ class Emissions(Term):
         return Formula(Quantity(tonnes, (largest or 1.0) * point.base))
 
 
-class Curtailment(Term):
+class Curtailment(AreaTerm):
     """The MW by which controllable sgens stay under their `max_p_mw`.
 
     Args:
@@ -77,10 +71,6 @@ class Curtailment(Term):
     """
 
     price_part, stacks = "loss", True
-
-    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
-        super().__init__(name, area)
-        self.area = area
 
     def formulate(self, model: Formulation) -> Formula:
         point = model.point

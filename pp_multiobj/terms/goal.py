@@ -10,7 +10,7 @@ from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick, stack, symbolic
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.terms.algebra import Expression, Formula, Term, as_objective
+from pp_multiobj.terms.algebra import Expression, Formula, Term, as_objective, price_part_of
 from pp_multiobj.terms.common import require_ac
 from pp_multiobj.terms.formulation import Formulation
 
@@ -78,8 +78,7 @@ class Goal(_Deviations):
     ) -> None:
         super().__init__(target, over, under, name)
         self.term = as_objective(term)
-        parts = {each.price_part for each, _ in self.term.parts}
-        self.price_part = parts.pop() if len(parts) == 1 else Term.price_part
+        self.price_part = price_part_of(self.term)
 
     @property
     def spans_steps(self) -> bool:

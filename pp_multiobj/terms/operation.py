@@ -8,13 +8,13 @@ from pp_multiobj.arrays import pick, stack, symbolic
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.terms.algebra import Formula, Term
-from pp_multiobj.terms.common import in_area, require_ac, require_area, sum_of_absolutes
+from pp_multiobj.terms.common import AreaTerm, in_area, require_ac, require_area, sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation
 
 _TYPICAL_MARGINAL_LOSS = 0.05
 
 
-class Losses(Term):
+class Losses(AreaTerm):
     """The MW that are lost in branches, converters and DC grids. It needs the AC OPF.
 
     Args:
@@ -30,10 +30,6 @@ class Losses(Term):
 
     price_part, stacks = "loss", True
 
-    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
-        super().__init__(name, area)
-        self.area = area
-
     def formulate(self, model: Formulation) -> Formula:
         point = model.point
         require_ac(self, point, "Use runopp, or FlowPenalty(by_resistance=True)")
@@ -46,7 +42,7 @@ class Losses(Term):
         return Formula(Quantity(lost * point.base, _TYPICAL_MARGINAL_LOSS * point.base))
 
 
-class ReactiveSupport(Term):
+class ReactiveSupport(AreaTerm):
     """The sum of the absolute Mvar of ext_grids, gens, sgens, SVCs, STATCOMs and optimised shunts.
 
     It needs the AC OPF, and may only be minimised or capped with `<=`.
@@ -64,10 +60,6 @@ class ReactiveSupport(Term):
     """
 
     price_part, stacks = "voltage", True
-
-    def __init__(self, area: Any = None, *, name: str | None = None) -> None:
-        super().__init__(name, area)
-        self.area = area
 
     def formulate(self, model: Formulation) -> Formula:
         point = model.point

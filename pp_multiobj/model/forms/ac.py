@@ -29,13 +29,6 @@ class ACForm(Form):
     distinct_ends = 2
     price_part = "loss"
 
-    def voltages(self, problem: Problem, grid: Grid) -> Voltages:
-        return Voltages(
-            problem.variable("va", np.zeros(len(grid.nodes["bus"]))),
-            problem.variable("vm", np.ones(len(grid.nodes["bus"])), *self.voltage_range),
-            problem.variable("vm_dc", np.ones(len(grid.nodes["bus_dc"])), *self.voltage_range),
-        )
-
     def magnitudes(self, voltages: Voltages, nodes: Ints) -> Expr:
         return pick(voltages.vm.expr, nodes)
 

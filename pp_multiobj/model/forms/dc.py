@@ -25,13 +25,6 @@ class DCForm(Form):
     distinct_ends = 1
     price_part = "congestion"
 
-    def voltages(self, problem: Problem, grid: Grid) -> Voltages:
-        return Voltages(
-            problem.variable("va", np.zeros(len(grid.nodes["bus"]))),
-            problem.variable("vm", np.ones(0)),
-            problem.variable("vm_dc", np.ones(len(grid.nodes["bus_dc"]))),
-        )
-
     def magnitudes(self, voltages: Voltages, nodes: Ints) -> Expr:
         return np.ones(len(nodes))
 

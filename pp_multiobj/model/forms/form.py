@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+import numpy as np
+
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import Branches, TwoPorts
@@ -61,9 +63,14 @@ class Form(ABC):
     price_part: str
     """The column of `res_price` for the multipliers of equations that are no limits."""
 
-    @abstractmethod
     def voltages(self, problem: Problem, grid: Grid) -> Voltages:
         """Add the voltage variables."""
+        count = len(grid.nodes["bus"])
+        return Voltages(
+            problem.variable("va", np.zeros(count)),
+            problem.variable("vm", np.ones(count if "vm" in self.potentials else 0), *self.voltage_range),
+            problem.variable("vm_dc", np.ones(len(grid.nodes["bus_dc"])), *self.voltage_range),
+        )
 
     @abstractmethod
     def magnitudes(self, voltages: Voltages, nodes: Ints) -> Expr:
