@@ -23,7 +23,7 @@ from pp_multiobj.keywords import (
 from pp_multiobj.optim.deadline import limited_to
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.results.report import Report
-from pp_multiobj.results.tables import clear_results, take_results, write_results
+from pp_multiobj.results.tables import clear_results, take_results
 from pp_multiobj.study.cache import cache_of
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
@@ -216,7 +216,7 @@ def run(net: pandapowerNet, objective: Expression | Lexicographic | None, settin
         answer = study.optimise(objective, started)
         if cache.model and not answer.report.stopped_early:
             cache.model.put_away(term for term, _ in study.terms.terms.values())
-    write_results(net, answer.results[None], settings.extra_results)
+    answer.write(net)
     return answer.report
 
 

@@ -1,6 +1,5 @@
 """What a study of several periods returns."""
 
-import copy
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -16,7 +15,7 @@ from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
 from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines
-from pp_multiobj.results.tables import write_results
+from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.study.coupling import Answer
@@ -181,9 +180,9 @@ class Schedule(Readable):
         step's start. The copy has no controllers, and no `profiles` of SimBench.
         """
         number = self._solved_number(step)
-        net = copy.deepcopy(self._profiles.net_at(self._net, number))
+        net = self._profiles.net_at(self._net, number)
         results = {
-            name: each.frame() if isinstance(each, PackedTable) else copy.copy(each)
+            name: each.frame() if isinstance(each, PackedTable) else each
             for name, each in self._results[number].items()
         }
         if self._stored:
@@ -193,8 +192,7 @@ class Schedule(Readable):
             before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
             capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
             net.storage["soc_percent"] = 100 * before / capacity
-        write_results(net, results, self._extra_results)
-        return net
+        return copy_with_results(net, results, self._extra_results)
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
         """Return a copy of the net after a contingency in one step, as `Report.net_after` does."""

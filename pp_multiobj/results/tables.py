@@ -1,5 +1,6 @@
 """Result tables: making them, putting them on a net and taking them off."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -117,10 +118,10 @@ def take_results(net: pandapowerNet) -> dict[str, Any]:
     return earlier
 
 
-def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> None:
+def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool, converged: bool = True) -> None:
     """Replace all of a net's results, and stamp them with what they belong to."""
     clear_results(net)
-    net.update(results, OPF_converged=True)
+    net.update(results, OPF_converged=converged)
     if "res_objective" in results:
         # pandapower can neither pickle nor merge a table whose index is text.
         values = results["res_objective"]
@@ -131,6 +132,13 @@ def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bo
     write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
     if not extra_results:
         drop_extra_results(net)
+
+
+def copy_with_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> pandapowerNet:
+    """Return a copy of the net with a copy of the results, so that no edit of it reaches the study that keeps them."""
+    copied = copy.deepcopy(net)
+    write_results(copied, copy.deepcopy(results), extra_results)
+    return copied
 
 
 def term_values(net: pandapowerNet) -> pd.Series:

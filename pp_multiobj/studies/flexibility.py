@@ -1,6 +1,5 @@
 """The flexibility area: the active and reactive power that a grid can exchange at one connection."""
 
-import copy
 import logging
 from collections.abc import Mapping
 from time import perf_counter
@@ -25,7 +24,7 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
-from pp_multiobj.results.tables import write_results
+from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.studies.limit_search import Inputs, search_settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import WeightedSum
@@ -72,9 +71,7 @@ class FlexibilityArea:
         """Return a copy of the net with the results of point `k`, which `apply_setpoints` and `runpp` replay."""
         if isinstance(self._points[k], Schedule):
             raise ValueError("This area has several periods. area.schedule(k).net_at(step) gives one of them.")
-        net = copy.deepcopy(self._net)
-        write_results(net, copy.deepcopy(self._points[k]), self._extra_results)
-        return net
+        return copy_with_results(self._net, self._points[k], self._extra_results)
 
     def schedule(self, k: int) -> Schedule:
         """Return point `k` of an area that was found with `profiles`."""

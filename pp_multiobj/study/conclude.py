@@ -30,8 +30,12 @@ from pp_multiobj.terms.cost import money
 class Valuation:
     """What the terms and the multipliers say of a solution: its costs, its prices and its binding limits.
 
-    In a distributed run the whole net's model has neither, and a subclass takes them from the operators.
+    In a run by areas the whole net's model has not been solved, and a subclass says what is known in their place.
     """
+
+    has_prices = True
+    broken = pd.DataFrame()
+    """As in `Answer`."""
 
     def __init__(self, model: Model, solution: Solution, objective: Expression, cost_term: type[Term]) -> None:
         self.model, self.solution, self.objective, self._cost_term = model, solution, unfolded(objective), cost_term
@@ -42,6 +46,10 @@ class Valuation:
         """Return the unchecked tables of each point, with `res_objective` and `res_cost`."""
         group.terms.confirm(self.solution)
         return result_tables(group, self.solution, self._cost_term, price_weights)
+
+    def check(self, group: PointGroup, tables: list[dict[str, Any]]) -> float:
+        """Return the largest mismatch in MVA, or raise `Inaccurate`."""
+        return check_answer(group.point, self.solution, tables, _tolerance(self.model))
 
     def prices(self, group: PointGroup, tables: list[dict[str, Any]]) -> list[pd.DataFrame]:
         """Return `res_price` of each point."""
@@ -78,7 +86,7 @@ class Valuation:
 @past_deadline()
 def conclude(valuation: Valuation, started: float) -> Answer | Inaccurate:
     """Return the checked tables and the report of any run, or why the tables fail the check."""
-    model, solution, tolerance = valuation.model, valuation.solution, _tolerance(valuation.model)
+    model = valuation.model
     results: dict[Hashable, dict[str, Any]] = {}
     price_weights: dict[Hashable, float] = {}
     mismatch_mva = 0.0
@@ -86,23 +94,25 @@ def conclude(valuation: Valuation, started: float) -> Answer | Inaccurate:
         weights = (valuation.money_weight or 1.0) * group.weights
         tables = valuation.tables(group, weights)
         try:
-            mismatch_mva = max(mismatch_mva, check_answer(group.point, solution, tables, tolerance))
+            mismatch_mva = max(mismatch_mva, valuation.check(group, tables))
         except Inaccurate as fault:
             return fault
-        prices = valuation.prices(group, tables)
-        for label, own, price, weight in zip(group.labels, tables, prices, weights, strict=True):
-            results[label], price_weights[label] = own | {"res_price": price}, weight
+        if valuation.has_prices:
+            prices = valuation.prices(group, tables)
+            tables = [own | {"res_price": price} for own, price in zip(tables, prices, strict=True)]
+        results.update(zip(group.labels, tables, strict=True))
+        price_weights.update(zip(group.labels, weights, strict=True))
 
     report = _report(valuation, results, price_weights, mismatch_mva)
-    answer = Answer(model, solution, valuation.objective, results, price_weights, report)
-    for coupling in model.couplings:
-        coupling.report(answer)
-
-    # These follow from the prices as the couplings have left them.
-    for label, grid in model.grids.items():
-        add_congestion_rents(grid, results[label], valuation.money_weight is not None)
-        if model.settings.price_reference != "slack":
-            results[label]["res_price"] = valuation.with_reference(grid, results[label])
+    answer = Answer(model, valuation.solution, valuation.objective, results, price_weights, report, valuation.broken)
+    if valuation.has_prices:
+        for coupling in model.couplings:
+            coupling.report(answer)
+        # These follow from the prices as the couplings have left them.
+        for label, grid in model.grids.items():
+            add_congestion_rents(grid, results[label], valuation.money_weight is not None)
+            if model.settings.price_reference != "slack":
+                results[label]["res_price"] = valuation.with_reference(grid, results[label])
     answer.report = replace(with_oversteps(answer.report, model.grids, results), seconds=perf_counter() - started)
     return answer
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import pandas as pd
+from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Expr, stack
 from pp_multiobj.data.options import Options
@@ -15,6 +16,7 @@ from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.report import Report
+from pp_multiobj.results.tables import write_results
 from pp_multiobj.study.operating_points import OperatingPoint, PointGroup
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.summed_terms import SummedTerms
@@ -149,3 +151,9 @@ class Answer:
     price_weights: dict[Hashable, float]
     """By that label, what the point's multipliers are divided by."""
     report: Report
+    broken: pd.DataFrame
+    """The limits that were to hold and do not. Only operators who each see a part of the grid can end beyond any."""
+
+    def write(self, net: pandapowerNet) -> None:
+        """Put the results of a study with one operating point on a net. Beyond a limit, they are not converged."""
+        write_results(net, self.results[None], self.model.settings.extra_results, converged=self.broken.empty)

@@ -5,11 +5,14 @@ import copy
 import nets
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from area_nets import ring, run, trafo, two_areas, untied
 from pytest import approx
 
 import pp_multiobj as mo
+
+OTHER_LOAD = {("load", "scaling"): pd.DataFrame({0: [1.001]})}
 
 
 def without_voltage_limits():
@@ -85,10 +88,30 @@ def test_a_last_state_beyond_a_limit_is_not_convergent():
     net = two_areas()
     net.bus.loc[1, "max_vm_pu"] = 1.03
     assert run(net, iterations=35, tolerance=1e9, stop_early=False).status == "convergent"
+    assert net.OPF_converged
     report = run(net, iterations=35, tolerance=1e9)
-    assert report.settled and report.status == "non-convergent"
+    assert report.settled and report.status == "non-convergent" and not net.OPF_converged
     assert report.violations[["table", "element", "limit"]].to_numpy().tolist() == [["bus", 1, "max_vm_pu"]]
     assert report.violations.value.item() == approx(net.res_bus.vm_pu[1])
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"iterations": 0}, {"iterations": 1, "profiles": OTHER_LOAD}], ids=["own", "later"]
+)
+@pytest.mark.parametrize(("room_pu", "converged"), [(0.05, True), (-0.005, False)])
+def test_the_net_is_converged_only_if_the_last_state_keeps_the_limits(monkeypatch, keywords, room_pu, converged):
+    """The operators leave their set points alone, so the last state is pandapower's power flow."""
+    monkeypatch.setattr("pp_multiobj.areas.decentralised.controller.AreaController.act", lambda *_: None)
+    net = two_areas()
+    pp.runpp(net)
+    vm_pu = net.res_bus.vm_pu[1]
+    net.bus.loc[1, "max_vm_pu"] = vm_pu + room_pu
+    report = run(net, **keywords)
+    assert net.res_bus.vm_pu[1] == approx(vm_pu, abs=1e-3)
+    assert net.OPF_converged is converged and report.violations.empty is converged
+    if not converged:
+        with pytest.raises(ValueError, match="no OPF result"):
+            mo.apply_setpoints(net)
 
 
 def test_exports_without_a_power_flow_are_not_guessed():

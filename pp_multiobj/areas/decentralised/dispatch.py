@@ -18,7 +18,7 @@ from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.results.report import Report
-from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.results.tables import take_results
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
@@ -111,5 +111,5 @@ def run_reactive_dispatch(
     if callable(objective):
         objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
     answer = study.optimise(objective, started)
-    write_results(net, answer.results[None], study.settings.extra_results)
+    answer.write(net)
     return answer.report

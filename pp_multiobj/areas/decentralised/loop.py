@@ -32,7 +32,7 @@ from pp_multiobj.optim.limits import values_at
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.stamp import STAMP_KEYS
-from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.results.tables import take_results
 from pp_multiobj.study.diagnosis import explain
 from pp_multiobj.study.warm_start import usable_start
 from pp_multiobj.terms.operation import Losses
@@ -73,7 +73,8 @@ def run_decentralized_opp(
 
     At each step, every operator fits an equivalent of its neighbours to what it measures on its tie lines, and
     optimises against it. A power flow of the whole grid then shows what all their set points do together.
-    Active power is held as in `run_reactive_dispatch`. The result tables get the last state of the grid.
+    Active power is held as in `run_reactive_dispatch`. The result tables get the last state of the grid, and
+    `net.OPF_converged` is False if that breaks a limit.
 
     Args:
         net: A net with two or more areas in `bus.zone`. Its input tables stay as they are.
@@ -159,12 +160,12 @@ def run_decentralized_opp(
     mismatch_mva, broken = np.nan, values_at([], None)
     if run.state:
         with past_deadline():
-            broken = run.stage.grid.broken_limits(run.state)
-            results, mismatch_mva = run.stage.grid.checked_results(run.state)
+            answer = run.stage.grid.answer(run.state)
+        mismatch_mva, broken = answer.report.mismatch_mva, answer.broken
         raise_if_cancelled()
         # The stamp must be that of the last step's net, so that the results cannot pass for those of another.
         for each in (net,) if run.stage.net is net else (net, run.stage.net):
-            write_results(each, results, study.settings.extra_results)
+            answer.write(each)
         net.update({key: run.stage.net[key] for key in STAMP_KEYS if key in run.stage.net})
     if run.failure:
         logger.warning("The run is singular: %s", run.failure)

@@ -1,6 +1,8 @@
 """The real grid, simulated by a power flow at the operators' set points, with fixed exports and PV/PQ switching."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from time import perf_counter
 from typing import Any
 
 import casadi as ca
@@ -20,13 +22,16 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
 from pp_multiobj.optim.blocks import Block, Variable
 from pp_multiobj.optim.evaluator import Evaluator
-from pp_multiobj.optim.limits import excess, violations
+from pp_multiobj.optim.limits import excess, values_at, violations
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import MISMATCH_SHARE, Inaccurate, registered_draws
 from pp_multiobj.results.balance import power_balance
 from pp_multiobj.stability.load_growth import LoadGrowth
-from pp_multiobj.study.conclude import result_tables
+from pp_multiobj.study.conclude import Valuation, conclude, result_tables
+from pp_multiobj.study.coupling import Answer
+from pp_multiobj.study.operating_points import PointGroup
+from pp_multiobj.terms.algebra import WeightedSum
 
 _MOST_COMPILED = 200
 _TOLERATED = 1e-3
@@ -62,6 +67,31 @@ class GridState:
     unknowns: Floats
     solution: Solution
     """The same state in the variables of the central problem, where terms and results can be read."""
+
+
+class _StateValuation(Valuation):
+    """A state is a power flow: it has no prices, no limit binds, and it may break any."""
+
+    has_prices = False
+
+    def __init__(self, study: ReactiveDispatch, state: GridState, broken: pd.DataFrame) -> None:
+        super().__init__(study.model, state.solution, WeightedSum((), 0.0), study.cost_term)
+        self.broken = broken
+
+    def tables(self, group: PointGroup, price_weights: Floats) -> list[dict[str, Any]]:
+        return result_tables(group, self.solution, self._cost_term, None)
+
+    def check(self, group: PointGroup, tables: list[dict[str, Any]]) -> float:
+        balance = power_balance(self.model.grid, tables[0], registered_draws(group.point, self.solution))
+        if not balance.mismatch_mva <= MISMATCH_SHARE * balance.flow_mva:
+            raise Inaccurate(
+                f"The last state leaves a mismatch of {balance.mismatch_mva:.3g} MVA at {balance.table} {balance.bus}. "
+                "Look for impedances near zero, and for powers in the wrong unit."
+            )
+        return balance.mismatch_mva
+
+    def limits(self, price_weights: dict[Hashable, float]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return values_at([], None), self.broken
 
 
 class _PlanLink(Link):
@@ -131,7 +161,7 @@ class RealGrid:
         beyond = [np.fmax(lower - values[vm], values[vm] - upper) for vm, (lower, upper) in self._bands.items()]
         return float(np.concatenate(beyond).max(initial=0.0))
 
-    def broken_limits(self, state: GridState) -> pd.DataFrame:
+    def _broken_limits(self, state: GridState) -> pd.DataFrame:
         """List the limits of the central problem that a state breaks by more than a settling run still moves."""
         solution, limits = state.solution, [each for each in self._study.problem.limits if not each.is_set_point]
         blocks = list(dict.fromkeys(each.block for each in limits if each.block not in solution.values))
@@ -140,17 +170,12 @@ class RealGrid:
         broken = [each.take(excess(each, solution) > _TOLERATED * each.excess_unit) for each in limits]
         return violations(broken, solution)
 
-    def checked_results(self, state: GridState) -> tuple[dict[str, Any], float]:
-        """Return the result tables, and their largest mismatch in MVA. Limits go unchecked: a state may break them."""
-        study = self._study
-        results = result_tables(study.model.groups[0], state.solution, study.cost_term, None)[0]
-        balance = power_balance(study.grid, results, registered_draws(study.point, state.solution))
-        if not balance.mismatch_mva <= MISMATCH_SHARE * balance.flow_mva:
-            raise Inaccurate(
-                f"The last state leaves a mismatch of {balance.mismatch_mva:.3g} MVA at {balance.table} {balance.bus}. "
-                "Look for impedances near zero, and for powers in the wrong unit."
-            )
-        return results, balance.mismatch_mva
+    def answer(self, state: GridState) -> Answer:
+        """Return a state's checked result tables, and the limits that it breaks."""
+        answer = conclude(_StateValuation(self._study, state, self._broken_limits(state)), perf_counter())
+        if isinstance(answer, Inaccurate):
+            raise answer
+        return answer
 
     def _plan_with(self, controls: Floats) -> dict[Any, Floats]:
         values = {each: value.copy() for each, value in self._given.items()}

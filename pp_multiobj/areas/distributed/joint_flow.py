@@ -36,6 +36,7 @@ def agreed_answer(study: Study, outcomes: Collection[AreaResult], tolerance_mw: 
     ((name, cost),) = study.terms.tables(flow)[0]["value"].items()
     own = joined_terms([each.report.objective for each in outcomes], [each.peaks for each in outcomes])
     own.pop("cost", None)
+    broken = violations(study.problem.limits, flow)
     valuation = AgreedValuation(
         study.model,
         flow,
@@ -43,7 +44,8 @@ def agreed_answer(study: Study, outcomes: Collection[AreaResult], tolerance_mw: 
         cost=cost,
         terms={str(name): cost} | own,
         binding=[each.report.binding for each in outcomes],
-        violations=violations(study.problem.limits, flow),
+        violations=broken,
+        broken=broken,
     )
     return conclude(valuation, perf_counter())
 

@@ -27,7 +27,6 @@ from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.report import Report
-from pp_multiobj.results.tables import write_results
 from pp_multiobj.study.coupling import Answer
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Expression, Term, as_objective
@@ -204,7 +203,7 @@ class Operator:
         answer = self._study.checked(self._answer)
         results = answer.results[None]
         results["res_objective"] = own = results["res_objective"].drop([_IMPORTS, _POTENTIALS], errors="ignore")
-        write_results(self.net, results, self._study.settings.extra_results)
+        answer.write(self.net)
         return replace(answer.report, objective=own["value"].to_dict())
 
     def _answer(self) -> Answer | Inaccurate:

@@ -15,7 +15,6 @@ from pp_multiobj.areas.distributed.messages import Offer, Signal
 from pp_multiobj.areas.distributed.operator import AreaResult, Operator
 from pp_multiobj.optim.deadline import deadline
 from pp_multiobj.optim.interrupts import raise_if_interrupted
-from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import Workers
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.report import Report
@@ -46,7 +45,7 @@ def agree_in_rounds(
         signals = _exchange(workers, coordinator, log, max_rounds, progress)
         outcomes = workers.ask({area: partial(_finish, each) for area, each in signals.items()}, symbolic=True).values()
         answer = study.checked(partial(agreed_answer, study, outcomes, coordinator.tolerance_mw or 0.01))
-        whole, broken = answer.report, violations(study.problem.limits, answer.solution)
+        whole, broken = answer.report, answer.broken
         agreed = _other_cost(whole, outcomes, coordinator)
         # The price exchange ignores some limits by design, so a closer agreement would not mend them.
         if agreed is None and (broken.empty or method == "price_exchange"):

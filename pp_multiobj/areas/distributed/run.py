@@ -24,9 +24,8 @@ from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
 from pp_multiobj.optim.interrupts import interruptible, raise_if_cancelled
-from pp_multiobj.optim.limits import violations
 from pp_multiobj.parallel import check_executor, make_workers
-from pp_multiobj.results.tables import take_results, write_results
+from pp_multiobj.results.tables import take_results
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression
 
@@ -185,14 +184,12 @@ def _run(
     finally:
         workers.release()
     raise_if_cancelled()
-    write_results(net, answer.results[None], study.settings.extra_results)
+    answer.write(net)
     # The price exchange agrees on a relaxation. Its dispatch is there to be studied, but it is no optimum of the grid.
-    broken = violations(study.problem.limits if method == "price_exchange" else [], answer.solution)
-    net["OPF_converged"] = broken.empty
-    if len(broken):
-        listed = broken.head(10).to_string(index=False)
-        logger.warning("Not converged: the agreed dispatch breaks %d limits:\n%s", len(broken), listed)
-    return log.report(answer.report, converged=broken.empty)
+    if len(answer.broken):
+        listed = answer.broken.head(10).to_string(index=False)
+        logger.warning("Not converged: the agreed dispatch breaks %d limits:\n%s", len(answer.broken), listed)
+    return log.report(answer.report, converged=answer.broken.empty)
 
 
 def _refuse_terms_that_do_not_add_up(objectives: Mapping[Any, Any]) -> None:

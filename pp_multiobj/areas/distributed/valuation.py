@@ -1,7 +1,7 @@
 """The costs, prices and limits of a distributed run, which only the operators know."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -34,6 +34,7 @@ class AgreedValuation(Valuation):
     binding: list[pd.DataFrame]
     """A table per operator."""
     violations: pd.DataFrame
+    broken: pd.DataFrame = field(default_factory=pd.DataFrame)
     objective = WeightedSum((), 0.0)
 
     def tables(self, group: PointGroup, price_weights: Floats) -> list[dict[str, Any]]:
