@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -76,9 +77,11 @@ class Partition:
         """By table, the position of each bus's zone in `areas`."""
         self.ties = find_ties(self.tables)
 
-    def ties_of(self, area: Any) -> pd.DataFrame:
-        """Return the rows of `ties` with an end in the area."""
-        return self.ties[self.ties["from_area"].isin([area]) | self.ties["to_area"].isin([area])]
+    def refuse_unknown(self, given: Any, argument: str) -> None:
+        """Refuse a dict by area that has another key."""
+        for area in given if isinstance(given, Mapping) else ():
+            if area not in self.areas:
+                raise ValueError(f"{argument} names the area {area!r}, but the zones are {self.areas}")
 
     def owned(self, table: str, area: Any) -> Flags:
         """Tell which rows of a table belong to the area: by their bus, or their from or hv bus."""
@@ -94,7 +97,8 @@ class Partition:
         net, part = self.net, _empty_net()
         part.update(name=f"area {area}", f_hz=net.f_hz, sn_mva=net.sn_mva)
         part["user_pf_options"] = dict(net.get("user_pf_options") or {})
-        ties = self.ties_of(area).iloc[: None if with_ties else 0]
+        touches = self.ties["from_area"].isin([area]) | self.ties["to_area"].isin([area])
+        ties = self.ties[touches & with_ties]
         for table in (name for name in TABLES if name not in _COSTS and len(net.get(name, ()))):
             inside = self.ends_in(table, area)
             is_tie = net[table].index.isin(ties["element"][ties["table"] == table])

@@ -133,9 +133,7 @@ def run_decentralized_opp(
         logger.warning("The run is singular: %s", failure := Failure(0, None, str(error)))
         return DecentralizedReport("singular", _history([], Partition(net).areas), failure, perf_counter() - started)
     terms = cache(partial(term_of, objective))
-    for area in equivalent if isinstance(equivalent, Mapping) else ():
-        if area not in study.partition.areas:
-            raise ValueError(f"equivalent names the area {area!r}, but the zones are {study.partition.areas}")
+    study.partition.refuse_unknown(equivalent, "equivalent")
 
     def next_stage(step: int, before: Stage) -> Stage | None:
         if nets is None or (changed := nets.changed(step - 1)) is None:

@@ -4,11 +4,10 @@ from collections.abc import Collection
 from time import perf_counter
 
 import numpy as np
-import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.areas.distributed.operator import AreaResult, user_unit
-from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, with_prices
+from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, joined_values, with_prices
 from pp_multiobj.arrays import total
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.optim.blocks import Bounds, Variable
@@ -59,13 +58,12 @@ def _power_flow(study: Study, outcomes: Collection[AreaResult], tolerance_mw: fl
     problem, point, distance = study.problem.copy(), study.point, total(np.zeros(0))
     problem.limits = [each for each in problem.limits if each.kind == "balance" or isinstance(each.block, Variable)]
     bounds, pinned = problem.bounds(), Bounds()
+    shares = [each.settings for each in outcomes]
     for key, parts in point.variables.items():
-        shares = [each.settings[key] for each in outcomes if len(each.settings.get(key, ()))]
-        chosen = pd.concat(shares) if shares else pd.Series(dtype=float)
         for rows, variable in parts:
-            values = chosen.reindex(rows.index).to_numpy() / user_unit(point, key)
             # An open branch between two areas is no tie line, so no operator has chosen its setting.
-            values = np.where(np.isnan(values), variable.start.clip(*bounds[variable]), values)
+            unit, start = user_unit(point, key), variable.start.clip(*bounds[variable])
+            values = joined_values(shares, key, rows, otherwise=start * unit) / unit
             room = np.minimum(values - bounds[variable][0], bounds[variable][1] - values) > 1e-6
             gives_way = room & (key[1] not in ("tap_pos", "injection"))
             distance += total((variable.expr - values) ** 2 * np.where(gives_way, 1.0, _HELD_WEIGHT))

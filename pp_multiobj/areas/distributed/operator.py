@@ -218,10 +218,8 @@ class Operator:
         report, point, settings = self.conclude(), self._study.point, {}
         assert self._solution is not None
         for key, parts in point.variables.items():
-            unit = user_unit(point, key)
-            chosen = [
-                pd.Series(self._solution.values[each] * unit, rows.index)[self._own(rows)] for rows, each in parts
-            ]
+            unit, values = user_unit(point, key), self._solution.values
+            chosen = [pd.Series(values[each] * unit, rows.index)[~at_border(point, rows)] for rows, each in parts]
             settings[key] = pd.concat(chosen)
         prices = {
             table: self.net[f"res_{table}"]["lam_p"][~is_border(self.net, table)]
@@ -229,10 +227,6 @@ class Operator:
             if "lam_p" in self.net[f"res_{table}"] and len(self.net[table])
         }
         return AreaResult(settings, prices, report, bool(_costs(self._objective)), peak_names(self._study))
-
-    def _own(self, rows: Rows) -> np.ndarray:
-        end = owning_end(rows)
-        return ~is_border(self.net, bus_table(end))[rows[end]]
 
 
 def peak_names(study: Study) -> list[str]:
@@ -247,6 +241,12 @@ def user_unit(point: Point, variable: tuple[str, str]) -> float:
 
 def _costs(objective: Expression) -> list[Term]:
     return [term for term, weight in objective.parts if term.is_money and weight]
+
+
+def at_border(point: Point, rows: Rows) -> np.ndarray:
+    """Tell which rows of an area's net are border buses, or belong to one."""
+    end = owning_end(rows)
+    return rows["border"] if "border" in rows.columns else point.grid.tables[bus_table(end)]["border"][rows[end]]
 
 
 def is_border(net: pandapowerNet, table: str) -> np.ndarray:

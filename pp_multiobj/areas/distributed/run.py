@@ -163,8 +163,11 @@ def _run(
     check_executor(executor, timeout)
     if isinstance(constraints, Constraint | list | tuple):
         raise TypeError("No operator can keep a constraint on the whole net. Write constraints={area: [...]}.")
-    areas = Partition(net).areas
-    objectives, limits = _per_area(objective, areas, "objective"), _per_area(constraints, areas, "constraints")
+    partition = Partition(net)
+    partition.refuse_unknown(objective, "objective")
+    partition.refuse_unknown(constraints, "constraints")
+    areas = partition.areas
+    objectives, limits = _per_area(objective, areas), _per_area(constraints, areas)
     refuse_couplings(keywords, "run_distributed_dcopp" if dc else "run_distributed_opp")
     study = Study(net, read_settings(dc, keywords), {})
     refuse_shared_groups(study)
@@ -203,9 +206,7 @@ def _refuse_terms_that_do_not_add_up(objectives: Mapping[Any, Any]) -> None:
         )
 
 
-def _per_area(given: Any, areas: list[Any], what: str) -> dict[Any, Any]:
+def _per_area(given: Any, areas: list[Any]) -> dict[Any, Any]:
     if isinstance(given, Mapping):
-        if unknown := [area for area in given if area not in areas]:
-            raise ValueError(f"{what} names the area {unknown[0]!r}, but the zones are {areas}")
         return {area: given.get(area) for area in areas}
     return {area: given(area) if callable(given) and not isinstance(given, type) else given for area in areas}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.point import Point
@@ -81,6 +82,13 @@ def with_prices(point: Point, solution: Solution, prices: Sequence[Mapping[str, 
                 if balance is not None and column in joined:
                     duals[balance][nodes] = joined[column].to_numpy() * point.base
     return replace(solution, duals=duals)
+
+
+def joined_values(shares: Sequence[Mapping[Any, pd.Series]], key: Any, rows: Rows, otherwise: Floats) -> Floats:
+    """Return a variable's value in each row, from the operator who has that row."""
+    known = [each[key] for each in shares if len(each.get(key, ()))]
+    values = pd.concat(known).reindex(rows.index).to_numpy() if known else np.full(len(rows), np.nan)
+    return np.where(np.isnan(values), otherwise, values)
 
 
 def joined_terms(values: list[dict[str, float]], peaks: list[list[str]]) -> dict[str, float]:

@@ -11,10 +11,9 @@ from pp_multiobj.areas.distributed.exact.area_model import AreaPart
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.relay import Relay
 from pp_multiobj.areas.distributed.exact.strategy import Strategy
-from pp_multiobj.areas.distributed.operator import peak_names
+from pp_multiobj.areas.distributed.operator import at_border, peak_names
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.grid.tie_lines import bus_table, owning_end
 from pp_multiobj.keywords import OperatorKeywords
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.limits import binding, violations
@@ -105,7 +104,7 @@ class InteriorPointOperator:
         sources = self._model.border_sources
         variables: dict[tuple[str, str], list[pd.Series]] = {}
         for key, rows, variable, entries in located_variables(point):
-            own = ~np.isin(rows.index, sources.get(rows.table, ())) & ~_at_border(point, rows)
+            own = ~np.isin(rows.index, sources.get(rows.table, ())) & ~at_border(point, rows)
             variables.setdefault(key, []).append(pd.Series(solution.values[variable][entries], rows.index)[own])
         prices = {
             table: pd.DataFrame(nodal_prices(point, table, solution, np.ones(1)), tables[table].index)[
@@ -126,11 +125,6 @@ class InteriorPointOperator:
             solution.rounding_cost,
             peak_names(study),
         )
-
-
-def _at_border(point: Point, rows: Rows) -> np.ndarray:
-    end = owning_end(rows)
-    return rows["border"] if "border" in rows.columns else point.grid.tables[bus_table(end)]["border"][rows[end]]
 
 
 def located_variables(point: Point) -> Iterable[tuple[tuple[str, str], Rows, Any, np.ndarray]]:

@@ -6,10 +6,9 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pp_multiobj.areas.distributed.exact.operator import AreaAnswer, located_variables
-from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, with_prices
+from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, joined_values, with_prices
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.report import joined_frames
@@ -48,10 +47,9 @@ def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> Answer:
 def _joined_solution(study: Study, outcomes: Collection[AreaAnswer]) -> Solution:
     point, problem = study.point, study.problem
     values: dict[Any, Any] = {each: each.start.copy() for each in problem.variables}
+    shares = [each.variables for each in outcomes]
     for key, rows, variable, entries in located_variables(point):
-        if known := [each.variables[key] for each in outcomes if len(each.variables.get(key, ()))]:
-            given = pd.concat(known).reindex(rows.index).to_numpy()
-            values[variable][entries] = np.where(np.isnan(given), values[variable][entries], given)
+        values[variable][entries] = joined_values(shares, key, rows, otherwise=values[variable][entries])
     parameters = {each: each.value for each in problem.parameters}
     solution = Solution(Status.SOLVED, "", "interior_point", 0, np.nan, 1.0, values, {}, parameters, {}, None)
     values |= dict(
