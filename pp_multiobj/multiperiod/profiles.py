@@ -13,6 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.inputs import CHOSEN, READ_BY_PANDAPOWER, READS_ITS_POWERS
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.data.warning_log import WarningLog
@@ -20,7 +21,6 @@ from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, NUMBER, OVER_TIME, TABLES, UNLIMITED, Column
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data, frame_of, latest_first
 from pp_multiobj.multiperiod.time_steps import given_hours, read_timeline, without_repeated_hour
-from pp_multiobj.results.checksums import CHOSEN, READ_BY_PANDAPOWER, READS_ITS_POWERS
 from pp_multiobj.security.emergency import RANGE
 
 Key: TypeAlias = tuple[str, str]

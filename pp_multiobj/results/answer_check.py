@@ -1,19 +1,25 @@
 """The check of every answer: its power balance and its limits, from the result tables and in the user's units."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import OPFNotConverged
+from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.frames import float_frames
+from pp_multiobj.data.options import read_options
 from pp_multiobj.data.tables import Rows
+from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.per_unit import round_base
 from pp_multiobj.methods.continuation.complementarity import reached_limits
+from pp_multiobj.model import ELEMENTS, read_grid
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, violations
@@ -23,6 +29,8 @@ from pp_multiobj.results.readings import readings
 
 MISMATCH_SHARE = 1e-6
 """The largest mismatch that passes, as a share of the largest flow."""
+_STORED_MISMATCH_SHARE = 1e-4
+"""The same for a stored answer, which may come from pandapower's own OPF."""
 _COARSEST_BASE = 300.0
 """On a base this many times the largest flow, even a balanced answer may be far from the optimum."""
 _SWEEPS = 8
@@ -163,3 +171,52 @@ def _rounding_error(limit: Limit, share: float) -> Floats:
     """Return the excess that a solver's tolerance explains, in the column's unit."""
     step = share * np.maximum(limit.excess_unit, 0.1 * np.abs(limit.edge)) * (1 if limit.upper else -1)
     return 1.01 * np.abs(limit.measure(limit.edge + step) - limit.measure(limit.edge))
+
+
+def grid_of_results(net: pandapowerNet) -> Grid:
+    """Read a net as the OPF did whose results it holds. Only the DC OPF leaves no reactive power."""
+    # pandapower's DC OPF leaves in res_bus the Q of an earlier run, but not in the branches.
+    flows = [net[f"res_{table}"].filter(regex="^q_.+_mvar$") for table in RATED if len(net.get(f"res_{table}", ()))]
+    is_dc = net.res_bus["q_mvar"].isna().all() or (flows and not any(each.any(axis=None) for each in flows))
+    return read_grid(net, read_options(net, "dc" if is_dc else "ac", {}))
+
+
+def faults_of_stored_answer(net: pandapowerNet) -> list[Fault]:
+    """Check an answer of which only the result tables are left. They must have the rows of the net."""
+    grid = grid_of_results(net)
+    # A decentralised run, which leaves no lam_p, may end at another load than the net's.
+    return (unmet_powers(grid) if "lam_p" in net.res_bus else []) or _unbalanced(grid)
+
+
+def unmet_powers(grid: Grid) -> list[Fault]:
+    """Return the fixed units whose results are not their powers, which the balance alone would not show."""
+    net, found = grid.tables.net, []
+    vm = net.res_bus["vm_pu"].reindex(net.bus.index).to_numpy(dtype=float)
+    for table, column in product(("load", "sgen", "storage"), ("p_mw", "q_mvar")):
+        rows = grid.live(table)
+        if not len(rows := rows.where(~rows["controllable"])):
+            continue
+        result = net[f"res_{table}"][column].reindex(rows.index).to_numpy(dtype=float)
+        given = rows[column] * rows["scaling"]
+        miss = np.abs(result - given)
+        if table == "load":  # the net does not record whether its loads followed the voltage
+            v, kind = vm[rows["bus"]], column[0]
+            percent = rows[f"const_i_{kind}_percent"] * (v - 1) + rows[f"const_z_{kind}_percent"] * (v * v - 1)
+            miss = np.fmin(miss, np.abs(result - given * (1 + percent / 100)))
+        if (wrong := miss > 1e-6 * np.abs(given) + 1e-9).any():
+            found.append(Fault(table, rows.index[wrong][0], column, "the result is not the power that it asks for"))
+    return found
+
+
+def _unbalanced(grid: Grid) -> list[Fault]:
+    if grid.tables["bus"]["border"].any() or any(element.columns for element in ELEMENTS):
+        return []  # no result table shows what crosses an area's border, or what a user's own element draws
+    net = grid.tables.net
+    results = {}
+    for table in get_relevant_elements("pf"):
+        if len(net.get(name := f"res_{table}", ())):
+            results[name] = net[name].reindex(net[table].index).apply(pd.to_numeric, errors="coerce")
+    worst = power_balance(grid, results)
+    if worst.mismatch_mva <= _STORED_MISMATCH_SHARE * worst.flow_mva:
+        return []
+    return [Fault(worst.table, worst.bus, "", "the results of the elements and switches at this bus do not add up")]

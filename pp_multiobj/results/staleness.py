@@ -1,6 +1,5 @@
-"""Checks for stale results: the result tables must be an OPF's, and the net must not have changed since."""
+"""The refusal of stale results. The stamp decides, and the check of a stored answer if there is none."""
 
-import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,18 +7,16 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
-from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault
-from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.results.checksums import changes, result_checksums
-from pp_multiobj.results.consistency import contradictions, grid_of_results, unmet_powers
+from pp_multiobj.results.answer_check import faults_of_stored_answer, grid_of_results, unmet_powers
 from pp_multiobj.results.report import Report
-from pp_multiobj.results.stamp import Stamp, changed_inputs, read_stamp
-from pp_multiobj.results.tables import drop_extra_results, extra_tables, term_values
+from pp_multiobj.results.stamp import Stamp, changes, input_checksums, read_stamp, result_checksum
+from pp_multiobj.results.tables import extra_tables, term_values
 
 _CHANGES_NAMED = 4
-_FLOW_COLUMNS = {"max_loading_percent": "^loading_percent", "max_p_mw": "^p_.+_mw", "max_s_mva": "^[pq]_.+_m"}
+_LEAST_SHOWN = {"min_vm_pu": 1.0, "max_vm_pu": 1.0, "max_loading_percent": 0.7}
+"""The share of a binding limit's value that the result reaches. What a rating bounds depends on OPF_FLOW_LIM."""
 _PROFILED = {"load": ("p_mw", "q_mvar", "scaling"), "gen": ("p_mw", "scaling"), "motor": ("pn_mech_mw", "scaling")}
 
 
@@ -31,18 +28,16 @@ def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> Non
     if not require_net(net).get("OPF_converged") or not len(net.res_bus):
         raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
     stamp = read_stamp(net)
-    found = list(_unmatched_rows(net)) or (_changed_inputs(net, stamp) if stamp else [])
-    overwritten = net.res_bus.index.is_unique and _overwritten(net, stamp)
-    if overwritten and not (extra_tables(net) and any(map(_is_renumbering, found))):
+    found = list(_unmatched_rows(net))
+    if not found and _overwritten(net, stamp):
         if with_extra_tables and extra_tables(net):
             raise ValueError(
                 "net.res_bus has changed since the OPF of pp_multiobj, as it does in pp.runopp, pp.rundcopp or a "
                 "renumbering of the buses, so the result tables no longer belong together. "
                 "Call runopp or rundcopp again."
             )
-        net, stamp = _without_extra_tables(net), None
-        found = list(_unmatched_rows(net))
-    if found := found or ([] if stamp else contradictions(net)):
+        stamp = None
+    if found := found or (_changed_inputs(net, stamp) if stamp else faults_of_stored_answer(net)):
         other_cause = "" if stamp else ", or that OPF left out an element, as pandapower's does with DC grids"
         raise ValueError(
             f"The net has changed since the OPF, so its results are stale{other_cause}: {describe(found)}. "
@@ -85,17 +80,6 @@ def describe(found: Sequence[Fault]) -> str:
     return "; ".join(f"net.{fault}" for fault in found[:_CHANGES_NAMED]) + more
 
 
-def _is_renumbering(change: Fault) -> bool:
-    column = TABLES.get(change.table, {}).get(change.column)
-    return not change.column or (column is not None and column.kind == "reference")
-
-
-def _without_extra_tables(net: pandapowerNet) -> pandapowerNet:
-    plain = copy.copy(net)
-    drop_extra_results(plain)
-    return plain
-
-
 def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
     for table in get_relevant_elements("pf"):
         rows = net[table].index if table in net else pd.Index([])
@@ -116,7 +100,7 @@ def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
 
 
 def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
-    found = changed_inputs(net, stamp)
+    found = list(changes(net, stamp.inputs, input_checksums(net)))
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
     if scaled and any(each.table == "load" for each in found) and not unmet_powers(grid_of_results(net)):
@@ -126,7 +110,7 @@ def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
 
 def _overwritten(net: pandapowerNet, stamp: Stamp | None) -> bool:
     if stamp:
-        return any(changes(net, stamp.results, result_checksums(net)))
+        return abs(result_checksum(net) - stamp.result) > 1e-9 + 1e-12 * len(net.res_bus)
     if "res_price" not in net or "lam_p" not in net.res_bus:
         return False
     price = net.res_price["price"].reindex(net.res_bus.index).to_numpy(dtype=float)
@@ -142,18 +126,11 @@ def _other_run(net: pandapowerNet, report: Report) -> Iterator[Fault]:
         same_terms = set(values.index) == set(reported.index)
         if not (same_terms and np.allclose(values[reported.index], reported, 1e-11, 1e-12, equal_nan=True)):
             yield Fault("res_objective", None, "value", "differs from the report's objective")
+    # A run on a renumbered net has the same cost and terms, but its limits bind at other rows.
     intact = report.binding[report.binding["contingency"].isna()] if "contingency" in report.binding else report.binding
-    for key, rows in intact.groupby(["table", "limit"]):
+    for key, rows in intact[intact["limit"].isin(list(_LEAST_SHOWN))].groupby(["table", "limit"]):
         table, limit = map(str, key)
-        if "(" in limit or not isinstance(net.get(f"res_{table}"), pd.DataFrame):
-            continue  # the limit of a critical point, or a constraint on a term
-        elements, results = rows["element"].to_numpy(), net[f"res_{table}"]
-        bad = ~rows["element"].isin(net[table].index).to_numpy()
-        if table == "bus" and limit.endswith("vm_pu"):
-            bad |= np.abs(results["vm_pu"].reindex(elements).to_numpy() - rows["value"].to_numpy(dtype=float)) > 1e-4
-        elif table in SIDES and limit in _FLOW_COLUMNS and report.solver != "price_exchange":
-            # What a rating bounds depends on OPF_FLOW_LIM, and the operators of a distributed run agree only so far.
-            flow = np.linalg.norm(results.filter(regex=_FLOW_COLUMNS[limit]).reindex(elements).fillna(0), axis=1)
-            bad |= flow < 0.7 * rows["bound"].abs().to_numpy(dtype=float) - 1e-3
-        if bad.any():
-            yield Fault(table, elements[bad][0], limit, "binds in the report, and not in the net")
+        shown = net[f"res_{table}"].filter([limit.split("_", 1)[1]]).reindex(rows["element"]).to_numpy(dtype=float)
+        agrees = (shown >= _LEAST_SHOWN[limit] * rows[["value"]].to_numpy(dtype=float) - 1e-3).all(axis=1)
+        if not agrees.all() and report.solver != "price_exchange":  # whose operators agree only so far
+            yield Fault(table, rows["element"].to_numpy()[~agrees][0], limit, "binds in the report, and not in the net")

@@ -1,53 +1,56 @@
-"""The stamp that an OPF leaves on a net: checksums of the inputs that it read and of the results that it wrote.
+"""The stamp that an OPF leaves on a net: checksums that show whether the net has changed since, and where.
 
-It is one string, so every file format of pandapower keeps it, and no tool mistakes it for a table.
+A column's checksum is the pair of sums Σ w·v and Σ w²·v, where v stands for a cell and w is a weight that follows from
+the row's index. Unlike a hash, the sums can be compared with a tolerance, so they survive the rounding, the sorting
+and the changes of type in a JSON or Excel file. If one cell changes, the ratio of the two differences is its weight.
+The stamp is one string, so every file format of pandapower keeps it, and no tool mistakes it for a table.
 """
 
 import json
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 from zlib import crc32
 
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.arrays import Floats
+from pp_multiobj.data.costs import as_steps
+from pp_multiobj.data.frames import columns_of
+from pp_multiobj.data.inputs import input_columns, unread_cells
+from pp_multiobj.data.tables import as_labels, as_numbers
 from pp_multiobj.errors import Fault
-from pp_multiobj.grid.columns import TABLES
-from pp_multiobj.results.checksums import Checksums, changes, checksums_like, input_checksums, result_checksums
+from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES, UNLIMITED, UNSUPPORTED_TABLES, Column
 
 STAMP_KEYS = _SAVED, _HIDDEN = "OPF_checksums", "_OPF_checksums"
-"""To be renamed if ever the checksum of an unchanged column comes out differently."""
+_BLANK_WORDS = ("", "nan", "none", "<na>", "null", "false", "0", "0.0")
+
+Checksums = dict[str, dict[str, list[float]]]
+"""By table and column. "index" has the rows themselves, and then their number. A column that is not read has []."""
 
 
 class Stamp(NamedTuple):
-    """What a result belongs to, and whether its `lam_p` is money."""
+    """What a result belongs to. Rename a field if ever the checksum of an unchanged net comes out differently."""
 
-    version: int
-    """Stands for the set of columns that the OPF read when the stamp was made."""
     money: bool
+    """Whether `lam_p` is money."""
     inputs: Checksums
-    results: Checksums
+    result: float
 
 
-def write_stamp(net: pandapowerNet, money: bool, results: Checksums | None = None) -> None:
-    secured = "max_vm_pu" in net.res_bus  # the worst value after any contingency
-    stamp = Stamp(_version(), bool(money), input_checksums(net, secured), results or result_checksums(net))
+def write_stamp(net: pandapowerNet, money: bool, result: float | None = None) -> None:
+    stamp = Stamp(bool(money), input_checksums(net), result_checksum(net) if result is None else result)
     net[_HIDDEN if _HIDDEN in net else _SAVED] = json.dumps(stamp._asdict(), separators=(",", ":"))
 
 
 def read_stamp(net: pandapowerNet) -> Stamp | None:
+    """A stamp with other fields counts as none."""
     try:
         return Stamp(**json.loads(net.get(_SAVED) or net.get(_HIDDEN)))
     except (TypeError, ValueError):
         return None
-
-
-def changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
-    """Return where the net differs from the one that the stamp was made for."""
-    now = checksums_like(net, stamp.inputs)
-    if stamp.version != _version():
-        # A column without a checksum need not have been blank: that release may not have read it.
-        for table in now.keys() & stamp.inputs:
-            now[table] = {column: sums for column, sums in now[table].items() if column in stamp.inputs[table]}
-    return list(changes(net, stamp.inputs, now))
 
 
 def hide_stamp(net: pandapowerNet) -> None:
@@ -56,5 +59,106 @@ def hide_stamp(net: pandapowerNet) -> None:
         net[_HIDDEN] = net.pop(_SAVED)
 
 
-def _version() -> int:
-    return crc32(" ".join(map(" ".join, TABLES.values())).encode())
+def result_checksum(net: pandapowerNet) -> float:
+    """Any other OPF leaves other powers or multipliers. Voltages do not count: a user may move them as a start."""
+    columns = columns_of(net.res_bus, lambda name: name in ("p_mw", "lam_p")).values()
+    cells = np.concatenate([as_numbers(raw)[0] for raw in columns])
+    return float(_scaled(cells[np.isfinite(cells)]).sum())
+
+
+def input_checksums(net: pandapowerNet, secured: bool | None = None) -> Checksums:
+    """Whether the OPF was `secured` against contingencies follows by default from the net's results."""
+    if secured is None:
+        secured = "max_vm_pu" in net.res_bus  # the worst value after any contingency
+    frames = {table: net.get(table) for table in (*TABLES, *UNSUPPORTED_TABLES, *CHARACTERISTICS)}
+    tables = [table for table, frame in frames.items() if frame is not None and len(frame.index)]
+    sums = {table: _table_sums(net, table, input_columns(net, table, secured)) for table in tables}
+    return sums | {"f_hz": {"": [float(net["f_hz"]), 0.0]}}
+
+
+def changes(net: pandapowerNet, then: Checksums, now: Checksums) -> Iterator[Fault]:
+    """Yield what differs: tables with other rows first, as references and flags change with them."""
+    sizes = {table: [int(each.get(table, {}).get("index", [0])[-1]) for each in (then, now)] for table in then | now}
+
+    def gap(table: str, column: str) -> Floats | None:
+        old, new = (each.get(table, {}).get(column, [0.0, 0.0])[:2] for each in (then, now))
+        difference = np.subtract(new, old) if old and new else np.zeros(2)
+        return difference if np.abs(difference).max() > 1e-9 + 1e-12 * max(sizes[table]) else None
+
+    other_rows = [table for table in sizes if gap(table, "index") is not None]
+    for table in other_rows:
+        old, new = sizes[table]
+        problem = "its rows have another index" if old == new else f"the number of rows went from {old} to {new}"
+        yield Fault(table, None, "", problem)
+    for table in (table for table in sizes if table not in other_rows):
+        gaps = {name: each for name in then[table] | now[table] if (each := gap(table, name)) is not None}
+        # A flag decides which other cells count, so the first one that changed is named alone.
+        flags = [name for name, column in TABLES.get(table, {}).items() if column.kind == "flag" and name in gaps]
+        for name in flags[:1] or gaps:
+            row = _only_row(net[table].index, gaps[name]) if name else None
+            yield Fault(table, row, name, "changed in several rows" if name and row is None else "changed")
+
+
+def _only_row(index: pd.Index, difference: Floats) -> Any:
+    miss = np.abs(_weights(index) * difference[0] - difference[1])
+    fitting = np.flatnonzero(miss <= 1e-11 + 1e-13 * len(index))
+    return index[fitting[0]] if len(fitting) == 1 else None
+
+
+def _table_sums(net: pandapowerNet, table: str, columns: dict[str, Column]) -> dict[str, list[float]]:
+    """A blank, a default, a cell that is not read and a missing column all add nothing."""
+    frame = net[table]
+    weights = _weights(frame.index)[:, None] ** [1, 2]
+    sums: dict[str, list[float]] = {str(name): [] for name in frame.columns.tolist() if name not in columns}
+    sums["index"] = [*weights.sum(axis=0).tolist(), len(weights)]
+    if cells := {name: _numbers(raw, columns[name]) for name, raw in columns_of(frame, columns.__contains__).items()}:
+        values, kinds = np.array(list(cells.values()), dtype=float), [columns[name] for name in cells]
+        default = np.array([None if each.kind in ("text", "label") else each.default for each in kinds], dtype=float)
+        largest = np.array([UNLIMITED if each.kind == "limit" else np.inf for each in kinds])
+        unread = unread_cells(net, table, cells)
+        counts = (np.abs(values) < largest[:, None]) & (values != default[:, None])
+        counts &= ~np.array([unread[name] for name in cells])
+        pairs = np.where(counts, _scaled(values), 0.0) @ weights
+        sums |= {name: pair for name, pair in zip(cells, pairs.tolist(), strict=True) if pair[0]}
+    return sums
+
+
+def _scaled(values: Floats) -> Floats:
+    """The logarithmic scale lets a small cell count beside a large one, and the offset tells zero from blank."""
+    return np.arcsinh(1e3 * values) + 0.6180339887
+
+
+def _numbers(raw: NDArray[Any], column: Column) -> Floats:
+    if column.kind == "object":
+        return np.array([_steps_as_number(each) for each in raw])
+    if column.kind == "label":
+        return _words_as_numbers(as_labels(raw), ("",))
+    if column.kind == "text":
+        return _words_as_numbers(raw, (*_BLANK_WORDS, str(column.default).lower()))
+    return raw if raw.dtype.kind in "fiub" else as_numbers(raw)[0]
+
+
+def _words_as_numbers(raw: NDArray[Any], blanks: tuple[str, ...]) -> Floats:
+    codes, words = pd.factorize(raw)
+    numbers = [np.nan if word.lower() in blanks else crc32(word.encode()) for word in map(str, words)]
+    return np.array([*numbers, np.nan])[codes]
+
+
+def _steps_as_number(points: Any) -> float:
+    try:
+        steps = _scaled(as_steps(points).ravel().clip(-UNLIMITED, UNLIMITED))
+    except (TypeError, ValueError):
+        return np.nan
+    return float(steps @ np.sqrt(np.arange(2, len(steps) + 2)))
+
+
+def _weights(index: pd.Index) -> Floats:
+    """Return a number between 1 and 2 for each label, which looks random."""
+    labels = index.to_numpy()
+    if labels.dtype.kind not in "iu":
+        numbers, unreadable = as_numbers(labels)
+        labels = np.nan_to_num(_words_as_numbers(labels, ()) if unreadable.any() else numbers).astype(np.int64)
+    # Not pandas' hash, which may change while a stamp lies in a file.
+    mixed = (labels.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return 1 + mixed / 2.0**64

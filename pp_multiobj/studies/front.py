@@ -29,10 +29,10 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
-from pp_multiobj.results.checksums import changes, checksums_like, input_checksums
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.setpoints import write_setpoints
 from pp_multiobj.results.staleness import describe
+from pp_multiobj.results.stamp import changes, input_checksums
 from pp_multiobj.results.tables import result_tables, write_results
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.conclude import fault_in
@@ -78,9 +78,8 @@ class Front:
         self._study, self._objectives, self._periods = study, objectives, periods
         self._trials = [search.trials[position] for position in search.front()]
         self._net, self._extra_results = without_attachments(study.grid.tables.net), study.settings.extra_results
-        self._checksums = input_checksums(
-            self._net, secured=of_kind(study.settings.couplings, Contingencies) is not None
-        )
+        self._secured = of_kind(study.settings.couplings, Contingencies) is not None
+        self._checksums = input_checksums(self._net, self._secured)
         self._stored: list[Any] = []
         values = np.array([trial.values for trial in self._trials])
         self.maximised: list[str] = []
@@ -158,11 +157,11 @@ class Front:
         return whole_schedule(self._periods, answer) if self._periods else (answer.results[None], answer.report)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
-        found = list(changes(net, self._checksums, checksums_like(net, self._checksums)))
+        found = list(changes(net, self._checksums, input_checksums(net, self._secured)))
         if found and all(fault.column or fault.table in CHARACTERISTICS for fault in found):
             # What apply_setpoints has written is no change: at the same set points, the two nets are equal again.
             with suppress(ValueError):
-                then, now = (checksums_like(_at_setpoints(each, results), self._checksums) for each in (self._net, net))
+                then, now = (input_checksums(_at_setpoints(each, results), self._secured) for each in (self._net, net))
                 found = list(changes(net, then, now))
         if found:
             raise ValueError(

@@ -18,6 +18,7 @@ from pandapower import toolbox
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.grid.columns import NUMBER, TABLES
 
 matplotlib.use("Agg")
 FIXTURE = Path(__file__).parents[1] / "data" / "every_feature_0.1.json"
@@ -258,3 +259,31 @@ def test_pandapowers_dc_opf_is_accepted_after_an_ac_run():
     p_mw = net.res_gen.p_mw.tolist()
     mo.apply_setpoints(net)
     assert net.gen.p_mw.tolist() == approx(p_mw)
+
+
+def test_a_changed_state_of_charge_is_named():
+    net = nets.feeder()
+    pp.create_storage(net, 1, 0.0, 4.0, soc_percent=50.0)
+    mo.rundcopp(net)
+    net.storage.loc[0, "soc_percent"] = 60.0
+    with pytest.raises(ValueError, match="storage 0, soc_percent: changed"):
+        mo.apply_setpoints(net)
+
+
+def test_a_newly_declared_column_counts_from_the_next_opf_on(monkeypatch):
+    net = nets.feeder()
+    net.load["comfort"] = 1.0
+    mo.rundcopp(net)
+    monkeypatch.setitem(TABLES, "load", TABLES["load"] | {"comfort": NUMBER})
+    mo.apply_setpoints(copy.deepcopy(net))
+    mo.rundcopp(net)
+    net.load.loc[0, "comfort"] = 2.0
+    with pytest.raises(ValueError, match="load 0, comfort: changed"):
+        mo.apply_setpoints(net)
+
+
+def test_renumbered_buses_are_named_without_the_extra_tables_too():
+    mo.rundcopp(net := pn.case9(), extra_results=False)
+    toolbox.reindex_buses(net, {4: 6, 6: 4})
+    with pytest.raises(ValueError, match=r"net\.load, bus: changed"):
+        mo.apply_setpoints(net)

@@ -90,12 +90,11 @@ for kind, path in {paths!r}.items():
     assert np.array(done.stdout.split(), dtype=float) == approx(expected * 3)
 
 
-def test_the_stamp_of_version_0_2_still_tells_a_changed_limit():
+def test_a_file_with_the_stamp_of_version_0_2_is_judged_by_its_powers():
     net = pp.from_json(FIXTURE.with_name("planning_0.2.json"))
-    net.load["sn_mva"] = 50.0  # that version did not read it
     mo.apply_setpoints(copy.deepcopy(net))
-    net.sgen.loc[1, "max_p_mw"] += 1
-    with pytest.raises(ValueError, match="sgen 1, max_p_mw: changed"):
+    net.load["p_mw"] += 1
+    with pytest.raises(ValueError, match=r"load \d+, p_mw"):
         mo.apply_setpoints(net)
 
 
