@@ -30,7 +30,7 @@ class BorderSearch:
     short of the edge, so this also finds where the border is not convex.
 
     Attributes:
-        failures: The number of solves that gave no point.
+        failures: For each solve that gave no point, the two parts of its unit direction, and the solver's message.
     """
 
     def __init__(
@@ -44,11 +44,11 @@ class BorderSearch:
     ) -> None:
         self._pair, self._points, self._solver = pair, points, solver
         self._executor, self._timeout, self._step_done = executor, timeout, step_done
-        self.failures = 0
+        self.failures: list[tuple[float, float, str]] = []
 
     def run(self, problem: Problem, start: Solution | None) -> list[Solution]:
         """Return solutions round the border, anticlockwise, or else the one that failed."""
-        problem, self._extent, self.failures = problem.copy(), np.ones(2), 0
+        problem, self._extent, self.failures = problem.copy(), np.ones(2), []
         self._direction, self._along = (problem.parameter(name, [1.0, 0.0]) for name in ("direction", "along"))
         self._line = problem.constrain("line", ca.dot(self._along.expr, self._pair.expr))
         self._program = Program(problem, -ca.dot(self._direction.expr, self._pair.expr), self._solver)
@@ -104,10 +104,12 @@ class BorderSearch:
 
     def _solve(self, cases: list[SweepCase]) -> list[Solution]:
         """Return a solution for each case, or for the first ones if the time runs out."""
-        solutions = []
+        solutions: list[Solution] = []
         with until_deadline():
             for found in sweep(self._program, cases, self._start, self._executor, self._timeout):
+                if not found.solved:
+                    first, second = np.asarray(cases[len(solutions)].values[self._direction])
+                    self.failures.append((first, second, found.message))
                 solutions.append(found)
-                self.failures += not found.solved
                 self._step_done()
         return solutions

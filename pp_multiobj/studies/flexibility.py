@@ -44,6 +44,8 @@ class FlexibilityArea:
 
     Attributes:
         table: `p_mw` and `q_mvar` of the ext_grid, anticlockwise round the border. Positive values flow into the grid.
+        failures: A row per solve that gave no point, so that the border is coarser there. It has the solver's
+            `message`, and in `direction_p` and `direction_q` the unit vector along which the solve was to go outwards.
         stopped_early: Whether `time_limit` ended the search, so that parts of the border are missing.
 
     Examples:
@@ -60,8 +62,11 @@ class FlexibilityArea:
 
     stopped_early = False
 
-    def __init__(self, table: pd.DataFrame, net: pandapowerNet, points: list[Any], extra_results: bool) -> None:
+    def __init__(
+        self, table: pd.DataFrame, failures: pd.DataFrame, net: pandapowerNet, points: list[Any], extra_results: bool
+    ) -> None:
         self.table, self._net, self._points, self._extra_results = table, net, points, extra_results
+        self.failures = failures
         self.stopped_early = deadline().stopped_early
 
     def __len__(self) -> int:
@@ -84,8 +89,9 @@ class FlexibilityArea:
         return plot.flexibility_area(self, ax)
 
     def __repr__(self) -> str:
+        failed = f", {len(self.failures)} failed solves" if len(self.failures) else ""
         stopped = ", stopped early" if self.stopped_early else ""
-        return f"Flexibility area with {len(self)} points{stopped}\n{self.table}"
+        return f"Flexibility area with {len(self)} points{failed}{stopped}\n{self.table}"
 
 
 @time_limited
@@ -160,12 +166,11 @@ def flexibility_area(
                     if isinstance(answer := study.answer(solution, WeightedSum((), 0.0), perf_counter()), Inaccurate):
                         return answer
                     concluded.append(whole_schedule(inputs.periods, answer) if inputs.periods else answer.results[None])
-                if search.failures:
-                    logger.warning(
-                        "%d solves of the flexibility area failed, so its border is coarser", search.failures
-                    )
+                failures = pd.DataFrame(search.failures, columns=["direction_p", "direction_q", "message"])
+                if len(failures):
+                    logger.warning("%d solves of the flexibility area failed, so its border is coarser", len(failures))
                 table = pd.DataFrame([each.values[pair] * study.point.base for each in border], columns=_COLUMNS)
-                return FlexibilityArea(table, inputs.net, concluded, inputs.settings.extra_results)
+                return FlexibilityArea(table, failures, inputs.net, concluded, inputs.settings.extra_results)
 
             return study.search(pose, finish)
 

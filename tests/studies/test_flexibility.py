@@ -1,15 +1,19 @@
 """The area of P and Q that a grid can exchange."""
 
 import pickle
+from dataclasses import replace
 
 import nets
 import numpy as np
+import pandapower as pp
 import pytest
 from checks import assert_inputs_unchanged, assert_replays, input_tables
 from period_checks import frame
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.methods.sweep import sweep
+from pp_multiobj.optim.solution import Status
 
 
 def with_unit(**columns):
@@ -53,6 +57,29 @@ def test_a_current_limit_cuts_the_area():
     net = with_unit()
     net.line["max_i_ka"] = 6 / (20 * np.sqrt(3))
     assert np.hypot(*mo.flexibility_area(net).table.to_numpy().T).max() == approx(6, abs=1e-3)
+
+
+def fail_towards(monkeypatch, direction):
+    """Let the solves fail that go this way, in shares of the area's width and height."""
+
+    def failing(program, cases, *others):
+        for case, found in zip(cases, sweep(program, cases, *others), strict=True):
+            fails = case.position.tolist() == direction
+            yield replace(found, status=Status.FAILED, message="gave up") if fails else found
+
+    monkeypatch.setattr("pp_multiobj.methods.border.sweep", failing)
+
+
+def test_the_directions_that_failed_are_listed(monkeypatch):
+    """The area is 8 MW wide and 6 Mvar high, so the normal of its diagonal is (-3, 4) / 5."""
+    assert mo.flexibility_area(with_unit(), points=8).failures.empty
+    fail_towards(monkeypatch, [-1, 1])
+    area = pickle.loads(pickle.dumps(mo.flexibility_area(with_unit(), points=8)))
+    assert area.failures[["direction_p", "direction_q"]].to_numpy() == approx(np.array([[-0.6, 0.8]]), abs=1e-3)
+    assert area.failures.message.tolist() == ["gave up"] and "1 failed solves" in repr(area)
+    fail_towards(monkeypatch, [0, 1])
+    with pytest.raises(pp.OPFNotConverged):
+        mo.flexibility_area(with_unit(), points=8)
 
 
 def test_a_grid_without_flexibility_gives_one_point():
