@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.new_rows import changed_cells
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.elements.groups import tap_members
@@ -41,6 +42,5 @@ def _write(frame: pd.DataFrame, column: str, labels: Any, values: Any) -> None:
     """Set the cells of those rows that the table has."""
     given = pd.Series(values, labels, dtype=object)
     if (known := frame.index.isin(labels)).any():
-        cells = np.full(len(frame), frame.get(column, np.nan), dtype=object)
-        cells[known] = given[frame.index[known]]
+        cells = changed_cells(frame, column, known, given[frame.index[known]])
         frame[column] = as_numbers(cells)[0] if column in DEFAULT_BAND else cells

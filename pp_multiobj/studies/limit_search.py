@@ -10,6 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import snapshot
+from pp_multiobj.data.new_rows import changed_cells
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import read_settings
@@ -107,9 +108,7 @@ class Inputs:
     def set_by_step(self, table: str, column: str, positions: np.ndarray, values: Floats) -> None:
         """Give some rows of a column new values, from an array of steps by those rows."""
         frame = self.net[table]
-        cells = np.full(len(frame), frame.get(column, np.nan), dtype=object)
-        cells[positions] = values[0]
-        frame[column] = pd.Series(cells, frame.index).infer_objects()
+        frame[column] = pd.Series(changed_cells(frame, column, positions, values[0]), frame.index).infer_objects()
         if not self.periods:
             return
         profiles = self.periods.timing.profiles.cells

@@ -11,6 +11,7 @@ from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE, state_defaults
 from pp_multiobj.areas.partition import Partition, labelled
 from pp_multiobj.arrays import Ints
 from pp_multiobj.data.defaults import fill_defaults
+from pp_multiobj.data.new_rows import append_rows, changed_cells
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.branches import Branches
 from pp_multiobj.grid.columns import UNLIMITED
@@ -108,21 +109,13 @@ class AreaGrid:
         return self._add("ext_grid", len(buses), bus=buses, controllable=controllable, vm_pu=1.0, **NEIGHBOUR_SOURCE)
 
     def _add(self, table: str, count: int, **columns: Any) -> Ints:
-        index = self._part[table].index.astype(np.int64)
-        labels = max([-1, *self._net[table].index, *index]) + 1 + np.arange(count, dtype=np.int64)
-        if count:
-            frame = self._part[table]
-            cells = np.vstack([frame.to_numpy(dtype=object), np.full((count, frame.shape[1]), np.nan)])
-            self._part[table] = pd.DataFrame(cells, np.concatenate([index, labels]), frame.columns, dtype=object)
-            self._set(table, labels, in_service=True, **columns)
-        return labels
+        highest = max(self._net[table].index, default=-1)
+        return append_rows(self._part, table, count, {"in_service": True} | columns, after=highest).to_numpy()
 
     def _set(self, table: str, labels: Ints, **columns: Any) -> None:
         frame = self._part[table]
         for column, values in columns.items():
-            cells = np.full(len(frame), frame.get(column, np.nan), dtype=object)
-            cells[frame.index.get_indexer(labels)] = values
-            frame[column] = cells
+            frame[column] = changed_cells(frame, column, frame.index.get_indexer(labels), values)
 
 
 def _halved(branches: Branches, places: Ints, whole: Branches, ties: TieLines) -> Branches:
