@@ -79,12 +79,12 @@ def minimise(
     return task.run()
 
 
-def review(program: Program, solution: Solution, scale: float, given: Bounds, finest: float | None = None) -> Solution:
+def review(program: Program, solution: Solution, scale: float, given: Bounds) -> Solution:
     """Solve again, warm, until the problem's reviews ask for no other bounds and no lazy constraint is violated.
 
     `solution` is one of `program`, or of a result of its `with_generated`, for this `scale` and the `given` bounds.
     """
-    task = _Task(program, cast(Program, solution.program), scale, given, finest, iterations=solution.iterations)
+    task = _Task(program, cast(Program, solution.program), scale, given, finest=None, iterations=solution.iterations)
     return task.finish(solution, first=_revise_bounds)
 
 

@@ -32,7 +32,6 @@ from pp_multiobj.model.elements import (
 from pp_multiobj.model.elements.series_reactance import INJECTION
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.network import branches, buses
-from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Problem
 
@@ -134,7 +133,7 @@ def build_elements(point: Point) -> None:
         for table, count in known.items() if element not in _BUILT_IN else ():
             point.registered_draws += [(table, draw) for draw in point.networks[table].draws[count:]]
     point.grid.tables.raise_faults()
-    set_start_voltages(point, point.problem.limits[first_limit:])
+    point.start_voltages(point.problem.limits[first_limit:])
 
 
 def couple_elements(link: Link) -> None:

@@ -123,6 +123,10 @@ class Point:
         earlier = table[column].reindex(rows.index).to_numpy(dtype=float) / unit
         return np.where(np.isfinite(earlier), earlier, default)
 
+    def start_voltages(self, limits: list[Limit]) -> None:
+        """Set the start of all angles and voltage magnitudes. `limits` are the point's own."""
+        self.no_load_va = self.form.set_start(self.grid, self.voltages, self.guess, limits)
+
     def given(self, rows: Rows, name: str, values: Floats) -> Expr:
         """Return data that is likely to differ in the next run, as a parameter."""
         return self.adjust_given(rows, name, self.problem.parameter(f"{rows.table}.{name}", values).expr)

@@ -1,1 +1,1 @@
-"""Buses and branches: the network equations, their limits, the presolve and the start."""
+"""Buses and branches: the network equations, their limits and the presolve."""

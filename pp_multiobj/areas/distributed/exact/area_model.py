@@ -23,7 +23,6 @@ from pp_multiobj.data.new_rows import append_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.keywords import read_settings
-from pp_multiobj.model.network.start import set_start_voltages
 from pp_multiobj.optim.blocks import Block
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.study import Study
@@ -119,7 +118,7 @@ class AreaPart:
         floating = np.bincount(island, va.lower == va.upper) == 0
         pinned = np.unique(island, return_index=True)[1][floating]
         va.lower[pinned] = va.upper[pinned] = 0.0
-        set_start_voltages(point, point.problem.limits)
+        point.start_voltages(point.problem.limits)
         va.lower[pinned], va.upper[pinned] = -np.inf, np.inf
         at = np.array([each.node if name == "va" else -1 for each, name in self.variables + self.equations], dtype=int)
         numbers = np.where(floating[island[at]], 1 + np.unique(island[at], return_inverse=True)[1], 0)
@@ -141,7 +140,7 @@ class AreaPart:
         bounds = {block: (block.lower.copy(), block.upper.copy()) for block, _ in blocks}
         for (block, node), value in zip(blocks, shared, strict=False):
             block.lower[node] = block.upper[node] = value
-        set_start_voltages(self.study.point, self.study.point.problem.limits)
+        self.study.point.start_voltages(self.study.point.problem.limits)
         for block, (lower, upper) in bounds.items():
             block.lower[:], block.upper[:] = lower, upper
 
