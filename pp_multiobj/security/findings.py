@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.security.limit_rows import Broken
@@ -25,14 +25,15 @@ class Findings:
         self.moves: dict[int, Moves] = {}
         """Of the contingencies that have been given corrective action."""
 
-    def note(self, number: int, readings: Floats) -> None:
-        self._note_extremes(readings, readings, number)
-        loadings, voltages = readings[: self.branches], readings[self.branches :]
-        self.worst[number] = (
-            np.fmax.reduce(loadings, initial=np.nan),
-            np.fmin.reduce(voltages),
-            np.fmax.reduce(voltages),
-        )
+    def note(self, numbers: Ints | int, readings: Floats) -> None:
+        """Add the readings after one contingency, or after several with a row for each."""
+        numbers, readings = np.atleast_1d(numbers), np.atleast_2d(readings)
+        highest = np.fmax.reduce(readings)
+        self._note_extremes(highest, np.fmin.reduce(readings), numbers[(readings == highest).argmax(axis=0)])
+        loadings, voltages = readings[:, : self.branches], readings[:, self.branches :]
+        self.worst[numbers, 0] = np.fmax.reduce(loadings, axis=1, initial=np.nan)
+        self.worst[numbers, 1] = np.fmin.reduce(voltages, axis=1)
+        self.worst[numbers, 2] = np.fmax.reduce(voltages, axis=1)
 
     def merge(self, other: "Findings") -> None:
         """Add what was found for other contingencies."""
@@ -41,7 +42,7 @@ class Findings:
         self.broken |= other.broken
         self.moves |= other.moves
 
-    def _note_extremes(self, highest: Floats, lowest: Floats, cause: np.ndarray | int) -> None:
+    def _note_extremes(self, highest: Floats, lowest: Floats, cause: Ints) -> None:
         np.copyto(self.cause, cause, where=~(highest <= self.highest) & (highest == highest))
         np.fmax(self.highest, highest, out=self.highest)
         np.fmin(self.lowest, lowest, out=self.lowest)

@@ -1,6 +1,6 @@
 """All limits of one contingency state as flat arrays, which are quick to test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -68,6 +68,18 @@ class GridPlaces:
             lost = is_dead[self._node[chosen]]
         for branch in case.opened:
             lost |= branches == branch
+        return lost
+
+    def lost_in_each(self, cases: Sequence[Contingency], chosen: Ints | slice = slice(None)) -> Flags:
+        """Tell the same for many outages, each in a column."""
+        branches, opened = self._branch[chosen], [each.opened for each in cases]
+        out = np.array([branch for each in opened for branch in each], dtype=int)
+        # The last row is for what has no branch.
+        is_out = np.zeros((max(branches.max(initial=0), out.max(initial=0)) + 2, len(cases)), dtype=bool)
+        is_out[out, np.repeat(np.arange(len(cases)), [len(each) for each in opened])] = True
+        lost = is_out[branches]
+        for column in np.flatnonzero([len(each.dead_nodes) for each in cases]).tolist():
+            lost[:, column] = self.lost_in(cases[column], chosen)
         return lost
 
 

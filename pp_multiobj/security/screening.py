@@ -1,7 +1,7 @@
 """Screening: the power flow after each contingency at given set points, each by the fastest method that is exact."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -120,29 +120,55 @@ class Screen:
 
         `moves` are for linear equations only. With them, no cure is to follow.
         """
-        findings, left = Findings(self.intact.point.grid, len(self.cases)), set(numbers.tolist())
-        given = self._template.given(values) if left else np.zeros(0)
-        for number, rows in self._plain_states(values, numbers, moves or {}) if left else ():
+        findings, left = Findings(self.intact.point.grid, len(self.cases)), list[int]()
+        if not len(numbers):
+            return findings, left
+        final = moves is not None or not self.intact.emergency.ranges
+        if factors := self.factors(values):
+            self._run_linear(findings, factors, values, numbers, moves or {}, final, tick)
+            return findings, left
+        if not (base := self._linearise(values)):
+            return findings, numbers.tolist()
+        flow = CompensatedFlow(base)
+        for number in numbers.tolist():
             raise_if_interrupted()
             case = self.cases[number]
+            if (rows := flow.solve(case)) is None:
+                left.append(number)
+                continue
             if broken := self.limits.broken(rows, case):
                 findings.broken[number] = broken
-            if moves is not None or not (broken and self.intact.emergency.ranges):
-                readings = self._template.readings(rows, given)
+            if final or not broken:
+                readings = self._template.readings(rows, base.given)
                 readings[self._places_of_readings.lost_in(case)] = np.nan
                 findings.note(number, readings)
-            left.remove(number)
             tick(1)
-        return findings, sorted(left)
+        return findings, left
 
-    def _plain_states(self, values: Values, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[int, Floats]]:
-        if factors := self.factors(values):
-            yield from factors.states(values, numbers, moves)
-        elif base := self._linearise(values):
-            flow = CompensatedFlow(base)
-            for number in numbers.tolist():
-                if (rows := flow.solve(self.cases[number])) is not None:
-                    yield number, rows
+    def _run_linear(
+        self,
+        findings: Findings,
+        factors: DistributionFactors,
+        values: Values,
+        numbers: Ints,
+        moves: Mapping[int, Floats],
+        final: bool,
+        tick: Callable[[int], object],
+    ) -> None:
+        """Only the outages that break a limit need all rows of their states."""
+        rows, given = factors.intact_rows(values), self._template.given(values)
+        violated = np.unique(factors.violations(rows, numbers, moves)[0])
+        for number, after in factors.states(rows, violated, moves):
+            if broken := self.limits.broken(after, self.cases[number]):
+                findings.broken[number] = broken
+        noted = numbers if final else np.setdiff1d(numbers, list(findings.broken))
+        tick(len(numbers) - len(noted))
+        for part, states in factors.variables(rows, noted, moves):
+            raise_if_interrupted()
+            readings = np.array([self._template.readings(each, given) for each in states])
+            readings[self._places_of_readings.lost_in_each([self.cases[number] for number in part]).T] = np.nan
+            findings.note(part, readings)
+            tick(len(part))
 
     def note(
         self, findings: Findings, number: int, state: ContingencyState, rows: Floats | None, values: Values, final: bool

@@ -9,10 +9,12 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 from device_nets import built_once
+from pglib_cases import with_emergency_ratings
 from pytest import approx
 from security_checks import assert_rows_match_flows, assert_secure, corridor, cost_with_all_states
 
 import pp_multiobj as mo
+from pp_multiobj.security.linear.exposure import Exposure
 
 
 @built_once
@@ -92,6 +94,43 @@ def test_prices_are_the_slopes_of_the_secure_cost():
     for bus in (7, 15):
         pp.create_load(more := copy.deepcopy(net), bus, 0.01)
         assert (mo.rundcopp(more, contingencies=outages).cost - cost) / 0.01 == approx(prices[bus], rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("load", "cost"), [(1.0, 101709.1069), (0.9, 83931.4227)])
+def test_every_binding_or_corrected_state_of_case118_replays(load, cost):
+    """The costs are those of the bare script in the benchmarks."""
+    net, outages = with_emergency_ratings("case118_ieee", 1.3)
+    net.load["scaling"], net.ext_grid["corrective_range"] = load, 30.0
+    net.gen["corrective_range"] = 30.0 * net.gen.index.isin(net.gen.max_p_mw.nlargest(11).index)
+    report = mo.rundcopp(net, contingencies=outages)
+    assert report.cost == approx(cost, rel=1e-8)
+    table = report.contingencies
+    assert (table.status == "binding").any()
+    for label in table.index[(table.status == "binding") | (table.corrected & (table.status == "secure"))]:
+        pp.rundcpp(after := report.net_after(label))
+        for name, column in (("line", "p_from_mw"), ("trafo", "p_hv_mw"), ("impedance", "p_from_mw")):
+            if len(net[name]):
+                assert not (after[f"res_{name}"][column].abs() > net[name].max_s_mva_nminus1 + 1e-3).any()
+        for name in ("gen", "ext_grid"):
+            power = after[f"res_{name}"].p_mw
+            assert ((power - net[f"res_{name}"].p_mw).abs() <= net[name].corrective_range + 1e-3).all()
+            assert power.between(net[name].min_p_mw - 1e-3, net[name].max_p_mw + 1e-3).all()
+
+
+def test_an_outage_passes_unscreened_only_if_it_breaks_no_limit():
+    random, exposure, numbers = np.random.default_rng(0), Exposure(50, 20), np.arange(50)
+    factors, room, passed = random.random((20, 50)) ** 8, np.ones(20), 0
+    factors[0] = 0.0
+    for step in range(100):
+        room, flows = room * random.uniform(0.9, 1.1, 20), random.uniform(0, 2, 50)
+        room[0] = -1.0 if step % 10 == 9 else 10.0 ** -random.integers(7)
+        exposure.move_to(room)
+        is_safe = exposure.is_safe(numbers, flows)
+        assert (factors * flows < room[:, None])[:, is_safe].all()
+        exposure.measure(numbers[~is_safe], factors[:, ~is_safe])
+        passed += is_safe.sum()
+    assert passed > 1000
 
 
 def test_each_step_has_its_own_moves():

@@ -6,10 +6,11 @@ There one step of the compensation method is exact. After the outage of some bra
 
 where f holds those branches' flows in the intact grid. So a limit after the outage is one linear constraint on the
 intact grid, and needs no state of its own. Corrective moves change r and f before the outage acts on them. The factors
-are made for a few outages at a time, and never kept.
+are made for a few outages at a time, and never kept. One number of each outage is: its `Exposure`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import casadi as ca
 import numpy as np
@@ -19,12 +20,15 @@ from pp_multiobj.arrays import Flags, Floats, Ints, stack
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.products import join
-from pp_multiobj.security.compensation import CELLS, Linearisation
+from pp_multiobj.security.compensation import Linearisation
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.limit_rows import LimitRows
+from pp_multiobj.security.linear.exposure import Exposure
 from pp_multiobj.security.state import ContingencyState, Intact
 
 _NOISE = 1e-13
+_CELLS = 500_000
+"""The size of a batch, which the processor's cache should hold."""
 
 
 def is_linear(state: ContingencyState, intact: Intact) -> bool:
@@ -47,6 +51,7 @@ class DistributionFactors:
         order = np.argsort(-edges, kind="stable")
         at = (limits.slope[order] > 0).astype(int), row[order]
         self._tightest[at], self._edges[at] = order, edges[order]
+        self._exposure = Exposure(len(cases), len(self._watched))
 
     def intact_rows(self, values: Values) -> Floats:
         """Return the state's rows without any outage. One step gives the variables that the intact grid lacks."""
@@ -62,7 +67,7 @@ class DistributionFactors:
             if not size:  # the equations are those after the outage already
                 yield own, np.zeros((len(own), 0), dtype=int), np.zeros((len(base.active), len(own), 0))
                 continue
-            for part in np.array_split(own, min(len(own), 1 + len(own) * size * len(base.rows) // CELLS)):
+            for part in np.array_split(own, min(len(own), 1 + len(own) * size * len(base.rows) // _CELLS)):
                 lost = np.array([self.cases[number].branches for number in part])
                 ends, columns = base.balances[lost.ravel()], np.arange(lost.size)
                 units = np.zeros((len(base.active), lost.size), order="F")
@@ -74,8 +79,10 @@ class DistributionFactors:
                 inverse = np.linalg.inv(np.eye(size) - among[np.arange(len(part)), :, np.arange(len(part))])
                 yield part, lost, np.einsum("nci,cij->ncj", responses.reshape(-1, len(part), size), inverse)
 
-    def _changes(self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[Ints, Floats]]:
-        """Yield some contingencies, and the change of x that each causes together with its moves."""
+    def _changes(
+        self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]
+    ) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yield some contingencies, the change of x that each causes with its moves, and that per unit of flow."""
         base = self.base
         for part, lost, effect in self._batches(numbers):
             flows, moving = rows[base.flows[lost, 0]], np.flatnonzero(np.isin(part, list(moves)))
@@ -87,19 +94,29 @@ class DistributionFactors:
                 flows[moving] += np.einsum("cjc->cj", among)
             change = np.einsum("ncj,cj->nc", effect, flows)
             change[:, moving] += moved
-            yield part, change
+            yield part, change, effect
 
-    def states(self, values: Values, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[int, Floats]]:
-        """Yield each contingency with all rows of its state."""
-        rows = self.intact_rows(values)
-        for part, change in self._changes(rows, numbers, moves):
+    def states(self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[int, Floats]]:
+        """Yield each contingency with all rows of its state. `rows` are those of the intact grid, here and below."""
+        for part, change, _ in self._changes(rows, numbers, moves):
             yield from zip(part.tolist(), (self.base.jacobian @ change).T + rows, strict=True)
+
+    def variables(self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]) -> Iterator[tuple[Ints, Floats]]:
+        """Yield some contingencies, and a row with the x of each."""
+        for part, change, _ in self._changes(rows, numbers, moves):
+            yield part, change.T + rows[: len(change)]
 
     def violations(self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]) -> tuple[Ints, Ints, Floats]:
         """Return the contingency, the row of the `LimitRows` and the excess of each violation."""
         limits, cases, broken, excess = self.limits, [], [], [np.zeros(0)]
-        for part, change in self._changes(rows, numbers, moves):
-            after = self._of_watched @ change + rows[self._watched, None]
+        watched, exposure = rows[self._watched], self._exposure
+        exposure.move_to(np.minimum(self._edges[0] + watched, self._edges[1] - watched))
+        flows = self._largest_flows(rows, numbers)
+        flows[list(moves)] = np.nan  # for which nothing is certain
+        for batch, change, effect in self._changes(rows, numbers[~exposure.is_safe(numbers, flows[numbers])], moves):
+            exposure.measure(batch, self._sizes_of_factors(batch, effect))
+            is_open = ~exposure.is_safe(batch, flows[batch])
+            part, after = batch[is_open], self._of_watched @ change[:, is_open] + watched[:, None]
             for side, beyond in enumerate((after < -self._edges[0, :, None], after > self._edges[1, :, None])):
                 row, case = np.nonzero(beyond)
                 limit = self._tightest[side, row]
@@ -109,13 +126,27 @@ class DistributionFactors:
                 excess.append(((after[row, case] - limits.edge[limit]) * limits.slope[limit])[stays])
         return join(cases), join(broken), np.concatenate(excess)
 
+    def _largest_flows(self, rows: Floats, numbers: Ints) -> Floats:
+        """Return for all outages the largest flow that each takes away, or NaN unless it is one of `numbers`."""
+        lost = [self.cases[number].branches for number in numbers.tolist()]
+        branches, largest = np.fromiter(chain.from_iterable(lost), int), np.full(len(self.cases), np.nan)
+        np.fmax.at(largest, np.repeat(numbers, list(map(len, lost))), np.abs(rows[self.base.flows[branches, 0]]))
+        return largest
+
+    def _sizes_of_factors(self, part: Ints, effect: Floats) -> Floats:
+        """Return for each watched row and outage the sum of |LODF| over the lost branches, or 0 if the row is lost."""
+        sizes = np.zeros((len(self._watched), len(part)))
+        for of_branch in np.moveaxis(effect, 2, 0):
+            sizes += np.abs(self._of_watched @ of_branch)
+        cases = [self.cases[number] for number in part.tolist()]
+        lower, upper = np.where(self._tightest < 0, self._tightest[::-1], self._tightest)
+        sizes[self.limits.places.lost_in_each(cases, lower) & self.limits.places.lost_in_each(cases, upper)] = 0.0
+        return sizes
+
     def remain(self, cases: Ints, limits: Ints) -> Flags:
         """Tell which of these limits are still there after their outages."""
-        stays, order = np.ones(len(cases), dtype=bool), np.argsort(cases, kind="stable")
-        numbers, firsts = np.unique(cases[order], return_index=True)
-        for number, own in zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False):
-            stays[own] = ~self.limits.places.lost_in(self.cases[number], limits[own])
-        return stays
+        (numbers, case), (chosen, limit) = (np.unique(each, return_inverse=True) for each in (cases, limits))
+        return ~self.limits.places.lost_in_each([self.cases[number] for number in numbers], chosen)[limit, case]
 
     def keys(self, cases: Ints, limits: Ints) -> Ints:
         """Return one number for each pair of an outage and a row of the `LimitRows`."""

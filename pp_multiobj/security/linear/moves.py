@@ -75,7 +75,7 @@ class MoveSpace:
     def freedom(self, cases: list[Contingency]) -> tuple[Flags, Flags]:
         """Return for each outage the entries of z that may move, and the rules that hold. What is lost has neither."""
         lost = np.zeros((len(cases), self.size), dtype=bool)
-        lost[:, : len(self._base.controls)] = [self._places.lost_in(each) for each in cases]
+        lost[:, : len(self._base.controls)] = self._places.lost_in_each(cases).T
         return ~lost, (abs(self.rules) @ lost.T.astype(float)).T == 0
 
     def named(self, z: Floats) -> Moves:

@@ -38,15 +38,12 @@ class OutageRows:
         """The moves that have entered together, and their outages."""
         self._cures: dict[int, Floats] = {}
         self._counts_moves = False
-        self._harmless = np.zeros(0), np.zeros(0, dtype=int)
-        """The intact grid's rows at the last screening, and the outages that needed no moves there."""
 
     def add_violated(self, values: Values, numbers: Ints, added: Problem) -> Ints:
         """Add each violated limit for its worst outages, and for more with every round. Return all violated outages."""
         factors, rows, own = self.factors, self.factors.intact_rows(values), self._moves_in(values)
         cases, limits, excess = factors.violations(rows, numbers, self._cures | own)
         violated, keys = np.unique(cases), factors.keys(cases, limits)
-        self._harmless = rows, np.setdiff1d(numbers, [*violated, *self._cures, *own])
         pending, per_limit = np.flatnonzero(~np.isin(keys, self._keys)), self._per_limit
         while len(pending):
             worst = pending[rank_within(limits[pending], excess[pending]) < per_limit]
@@ -73,8 +70,6 @@ class OutageRows:
         if not self.space.size:
             return Cures({}, {})
         rows, own = self.factors.intact_rows(values), self._moves_in(values)
-        if np.array_equal(rows, self._harmless[0]):
-            numbers = np.setdiff1d(numbers, self._harmless[1])
         cures = self._least.cure(rows, numbers)
         doubtful = np.intersect1d(list(cures.excess), list(own)).astype(int)
         cases, _, excess = self.factors.violations(rows, doubtful, own)

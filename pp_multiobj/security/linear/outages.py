@@ -29,6 +29,7 @@ class LinearOutages:
         self._screen, self._slopes = screen, IntactSlopes(screen.intact, factors.base)
         self._plain = OutageRows(factors, self._slopes)
         self._adopted: dict[int, OutageRows] = {}
+        self._refused: set[int] = set()
 
     @classmethod
     def of(cls, screen: Screen, values: Values) -> "LinearOutages | None":
@@ -41,20 +42,26 @@ class LinearOutages:
 
     def adopt(self, number: int, values: Values) -> bool:
         """Factorise the state after an outage that is not plain, and tell whether that makes rows of it."""
+        if number not in self._refused and (rows := self._rows_of(number, values)):
+            self._adopted[number] = rows
+            return True
+        self._refused.add(number)
+        return False
+
+    def _rows_of(self, number: int, values: Values) -> OutageRows | None:
         intact, case = self._screen.intact, self._screen.cases[number]
         state = ContingencyState(intact, case)
         # A node that the outage splits has several prices, which one balance of the intact grid cannot give.
         keeps_nodes = all(len(np.unique(each[each >= 0])) == len(each) for each in state.link.parent_nodes.values())
         if not (keeps_nodes and suits(state) and is_linear(state, intact)):
-            return False
+            return None
         try:
             base = Linearisation(state, values)
         except RuntimeError as error:
             logger.debug("The outage of %s needs a state of its own: %s", case.label, error)
-            return False
+            return None
         factors = DistributionFactors(base, LimitRows(state), self._screen.cases)
-        self._adopted[number] = OutageRows(factors, IntactSlopes(intact, base, self._slopes))
-        return True
+        return OutageRows(factors, IntactSlopes(intact, base, self._slopes))
 
     def _parts(self, numbers: Ints) -> Iterator[tuple[OutageRows, Ints]]:
         yield self._plain, numbers[self._screen.is_plain[numbers]]
@@ -76,7 +83,7 @@ class LinearOutages:
             if rows is self._plain:
                 findings, _ = self._screen.run_plain(values, own, tick, moves)
             else:
-                for number, after in rows.factors.states(values, own, moves):
+                for number, after in rows.factors.states(rows.factors.intact_rows(values), own, moves):
                     self._screen.note(findings, number, rows.factors.base.state, after, values, final=True)
             findings.moves |= {number: rows.space.named(each) for number, each in moves.items()}
         return findings
