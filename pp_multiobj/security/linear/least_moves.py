@@ -65,7 +65,7 @@ class LeastMoves:
         cases, chosen = factors.pairs(self.keys_of(numbers))
         combination, width = factors.after(cases, chosen), len(numbers) * space.size
         slopes = at_columns(space.slopes(combination), np.searchsorted(numbers, cases) * space.size, width)
-        slopes = sp.csr_matrix(sp.diags(limits.slope[chosen]) @ slopes)
+        slopes.data = slopes.data * np.repeat(limits.slope[chosen], np.diff(slopes.indptr))
         room = (limits.edge[chosen] - combination @ rows) * limits.slope[chosen]
 
         is_free, holds = space.freedom([factors.cases[number] for number in numbers.tolist()])
@@ -78,7 +78,8 @@ class LeastMoves:
         lower, upper = (
             np.tile(each - space.offsets @ rows, len(numbers))[holds] for each in (space.lower, space.upper)
         )
-        matrix = sp.bmat([[soft, -soft, -sp.identity(count)], [rules, -rules, None]])
+        by_moves = sp.vstack([soft, rules]).tocsc()
+        matrix = sp.hstack([by_moves, -by_moves, -sp.eye(by_moves.shape[0], count, format="csc")])
         # Doing nothing keeps every rule, up to the tolerance of the intact grid's solution.
         ends = np.append(np.full(count, -np.inf), lower.clip(max=0)), np.append(room[~is_bound], upper.clip(0))
         costs = np.append(np.tile(space.weights, 2 * len(numbers)), self._penalties[chosen[~is_bound]])

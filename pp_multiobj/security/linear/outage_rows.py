@@ -37,7 +37,7 @@ class OutageRows:
         self._variables: dict[Variable, Ints] = {}
         """The moves that have entered together, and their outages."""
         self._cures: dict[int, Floats] = {}
-        self._counts_moves = False
+        """The last least moves of the outages that are not in the OPF. While they suffice, none are sought."""
 
     def add_violated(self, values: Values, numbers: Ints, added: Problem) -> Ints:
         """Add each violated limit for its worst outages, and for more with every round. Return all violated outages."""
@@ -58,8 +58,8 @@ class OutageRows:
     def _beyond_cure(self, rows: Floats, keys: Ints, entered: list[int]) -> Ints:
         """Return the limits that the OPF needs, for those of the violations' outages that no moves can secure."""
         cases = self.factors.pairs(keys)[0]
-        # While the OPF minimises its own moves, they have to keep every limit themselves.
-        binding = np.intersect1d(cases, entered if self._counts_moves else [])
+        # The moves that the OPF has must keep every limit themselves.
+        binding = np.intersect1d(cases, entered)
         cures = self._least.cure(rows, tried := np.setdiff1d(cases, binding))
         self._cures |= {each: cures.moves.get(each, np.zeros(self.space.size)) for each in tried.tolist()}
         uncured = np.union1d(binding, list(cures.excess)).astype(int)
@@ -85,9 +85,8 @@ class OutageRows:
         """Add these outages, with the limits that their least moves have met."""
         added.absorb(self._enter(values, self.factors.intact_rows(values), self._least.keys_of(numbers)))
 
-    def count_moves(self) -> Expr:
+    def weighted_moves(self) -> Expr:
         """Return all moves in the OPF, each times its weight, for an objective."""
-        self._counts_moves = True
         weights = np.tile(self.space.weights, len(self._entered()))
         counted = np.flatnonzero(weights)
         return (

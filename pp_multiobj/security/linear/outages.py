@@ -92,4 +92,4 @@ class LinearOutages:
         """Add these outages, and return all moves that the OPF then has, each times its weight."""
         for rows, own in self._parts(numbers):
             rows.enter(values, own, added)
-        return [rows.count_moves() for rows in (self._plain, *self._adopted.values())]
+        return [rows.weighted_moves() for rows in (self._plain, *self._adopted.values())]
