@@ -6,7 +6,7 @@ There one step of the compensation method is exact. After the outage of some bra
 
 where f holds those branches' flows in the intact grid. So a limit after the outage is one linear constraint on the
 intact grid, and needs no state of its own. Corrective moves change r and f before the outage acts on them. The factors
-are made for a few outages at a time, and never kept. One number of each outage is: its `Exposure`.
+are made for a few outages at a time. Only a bound on them is kept, which is the `Exposure`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
