@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
+import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
@@ -248,7 +249,7 @@ class ContingencyState:
         """From rows and `given` to the loading of each row of the `RATED` tables, and then each bus's voltage."""
         grid, outputs, equations = self.point.grid, self.point.outputs, self.power_flow.equations
         cells = [*((table, "loading_percent") for table in RATED), ("bus", "vm_pu")]
-        evaluate = equations.evaluator(stack([outputs.column(*each) for each in cells]))
+        evaluate = equations.evaluator(ca.cse(stack([outputs.column(*each) for each in cells])))
         live = [np.isin(grid.tables[table].positions, outputs.positions(table, column)) for table, column in cells]
         live[-1] &= self.point.voltages.vm.size > 0
         blank = np.where(np.concatenate(live), 0.0, np.nan)
