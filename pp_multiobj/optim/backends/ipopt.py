@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,8 @@ _BY_DISTANCE: dict[Distance, dict[str, Any]] = {
     Distance.VERY_CLOSE: {"mu_init": 1e-8, "max_iter": 25} | {f"warm_start_{name}": 1e-3 for name in _PUSHES},
 }
 _BRIEF = {"max_iter": 150}
-_DOUBTFUL = {"expect_infeasible_problem": "yes"}
+# On a large grid that is far from feasible, the restoration phase creeps for thousands of iterations.
+_DOUBTFUL = {"expect_infeasible_problem": "yes", "max_resto_iter": 100}
 _PRECISE = {"tol": 1e-9}
 
 # Ipopt's ApplicationReturnStatus: code, name and what it means for us.
@@ -104,8 +106,15 @@ class Ipopt(ABC):
     """The backend for Ipopt, apart from the route by which the library is called."""
 
     def solve(self, numbers: Numbers, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
-        """Solve once. Our options for MUMPS go only to an Ipopt that has it and is to use it."""
+        """Solve once. A restoration phase that does not end confirms the doubt that the problem is feasible."""
         ours, given = _translate(numbers, hints), _in_ipopts_types(options)
+        outcome = self._run_with(numbers, ours, given)
+        # Ipopt has one return code for both iteration limits.
+        is_stuck = outcome.message == "Maximum_Iterations_Exceeded" and outcome.iterations < (ours | given)["max_iter"]
+        return replace(outcome, status=Status.INFEASIBLE) if hints.doubtful and is_stuck else outcome
+
+    def _run_with(self, numbers: Numbers, ours: dict[str, Any], given: dict[str, Any]) -> SolverResult:
+        """Our options for MUMPS go only to an Ipopt that has it and is to use it."""
         for_mumps = {name for name in ours if name.startswith("mumps_")} - given.keys()
         uses_mumps = str(given.get("linear_solver", "mumps")).lower() == "mumps"
         if uses_mumps and type(self) not in _without_mumps:
