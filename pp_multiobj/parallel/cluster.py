@@ -84,6 +84,11 @@ class DaskPool(Pool):
         if key in self._homes and self._homes[key] not in self._usable():
             raise WorkerLost
 
+    def _cancel(self) -> None:
+        """Dask drops a task that nobody holds. Its `cancel` would wait for a busy scheduler, once for each."""
+        for future in self._open.values():
+            future.release()
+
     def release(self) -> None:
         from distributed import fire_and_forget
 

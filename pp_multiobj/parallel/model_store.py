@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from pp_multiobj.optim.deadline import ending_at
+from pp_multiobj.optim.deadline import OutOfTime, ending_at
 
 Recipe: TypeAlias = Callable[[], Any]
 Task: TypeAlias = Callable[[Any], Any]
@@ -30,6 +30,8 @@ class Reply(NamedTuple):
     """Whether the worker had the model, or the recipe for it. If not, there is no value."""
     value: Any = None
     stopped_early: bool = False
+    is_out_of_time: bool = False
+    """Whether the deadline has ended the task without a value."""
 
 
 Job: TypeAlias = Callable[[], Reply]
@@ -43,7 +45,10 @@ def work_once(job: Callable[[], Any]) -> Reply:
 def work_until(end: float, job: Job) -> Reply:
     """Run a job under the caller's deadline."""
     with ending_at(end) as own:
-        return job()._replace(stopped_early=own.stopped_early)
+        try:
+            return job()._replace(stopped_early=own.stopped_early)
+        except OutOfTime:  # Dask would log it as an error, with its traceback
+            return Reply(os.getpid(), False, is_out_of_time=True)
 
 
 def with_symbols(job: Callable[[], Any]) -> Any:

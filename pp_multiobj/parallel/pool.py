@@ -91,6 +91,7 @@ class Pool(Workers):
         return f"Area {key!r}" if key in self._recipes else key
 
     def _start(self, key: Any, job: Job) -> None:
+        call.raise_if_out_of_time()  # sending many large jobs takes long
         try:
             self._open[key] = self._submit(key, partial(model_store.work_until, call.deadline().end, job))
         except BrokenExecutor as error:
@@ -115,6 +116,8 @@ class Pool(Workers):
                 raise OPFNotConverged(f"{self._name(key)} has lost {self._losses[key]} workers in a row.") from None
             logger.warning("%s: the task is lost or cancelled, so it is sent again", self._name(key))
             return Reply(0, False)
+        if reply.is_out_of_time:
+            raise call.OutOfTime
         if reply.known:
             call.deadline().stopped_early |= reply.stopped_early
             self._processes.add(reply.process)
