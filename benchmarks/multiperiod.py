@@ -66,20 +66,20 @@ def roll_a_month():
     )
 
 
-def load_samples(count):
-    """All loads of case118 share a factor of 0.8 to 1.1, and each has its own of 0.9 to 1.1."""
+def load_samples(count, shared):
+    """All loads of case118 have one factor from the range `shared`, and each has its own of 0.9 to 1.1."""
     net, random = pn.case118(), np.random.default_rng(0)
-    factors = random.uniform(0.8, 1.1, (count, 1)) * random.uniform(0.9, 1.1, (count, len(net.load)))
+    factors = random.uniform(*shared, (count, 1)) * random.uniform(0.9, 1.1, (count, len(net.load)))
     return net, {("load", name): pd.DataFrame(factors * net.load[name].to_numpy()) for name in ("p_mw", "q_mvar")}
 
 
-def samples_together(count):
-    net, profiles = load_samples(count)
+def samples_together(count, shared):
+    net, profiles = load_samples(count, shared)
     return timed(lambda: mo.run_multiperiod(net, profiles, progress=False).cost)
 
 
-def samples_in_a_loop(count):
-    net, profiles = load_samples(count)
+def samples_in_a_loop(count, shared):
+    net, profiles = load_samples(count, shared)
 
     def cost(step):
         for (table, name), frame in profiles.items():
@@ -89,10 +89,15 @@ def samples_in_a_loop(count):
     return timed(lambda: sum(map(cost, range(count))))
 
 
+def compare_samples(*shared):
+    title = "1000 samples of case118 at {:g} to {:g} times its load, and a loop (target 5)".format(*shared)
+    compare(title, (samples_together, 1000, shared), (samples_in_a_loop, 1000, shared))
+
+
 PARTS = {
-    "samples": lambda: compare(
-        "1000 load samples of case118, and a loop (target 5)", (samples_together, 1000), (samples_in_a_loop, 1000)
-    ),
+    "samples": lambda: compare_samples(0.8, 1.1),
+    "light_samples": lambda: compare_samples(0.5, 0.8),
+    "heavy_samples": lambda: compare_samples(1.1, 1.4),
     "pypsa": lambda: compare(
         "DC, 1354 buses, and PyPSA (target 3)", (ours, "case1354_pegase", 0.2, True), (in_pypsa, "case1354_pegase", 0.2)
     ),
