@@ -1,7 +1,7 @@
 """The runner for several periods: all steps at once, in rolling windows, or apart if nothing links them."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from time import perf_counter
 from typing import Any, Unpack
@@ -14,14 +14,15 @@ from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
 from pp_multiobj.multiperiod.independent import solve_apart
+from pp_multiobj.multiperiod.ramps import RAMP
 from pp_multiobj.multiperiod.rolling import Rolling
 from pp_multiobj.multiperiod.schedule import Schedule
 from pp_multiobj.multiperiod.terms import TapMoves
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ramps
-from pp_multiobj.optim.deadline import time_limited
+from pp_multiobj.optim.deadline import OutOfTime, time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.terms.algebra import Expression, all_terms, as_constraints, unfolded
+from pp_multiobj.terms.algebra import Constraint, Expression, Term, all_terms, as_constraints, unfolded
 from pp_multiobj.terms.priorities import Lexicographic
 
 logger = logging.getLogger(__name__)
@@ -64,6 +65,7 @@ def run_multiperiod(
         progress: Show a progress bar once the work has taken two seconds.
         keywords: Those of `runopp`, such as `constraints`, `soft_limits` and `contingencies`. If nothing links the
             steps, `continue_on_divergence=True` leaves those that fail blank, and lists them in `schedule.failures`.
+            For linked steps it is refused.
 
     Returns:
         The results of all steps. After an error or Ctrl-C, the exception's `schedule` has the finished ones, or None.
@@ -89,13 +91,12 @@ def run_multiperiod(
     periods = Periods.read(net, profiles, hours, cyclic, settings, terms)
     count, windows = len(periods.timing.profiles), list[Window]()
     _check_window(window, overlap, cyclic and window is not None and window < count)
-    is_linked = (
-        _links_steps(objective) or any(each.spans_steps for each in constraints) or bool(keywords.get("couplings"))
-    )
-    is_linked |= any(isinstance(term, TapMoves) for term in terms) or bool(periods.timing.scheduled.any())
-    if is_linked or has_ramps(Tables(periods.net), periods.timing.profiles):
+    if links := list(_links(periods, objective, constraints, terms, keywords.get("couplings"))):
         if continues:
-            logger.warning("continue_on_divergence has no effect here, as the steps are linked")
+            raise ValueError(
+                "continue_on_divergence=True is for steps that nothing links, as the others depend on a failed one. "
+                f"These are linked by {' and by '.join(links)}. To get past limits that cannot hold, use soft_limits."
+            )
         solved = Rolling(periods, settings, objective, window or count, overlap).windows()
     else:
         solved = solve_apart(periods, settings, objective, continues)
@@ -112,11 +113,31 @@ def run_multiperiod(
     except BaseException as error:
         if isinstance(error, Infeasible) and error.violations is not None:
             error.violations = error.violations.rename(columns={"point": "step"})
+        if isinstance(error, OutOfTime) and windows:
+            done = sum(len(each.steps) for each in windows)
+            error.add_note(f"The first {done} of {count} steps are done, and in this error's .schedule.")
         error.schedule = schedule() if windows else None  # type: ignore[attr-defined]
         raise
     if len((whole := schedule()).failures):
         logger.warning("%d of %d steps failed and are blank; schedule.failures lists them", len(whole.failures), count)
     return whole
+
+
+def _links(
+    periods: Periods, objective: Any, constraints: Iterable[Constraint], terms: list[Term], couplings: Any
+) -> Iterator[str]:
+    """Name all that makes one step's answer depend on another's."""
+    if (scheduled := periods.timing.scheduled).any():
+        yield f"the energy of storage {periods.net.storage.index[scheduled][0]}"
+    if has_ramps(Tables(periods.net), periods.timing.profiles):
+        yield f"the ramp limits in {RAMP}"
+    if any(isinstance(term, TapMoves) for term in terms):
+        yield "TapMoves"
+    elif _links_steps(objective):
+        yield f"the objective {objective!r}"
+    yield from (f"the constraint {each!r}" for each in constraints if each.spans_steps)
+    if couplings:
+        yield "the keyword couplings"
 
 
 def _links_steps(objective: Any) -> bool:

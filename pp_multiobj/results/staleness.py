@@ -25,7 +25,13 @@ def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> Non
 
     That may be a later one of pandapower's, if our own tables are gone or the caller does not read them.
     """
-    if not require_net(net).get("OPF_converged") or not len(net.res_bus):
+    if _ended_beyond_limits(require_net(net)):
+        raise ValueError(
+            "The net's results break limits, so net.OPF_converged is False. They are the last state of a decentralised "
+            "run or a price exchange, whose report.violations lists the limits. To use them all the same, first set "
+            "net.OPF_converged = True."
+        )
+    if not net.get("OPF_converged") or not len(net.res_bus):
         raise ValueError("The net holds no OPF result. Call runopp or rundcopp first; a power flow discards theirs.")
     stamp = read_stamp(net)
     found = list(_unmatched_rows(net))
@@ -78,6 +84,13 @@ def require_report(net: pandapowerNet, report: Report) -> None:
 def describe(found: Sequence[Fault]) -> str:
     more = f"; and {len(found) - _CHANGES_NAMED} more" if len(found) > _CHANGES_NAMED else ""
     return "; ".join(f"net.{fault}" for fault in found[:_CHANGES_NAMED]) + more
+
+
+def _ended_beyond_limits(net: pandapowerNet) -> bool:
+    """Tell whether a run of ours has left its results as not converged, and pandapower has not run since."""
+    if net.get("OPF_converged") or net.get("converged") or net.get("_ppc") is not None:
+        return False
+    return (stamp := read_stamp(net)) is not None and not _overwritten(net, stamp)
 
 
 def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:

@@ -93,6 +93,14 @@ def test_a_last_state_beyond_a_limit_is_not_convergent():
     assert report.settled and report.status == "non-convergent" and not net.OPF_converged
     assert report.violations[["table", "element", "limit"]].to_numpy().tolist() == [["bus", 1, "max_vm_pu"]]
     assert report.violations.value.item() == approx(net.res_bus.vm_pu[1])
+    for each in (net, pp.from_json_string(pp.to_json(net))):
+        with pytest.raises(ValueError, match="results break limits"):
+            mo.apply_setpoints(each)
+    net.OPF_converged = True
+    mo.apply_setpoints(net)
+    pp.runpp(net, numba=False)
+    with pytest.raises(ValueError, match="holds no OPF result"):
+        mo.apply_setpoints(net)
 
 
 @pytest.mark.parametrize(

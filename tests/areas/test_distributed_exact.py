@@ -220,11 +220,13 @@ def test_whole_taps_are_those_of_the_central_run():
     expected, report = mo.runopp(central, discrete_taps=True), distributed(net, discrete_taps=True)
     assert net.res_trafo.tap_pos.tolist() == central.res_trafo.tap_pos.tolist() != nearest
     assert report.rounding_cost == approx(expected.rounding_cost, abs=1e-4)
+    assert not report.stopped_early
 
 
 def test_a_search_that_runs_out_of_rounds_settles_for_what_it_has(caplog):
     report = distributed(net := with_taps(5), discrete_taps=True, max_rounds=600)
     assert report.converged and (net.res_trafo.tap_pos % 1 == 0).all() and "cut short" in caplog.text
+    assert report.stopped_early
     assert_replays(net)
 
 

@@ -105,6 +105,49 @@ def test_failed_steps_are_blank_and_the_others_go_on(make):
         schedule.net_at(7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"discrete_taps": True},
+        {"contingencies": [("line", 4)]},
+        {"contingencies": [("line", 4)], "dc": True},
+        {"objective": mo.Lexicographic(mo.Cost(), mo.Losses(), rel_tol=0)},
+        {"objective": mo.MaxLoading(), "dc": True},
+    ],
+)
+def test_steps_that_are_solved_one_by_one_go_on_too(keywords):
+    net = pn.case9()
+    if "discrete_taps" in keywords:
+        pp.create_shunt(net, 8, -8.0, step=1, max_step=5, optimize=True)
+    schedule = mo.run_multiperiod(net, loads(net, [3.0, 1.0, 4.0, 0.8]), continue_on_divergence=True, **keywords)
+    good = mo.run_multiperiod(net, loads(net, [1.0, 0.8]), **keywords)
+    assert schedule.failures.index.tolist() == [0, 2]
+    assert schedule["res_bus.va_degree"].isna().all(axis=1).tolist() == [True, False, True, False]
+    assert schedule.objective == approx(good.objective, rel=1e-5)
+    assert set(schedule.to_frame()["step"]) == {1, 3} and "failed steps: 2" in repr(schedule)
+
+
+@pytest.mark.parametrize(
+    ("link", "keywords"),
+    [
+        ("the energy of storage 7", {}),
+        ("the ramp limits in max_ramp_mw_per_hour", {}),
+        ("TapMoves", {"objective": mo.Cost() + mo.TapMoves()}),
+        ("the objective .*loading", {"objective": mo.Cost() + mo.MaxLoading()}),
+        ("the constraint .*900", {"constraints": [mo.Total(mo.Losses()) <= 900]}),
+    ],
+)
+def test_linked_steps_cannot_be_left_blank(link, keywords):
+    net = pn.case9()
+    if "storage" in link:
+        pp.create_storage(net, 4, 0.0, 9.0, soc_percent=50.0, min_p_mw=-1.0, max_p_mw=1.0, controllable=True, index=7)
+    if "ramp" in link:
+        net.gen[link.split()[-1]] = 50.0
+    with pytest.raises(ValueError, match=f"linked by {link}"):
+        mo.run_multiperiod(net, loads(net, FACTORS), continue_on_divergence=True, **keywords)
+
+
 @pytest.mark.parametrize(("factors", "continues"), [([1, 1, 3, 1, 4, 1], False), ([2.9, 2.8, 3, 2.7, 4], True)])
 def test_an_infeasible_run_names_its_steps_with_the_worst_first(factors, continues):
     net = pn.case9()

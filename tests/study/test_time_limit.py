@@ -222,6 +222,7 @@ def test_a_schedule_settles_for_its_first_level_or_leaves_its_finished_steps(cut
     assert schedules[-1].cost == approx(whole.cost)
     _, _, errors = cut(partial(run, window=1), times=2)
     assert errors[0].schedule is None and len(errors[-1].schedule) == 2
+    assert errors[-1].__notes__ == ["The first 2 of 3 steps are done, and in this error's .schedule."]
 
 
 def test_a_task_stops_at_the_deadline_of_its_caller(ticks):
@@ -244,6 +245,34 @@ def test_the_caller_does_not_wait_for_a_task_past_the_deadline(ticks, monkeypatc
         released.set()
 
 
+def test_no_job_is_sent_past_the_deadline(ticks):
+    sent = []
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit = lambda job, submit=pool.submit: sent.append(job) or submit(job)
+        with pytest.raises(OPFNotConverged, match="ran out"), limited_to(5):
+            list(run_jobs({f"Job {number}": int for number in range(20)}, pool, None))
+    assert 0 < len(sent) < 5
+
+
+def _wait_for_the_deadline():
+    while True:
+        raise_if_interrupted()
+
+
+@pytest.mark.slow
+def test_a_dask_worker_that_is_out_of_time_logs_no_error_and_takes_the_next_call(ticks, caplog):
+    dask = pytest.importorskip("distributed")
+    with dask.Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        logging.getLogger("distributed.worker").addHandler(caplog.handler)
+        try:
+            with pytest.raises(OPFNotConverged, match="ran out"), limited_to(1000):
+                list(run_jobs({f"Job {number}": _wait_for_the_deadline for number in range(3)}, client, None))
+            assert list(run_jobs({"Job": int}, client, 60)) == [0]
+        finally:
+            logging.getLogger("distributed.worker").removeHandler(caplog.handler)
+    assert "OutOfTime" not in caplog.text
+
+
 @pytest.mark.slow
 def test_a_process_has_the_deadline_only_for_the_tasks_of_that_call():
     with ProcessPoolExecutor(1) as pool:
@@ -256,6 +285,14 @@ def test_each_round_is_logged_with_what_is_still_violated(caplog):
     with caplog.at_level(logging.INFO, "pp_multiobj"):
         mo.rundcopp(corridor(), contingencies="n-1")
     assert "Round 1" in caplog.text and "line 0 max_p_mw" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["admm", "interior_point"])
+def test_each_round_of_the_operators_is_logged(method, caplog):
+    with caplog.at_level(logging.INFO, "pp_multiobj.areas"):
+        history = mo.run_distributed_dcopp(zoned(), method).history
+    assert len(caplog.messages) == len(history) and "nan" not in "".join(caplog.messages)
+    assert caplog.messages[-1] == f"Round {len(history)} ends with a mismatch of {history.mismatch_mw.iloc[-1]:.3g} MW"
 
 
 def test_a_round_names_only_limits_that_are_broken(caplog):

@@ -21,6 +21,7 @@ class DistributedReport(Report):
         iterations: The number of rounds.
         violations: The limits that the power flow of the whole grid breaks.
         converged: Whether the operators agreed on a dispatch that keeps the limits, as far as `soft_limits` asks that.
+        stopped_early: Whether `max_rounds` ended a search for whole steps or flow directions.
         history: A row per round: `cost`, `cost_<area>` for each area, `mismatch_mw`, `change_mw`, the mean border
             `price`, and the dual residual `price_gap`. Each tie has columns such as `mismatch_mw_line_3` and
             `price_line_3`.

@@ -31,7 +31,8 @@ class IterateRecord:
         log.ties = [tie if tie[0] == "trafo3w" else tie[:2] for tie in bus]
         log.neighbours = {area: [other for each in own if each for other in each[2]] for area, own in balances.items()}
 
-    def add(self, iterates: Mapping[Any, LatestIterate], messages: list[Any]) -> None:
+    def add(self, iterates: Mapping[Any, LatestIterate], messages: list[Any]) -> float:
+        """Add a round, and return its largest mismatch in MW."""
         parts, prices = (
             np.concatenate([getattr(each, name) for each in iterates.values()]) for name in ("surplus_mw", "price")
         )
@@ -49,3 +50,4 @@ class IterateRecord:
             0.0,
         )
         self._log.add([each.objective for each in iterates.values()], figures, mismatch, prices, messages)
+        return float(figures[0])

@@ -1,6 +1,7 @@
 """Carries the messages between the operators and their coordinator."""
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -49,7 +50,7 @@ def agree_exactly(
             agreed = coordinator.answer(messages)
             if coordinator.finished:
                 break
-            record.add(
+            mismatch_mw = record.add(
                 {area: iterate for area, (_, iterate) in replies.items()}, [*messages.values(), *agreed.values()]
             )
             if coordinator.rounds >= max_rounds:
@@ -59,6 +60,10 @@ def agree_exactly(
             for area, each in agreed.items():
                 answers[area].append(each)
             deadline().violated = f"the operators' agreement, after {coordinator.rounds} rounds"
+            # The operators have no iterate while they agree on the set-up.
+            state = f"a mismatch of {mismatch_mw:.3g} MW" if math.isfinite(mismatch_mw) else "no flows yet"
+            logger.info("Round %d ends with %s", coordinator.rounds, state)
+            bar.set_postfix_str(state, refresh=False)
             bar.update()
     ends = _ask(workers, answers, attrgetter("strategy.failure", "strategy.broken"))
     if failures := {failure for failure, _ in ends.values() if failure}:
@@ -68,6 +73,7 @@ def agree_exactly(
             else OPFNotConverged(f"The operators gave up: {min(failures)}.")
         )
     if coordinator.stopped_search:
+        deadline().stopped_early = True
         logger.warning("max_rounds has cut short the search for whole steps or flow directions. More may cost less.")
     outcomes = _ask(workers, answers, methodcaller("outcome"), symbolic=True)
     log.finish([each.cost for each in outcomes.values()])
