@@ -118,7 +118,7 @@ def test_the_net_is_converged_only_if_the_last_state_keeps_the_limits(monkeypatc
     assert net.res_bus.vm_pu[1] == approx(vm_pu, abs=1e-3)
     assert net.OPF_converged is converged and report.violations.empty is converged
     if not converged:
-        with pytest.raises(ValueError, match="no OPF result"):
+        with pytest.raises(ValueError, match="results break limits"):
             mo.apply_setpoints(net)
 
 

@@ -11,9 +11,8 @@ import pp_multiobj as mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["case1888rte", "GBnetwork"])
-def test_the_buses_that_are_blamed_are_those_that_the_power_flow_has_outside_the_band(case, caplog):
-    net = getattr(pn, case)()
+def test_the_buses_that_are_blamed_are_those_that_the_power_flow_has_outside_the_band(caplog):
+    net = pn.case3120sp()
     for table in ("gen", "sgen", "load"):
         net[table]["controllable"] = False
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
@@ -24,5 +23,5 @@ def test_the_buses_that_are_blamed_are_those_that_the_power_flow_has_outside_the
     vm_pu = net.res_bus.vm_pu.drop([*net.gen.bus[net.gen.in_service], *net.ext_grid.bus])
     blamed = caught.value.violations.query("table == 'bus'").set_index("element")["value"]
     assert blamed.to_dict() == approx(vm_pu[~vm_pu.between(0.95, 1.05)].to_dict(), abs=1e-6)
-    # On GBnetwork, Ipopt's restoration phase does not end, and its slower attempts would only repeat that.
+    # Ipopt's restoration phase does not end, and its slower attempts would only repeat that.
     assert sum("ipopt: " in each for each in caplog.messages) == 1
