@@ -26,7 +26,9 @@ def symbolic(values: Expr) -> ca.MX:
     if isinstance(values, ca.MX):
         return values
     if isinstance(values, np.ndarray) and values.ndim == 1 and len(values):
-        return ca.MX(ca.DM(values.tolist()))  # CasADi reads a list faster than an array
+        return ca.MX(values.astype(float).tolist())  # CasADi reads a list faster than an array
+    if isinstance(values, float):
+        return ca.MX(values)
     return ca.MX(ca.DM(values)) if np.size(values) else ca.MX(0, 1)
 
 
@@ -34,7 +36,12 @@ def times(vector: Expr, factor: Expr) -> Expr:
     """Return vector * factor. CasADi's own operator takes five times as long, most of it to choose among its types."""
     if not isinstance(vector, ca.MX):
         return vector * factor
-    return ca.MX.binary(ca.OP_MUL, vector, ca.MX(factor) if isinstance(factor, float) else symbolic(factor))
+    return ca.MX.binary(ca.OP_MUL, vector, symbolic(factor))
+
+
+def plus(first: Expr, second: Expr) -> ca.MX:
+    """Return first + second, which is quicker than CasADi's operator for the same reason."""
+    return ca.MX.binary(ca.OP_ADD, symbolic(first), symbolic(second))
 
 
 def pick(vector: Expr, positions: Ints) -> Expr:

@@ -61,6 +61,8 @@ class Elementwise:
     """A nonlinear formula, applied to many items at once: outputs = formula(*inputs, *data)."""
 
     formula: Formula
+    expanded: Formula
+    """The form of it that second derivatives are taken from."""
     inputs: list[Gather]
     data: Floats
     """Plain numbers, with a column per item."""

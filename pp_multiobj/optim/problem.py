@@ -145,18 +145,22 @@ class Problem:
         self.gathers.append(Gather(expr, variable, parts))
         return self.gathers[-1]
 
-    def apply(self, formula: Formula, inputs: list[Gather], data: Sequence[Expr]) -> list[ca.MX]:
+    def apply(
+        self, formula: Formula, inputs: list[Gather], data: Sequence[Expr], expanded: Formula | None = None
+    ) -> list[ca.MX]:
         """Return formula(*inputs, *data), for a nonlinear formula whose entry i depends only on the entries i of those.
 
         If the data are plain numbers, it is differentiated for one entry only, which is far faster. It must then be a
         function of a module, and use no more than arithmetic, roots, powers, exp, log, sin and cos.
+
+        `expanded` is the same function, in a form whose second derivatives take fewer operations. Only they use it.
         """
         exprs = [each.expr for each in inputs]
         if exprs[0].numel() < 2 or not all(isinstance(each, np.ndarray) for each in data):
             return list(formula(*exprs, *data))
         numbers = np.array(data, dtype=float)
         outputs = record(formula, len(inputs), len(data)).expressions(exprs, numbers)
-        self.elementwise.append(Elementwise(formula, inputs, numbers, outputs))
+        self.elementwise.append(Elementwise(formula, expanded or formula, inputs, numbers, outputs))
         return outputs
 
     def require_steps(self, variable: Variable, mask: Flags) -> None:

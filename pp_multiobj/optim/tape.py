@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import casadi as ca
@@ -98,7 +99,7 @@ class Tape:
         values = self._with_data(data)
         arrays = {"argument": arguments, "result": results, "work": np.empty((self._registers, data.shape[1]))}
         values |= {(kind, k): row for kind, array in arrays.items() for k, row in enumerate(array)}
-        steps = [(_UFUNCS[code], [values[slot] for slot in slots]) for code, slots in self._varying]
+        steps = [(_UFUNCS[code], itemgetter(*slots)(values)) for code, slots in self._varying]
 
         def run() -> None:
             for ufunc, operands in steps:
@@ -130,12 +131,15 @@ def record(formula: Formula, inputs: int, data: int) -> Tape:
 
 
 @cache
-def differentiate(formula: Formula, inputs: int, data: int, outputs: tuple[int, ...]) -> tuple[Tape, Tape]:
-    """Return the Jacobian of some outputs by the inputs, and the upper triangle of their weighted sum's Hessian.
+def jacobian(formula: Formula, inputs: int, data: int, outputs: tuple[int, ...]) -> Tape:
+    """Return the Jacobian of some outputs by the inputs."""
+    u, d, every = _traced(formula, inputs, data)
+    return Tape(u, d, ca.jacobian(ca.vertcat(*(every[each] for each in outputs)), u))
 
-    The arguments of the second are the inputs, followed by a weight for each output.
-    """
+
+@cache
+def hessian(formula: Formula, inputs: int, data: int, outputs: tuple[int, ...]) -> Tape:
+    """Return the upper triangle of the Hessian of some outputs' weighted sum. The weights follow the inputs."""
     (u, d, every), weights = _traced(formula, inputs, data), ca.SX.sym("weight", len(outputs))
     values = ca.vertcat(*(every[each] for each in outputs))
-    hessian = ca.triu(ca.hessian(ca.dot(weights, values), u)[0])
-    return Tape(u, d, ca.jacobian(values, u)), Tape(ca.vertcat(u, weights), d, hessian)
+    return Tape(ca.vertcat(u, weights), d, ca.triu(ca.hessian(ca.dot(weights, values), u)[0]))

@@ -54,7 +54,7 @@ class ACForm(Form):
     ) -> Flows:
         angle = problem.gather(voltages.va, *ends)
         vm = [problem.gather(voltages.vm, nodes) for nodes in ends]
-        return Flows(*problem.apply(ac_flows, [angle, *vm], list(circuit.as_dict().values())))
+        return Flows(*problem.apply(ac_flows, [angle, *vm], list(circuit.as_dict().values()), expanded_ac_flows))
 
     def losses(self, flows: Flows) -> Expr:
         return flows.p_from + flows.p_to
@@ -92,30 +92,45 @@ class ACForm(Form):
         return -360 * floor((180 - angle) / 360)
 
 
-def ac_flows(angle: Expr, vm_from: Expr, vm_to: Expr, *circuit: Expr) -> tuple[Expr, ...]:
+def ac_flows(angle: Expr, vm_from: Expr, vm_to: Expr, *circuit: Expr, expanded: bool = False) -> tuple[Expr, ...]:
     """Return all fields of `Flows`, for those of `TwoPorts`. With δ = θ_from - θ_to - shift, and u = v / t at each end:
 
         P_from =  (g + g_from) u_from² - u_from u_to (g cos δ + b sin δ)
         Q_from = -(b + b_from) u_from² - u_from u_to (g sin δ - b cos δ)
 
     The to end has the same with the ends swapped and -δ. At each end S² = P² + Q², and I² = S² / v².
+
+    If `expanded`, I² is multiplied out, and is then linear in the same four products as P and Q. Its second derivatives
+    take far fewer operations, but its values would cancel on a short branch.
     """
     c = TwoPorts(*circuit)
     angle, coupling = angle - c.shift, 1 / (c.ratio_from * c.ratio_to)
-    product = vm_from * vm_to
+    product, square_from, square_to = vm_from * vm_to, vm_from * vm_from, vm_to * vm_to
     cos, sin = product * ca.cos(angle), product * ca.sin(angle)
 
-    def end(vm: Expr, ratio: Expr, g: Expr, b: Expr, g_shunt: Expr, b_shunt: Expr, sign: int) -> tuple[Expr, Expr]:
+    def end(
+        near: Expr, far: Expr, ratio: Expr, g: Expr, b: Expr, g_shunt: Expr, b_shunt: Expr, sign: int
+    ) -> list[Expr]:
         # Coefficients are gathered first: as long as they are plain numbers, they cost nothing at run time.
-        square, g_mutual, b_mutual = vm * vm, g * coupling, b * coupling
-        p = square * ((g + g_shunt) / ratio**2) - cos * g_mutual - sin * (b_mutual * sign)
-        q = cos * b_mutual - sin * (g_mutual * sign) - square * ((b + b_shunt) / ratio**2)
-        return p, q
+        g_own, b_own = (g + g_shunt) / ratio**2, (b + b_shunt) / ratio**2
+        g_mutual, b_mutual = g * coupling, b * coupling
+        p = near * g_own - cos * g_mutual - sin * (b_mutual * sign)
+        q = cos * b_mutual - sin * (g_mutual * sign) - near * b_own
+        if not expanded:
+            apparent = p**2 + q**2
+            return [p, q, apparent, apparent / near]
+        along, across = g_own * g_mutual + b_own * b_mutual, g_own * b_mutual - b_own * g_mutual
+        current = near * (g_own**2 + b_own**2) + far * (g_mutual**2 + b_mutual**2)
+        current -= cos * (2 * along) + sin * (2 * sign * across)
+        return [p, q, current * near, current]
 
-    p_from, q_from = end(vm_from, c.ratio_from, c.g_from_to, c.b_from_to, c.g_from, c.b_from, 1)
-    p_to, q_to = end(vm_to, c.ratio_to, c.g_to_from, c.b_to_from, c.g_to, c.b_to, -1)
-    s_from, s_to = p_from**2 + q_from**2, p_to**2 + q_to**2
-    return p_from, p_to, q_from, q_to, s_from, s_to, s_from / vm_from**2, s_to / vm_to**2
+    at_from = end(square_from, square_to, c.ratio_from, c.g_from_to, c.b_from_to, c.g_from, c.b_from, 1)
+    at_to = end(square_to, square_from, c.ratio_to, c.g_to_from, c.b_to_from, c.g_to, c.b_to, -1)
+    return tuple(each for pair in zip(at_from, at_to, strict=True) for each in pair)
+
+
+def expanded_ac_flows(*arguments: Expr) -> tuple[Expr, ...]:
+    return ac_flows(*arguments, expanded=True)
 
 
 def _start_angles(grid: Grid, va: Variable, earlier: Floats) -> Floats:

@@ -9,11 +9,10 @@ inputs.
 import casadi as ca
 import numpy as np
 
-from pp_multiobj.arrays import Floats, Ints, pick, stack
+from pp_multiobj.arrays import Floats, Ints, dense, pick, plus, stack, times
 from pp_multiobj.optim.derivatives.lifting import Lifting
 from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.products import Pattern, RowIndex, SumOfProducts, join
-from pp_multiobj.optim.tape import Tape, differentiate
 
 
 class FormulaDerivatives:
@@ -22,10 +21,7 @@ class FormulaDerivatives:
     def __init__(self, lifting: Lifting, second: bool, spare: int) -> None:
         """`values` begins with `spare` entries for the caller's use."""
         self._linear, self._signs = lifting.linear, lifting.signs
-        tapes: list[Tape] = [
-            differentiate(each.formula, len(each.inputs), len(each.data), each.used)[second] for each in lifting.batches
-        ]
-        parts = list(zip(lifting.batches, tapes, strict=True))
+        parts = [(each, each.tape(second)) for each in lifting.batches]
         self.rows = join([(each.inputs if second else each.outputs)[tape.rows].ravel() for each, tape in parts])
         self.columns = join([each.inputs[tape.columns].ravel() for each, tape in parts])
         self.values = np.ones(spare + len(self.rows))
@@ -71,7 +67,7 @@ class Jacobian:
 
     def __init__(self, slopes: Slopes, constraints: int) -> None:
         lifting, self._formulas = slopes.lifting, slopes.formulas
-        by_z = ca.vertcat(ca.MX(0, len(lifting.places)), *(ca.jacobian(terms, lifting.z) for terms in lifting.terms))
+        by_z = stack([ca.jacobian(terms, lifting.z) for terms in lifting.terms] or [ca.MX(0, len(lifting.places))])
         self._by_z = by_z = Evaluator(lifting.function("jacobian", [], [by_z]), 0)
         rows = join([lifting.direct_rows, lifting.rows[by_z.rows]])
         factor = join([np.zeros(len(lifting.direct_rows), dtype=int), 1 + np.arange(len(by_z.rows))])
@@ -94,11 +90,10 @@ class Hessian:
     def __init__(self, slopes: Slopes) -> None:
         self._lifting = lifting = slopes.lifting
         f_weight, weights = ca.MX.sym("f_weight"), ca.MX.sym("weights", len(lifting.rows))
-        by_z, gradient = ca.hessian(f_weight * lifting.f + ca.dot(weights, stack(lifting.terms)), lifting.z)
+        lagrangian = plus(times(f_weight, lifting.f), ca.dot(weights, stack(lifting.terms)))
+        by_z, gradient = ca.hessian(lagrangian, lifting.z)
         outputs = np.flatnonzero(lifting.places >= lifting.linear.shape[0])
-        function = lifting.function(
-            "hessian", [f_weight, weights], [ca.triu(by_z), ca.densify(pick(gradient, outputs))]
-        )
+        function = lifting.function("hessian", [f_weight, weights], [ca.triu(by_z), dense(pick(gradient, outputs))])
         self._by_z, self._outputs = Evaluator(function, 0), lifting.places[outputs]
         self._slopes = slopes.formulas
         self._curvature = curvature = FormulaDerivatives(lifting, second=True, spare=len(self._by_z.rows))

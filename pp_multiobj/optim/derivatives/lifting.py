@@ -14,7 +14,7 @@ from pp_multiobj.arrays import Floats, Ints, stack
 from pp_multiobj.optim.blocks import Elementwise
 from pp_multiobj.optim.functions import Functions
 from pp_multiobj.optim.products import Pattern, join
-from pp_multiobj.optim.tape import Formula
+from pp_multiobj.optim.tape import Formula, Tape, hessian, jacobian
 
 
 @dataclass
@@ -22,6 +22,7 @@ class Batch:
     """All items that share a formula. Each array has a column per item."""
 
     formula: Formula
+    expanded: Formula
     data: Floats
     inputs: Ints
     """Their places in z."""
@@ -29,6 +30,11 @@ class Batch:
     """The numbers of the outputs that the program uses."""
     outputs: Ints
     """The places of those in z."""
+
+    def tape(self, second: bool) -> Tape:
+        """Return the operations that give the first or the second derivatives of the used outputs."""
+        shape = len(self.inputs), len(self.data), self.used
+        return hessian(self.expanded, *shape) if second else jacobian(self.formula, *shape)
 
 
 class Lifting:
@@ -103,10 +109,10 @@ class Lifting:
         return Pattern(join(rows), join(columns), (self.size, count)), np.concatenate(signs)
 
     def _add_outputs(self, in_use: set[int]) -> list[Batch]:
-        alike: dict[tuple[Formula, tuple[int, ...]], list[Elementwise]] = defaultdict(list)
+        alike: dict[tuple[Formula, Formula, tuple[int, ...]], list[Elementwise]] = defaultdict(list)
         for each in self._functions.elementwise:
             if used := tuple(k for k, u in enumerate(each.outputs) if hash(self._symbols[hash(u)]) in in_use):
-                alike[each.formula, used].append(each)
+                alike[each.formula, each.expanded, used].append(each)
 
         def output(u: ca.MX) -> Ints:
             return self._add(self._symbols[hash(u)], u.numel())
@@ -114,10 +120,11 @@ class Lifting:
         return [
             Batch(
                 formula,
+                expanded,
                 np.hstack([each.data for each in members]),
                 np.hstack([[self._of_gather[gather] for gather in each.inputs] for each in members]),
                 used,
                 np.array([join([output(each.outputs[k]) for each in members]) for k in used]),
             )
-            for (formula, used), members in alike.items()
+            for (formula, expanded, used), members in alike.items()
         ]
