@@ -22,7 +22,7 @@ _TAP_WORDS = ("tap_changer_type", "tap_side")
 _FLAG_WORDS = {"true": "1", "false": "0"}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # not frozen, which would make each of a run's hundreds of selections five times as slow
 class Rows:
     """Some rows of one table. A reference column holds positions in the table that it points into."""
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pp_multiobj.arrays import Expr, Floats, Ints, add_up, filled, pick, total
+from pp_multiobj.arrays import Expr, Floats, Ints, add_up, filled, pick, times, total
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
@@ -109,7 +109,7 @@ class Point:
 
     def angle_degree(self, rows: Rows, at: str = "bus") -> Expr:
         """Return the voltage angle at the bus in column `at`."""
-        return self.va_at(self.grid.node(rows, at)) * (180 / np.pi)
+        return times(self.va_at(self.grid.node(rows, at)), 180 / np.pi)
 
     def zone(self, rows: Rows, at: str = "bus") -> NDArray[Any]:
         """Return the area of the bus in column `at`."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pp_multiobj.arrays import stack
+from pp_multiobj.arrays import dense, stack
 from pp_multiobj.optim.blocks import Block, Elementwise, Gather, Variable
 
 
@@ -37,7 +37,7 @@ class Functions:
     @cached_property
     def gradient(self) -> ca.Function:
         """From x and p to f and its dense gradient."""
-        return ca.Function("gradient", [self.x, self.p], [self.f, ca.densify(ca.gradient(self.f, self.x))])
+        return ca.Function("gradient", [self.x, self.p], [self.f, dense(ca.gradient(self.f, self.x))])
 
     @cached_property
     def fingerprint(self) -> bytes:

@@ -84,9 +84,10 @@ def binding(
     partners = _partners(joint_groups(reached, solution), binding_rows) if marks_joint else {}
     for limit, binds in binding_rows.items():
         dual, pressure = duals[limit], pressures[limit]
-        together = partners.get(limit, np.full(len(binds), None))
-        binds = binds | pd.notna(together)
+        if limit in partners:
+            binds = binds | pd.notna(partners[limit])
         if binds.any():
+            together = partners.get(limit, np.full(len(binds), None))
             step = 1e-6 * np.maximum(np.abs(limit.edge), 1e-3)
             # One-sided differences, because a magnitude has a kink at a bound of zero.
             at_edge = limit.measure(limit.edge)
@@ -181,7 +182,8 @@ def _tabulate(
     _, first, cell = np.unique(cells[order], return_index=True, return_inverse=True)
     columns["table"], columns["limit"] = np.array(list(names), dtype=object)[columns["limit"]].T
     totals = {name: np.bincount(cell, columns[name][order])[np.argsort(first)] for name in sums}
-    return pd.DataFrame({name: values[order[np.sort(first)]] for name, values in columns.items()} | totals)
+    shown = order[np.sort(first)]
+    return pd.DataFrame({name: values[shown] for name, values in columns.items()} | totals, copy=False)
 
 
 @cache

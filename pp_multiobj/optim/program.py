@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pp_multiobj.arrays import Expr, Floats, filled, stack, total
+from pp_multiobj.arrays import Expr, Floats, filled, stack, times, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
@@ -47,7 +47,7 @@ class Program:
         self._constraints = sparse + sums
         factor = ca.MX.sym("objective_factor")
         parameters = stack([*(each.expr for each in problem.parameters), factor])
-        f = factor * total(objective)
+        f = times(factor, total(objective))
         functions = Functions(self._variables, parameters, f, [sparse, sums], problem.gathers, problem.elementwise)
         cached = solver.cache.backends_for(functions) if solver.cache else None
         self._backends, self._remembers = cached or solver.backends(functions), cached is not None
@@ -110,7 +110,7 @@ class Program:
         factor, ends = numbers.p[-1], np.cumsum([0, *(len(each.value) for each in self.problem.parameters)]).tolist()
         parameters = {each: numbers.p[a:b] for each, a, b in zip(self.problem.parameters, ends, ends[1:], strict=False)}
         x = self._powers_within_bounds(outcome.x, numbers) if outcome.status is Status.SOLVED else outcome.x
-        f, g = self.evaluators.objective(x, numbers.p), self.evaluators.constraints(x, numbers.p)
+        f, g = self.evaluators.values(x, numbers.p)
         slope = np.abs(outcome.g_dual[numbers.g_lower == numbers.g_upper]).max(initial=0.0)
         (f,), (slope,), _ = self.solver.team.tally([f], [slope])
         return Solution(
@@ -225,7 +225,8 @@ class Program:
 
     def _by_block(self, x: Floats, g: Floats) -> dict[Block, Floats]:
         blocks: list[Block] = [*self._variables, *self._constraints]
-        return dict(zip(blocks, np.split(np.concatenate([x, g]), np.cumsum([b.size for b in blocks])), strict=False))
+        values = np.concatenate([x, g])
+        return {block: values[first : first + block.size] for block, first in first_entries(blocks).items()}
 
 
 def _join(vectors: Sequence[Floats]) -> Floats:

@@ -97,7 +97,7 @@ def _as_arrays(results: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Floa
     """Return a copy of the elements' result tables as columns, with one operating point after the other."""
     names = [name for name in results[0] if name.removeprefix("res_") in TABLES]
     cells = {name: np.hstack([each[name].to_numpy().T for each in results]) for name in names}
-    return {name: dict(zip(results[0][name].columns, cells[name], strict=True)) for name in names}
+    return {name: dict(zip(results[0][name].columns.tolist(), cells[name], strict=True)) for name in names}
 
 
 def _inaccurate(fault: str, base_mva: float, flow_mva: float) -> Inaccurate:

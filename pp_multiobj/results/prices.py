@@ -135,7 +135,8 @@ def _split(
         slopes["voltage"] += balance.weighted_sum(known)[:states] + own
     try:
         # The pattern is symmetric. Not told so, SuperLU takes ten times as long on large grids.
-        pivoting = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+        # The factors are too sparse to gain from its panels and supernodes.
+        pivoting = {"diag_pivot_thresh": 0.01, "relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
         factors = splu(balance.transposed(~given), "MMD_AT_PLUS_A", **pivoting)
     except RuntimeError:
         logger.warning("The prices cannot be split: the operating point is singular")

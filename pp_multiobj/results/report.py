@@ -15,6 +15,8 @@ from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.terms.algebra import Expression
 
 _MOST_TERMS = 12
+_EMPTY = pd.DataFrame()
+"""A copy takes a tenth of the time of a new one."""
 _UNITS = ("gen", "sgen", "load", "storage", "source_dc", "load_dc")
 
 
@@ -59,12 +61,12 @@ class Report(Readable):
     binding: pd.DataFrame
     violations: pd.DataFrame
     rounding_cost: float | None = None
-    levels: pd.DataFrame = field(default_factory=pd.DataFrame)
+    levels: pd.DataFrame = field(default_factory=_EMPTY.copy)
     mismatch_mva: float = field(default=math.nan, kw_only=True)
     unserved_mw: float = field(default=0.0, kw_only=True)
     overloads: int = field(default=0, kw_only=True)
     stopped_early: bool = field(default=False, kw_only=True)
-    contingencies: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    contingencies: pd.DataFrame = field(default_factory=_EMPTY.copy, kw_only=True)
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
     def net_after(self, contingency: Any) -> pandapowerNet:

@@ -127,7 +127,7 @@ def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bo
         values = results["res_objective"]
         net["res_objective"] = pd.DataFrame({"term": values.index.to_numpy(dtype=object)} | columns_of(values))
     for name, table in results.items():
-        if isinstance(table, pd.DataFrame) and "causes_overloading" in table:
+        if isinstance(table, pd.DataFrame) and "causes_overloading" in table.columns.tolist():
             net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
     write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
     if not extra_results:

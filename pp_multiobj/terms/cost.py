@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Floats, pick, stack, symbolic, times
+from pp_multiobj.arrays import Expr, Floats, pick, plus, stack, symbolic, times
 from pp_multiobj.data.costs import COEFFICIENTS, cost_lines, cost_summands, has_cost, orphaned_costs
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.data.warning_log import name_rows
@@ -49,7 +49,7 @@ class Cost(Term):
         steps = _Steps(point)
         level = PriceLevel(point, prices + steps.prices)
         model.problem.prohibitive += level.prohibitive()
-        quantity = Quantity(smooth + steps.flattest(), level.scale, steepness=level.steepness, finest=level.finest)
+        quantity = Quantity(plus(smooth, steps.flattest()), level.scale, steepness=level.steepness, finest=level.finest)
         if not len(steps.kinks):
             return Formula(quantity)
         expr = quantity.expr + steps.add_hinges(model.problem, level)
@@ -156,9 +156,10 @@ def _polynomial(point: Point) -> tuple[Expr, list[Prices]]:
     power, (constant, linear, quadratic), at = stack(powers), np.hstack(coefficients), np.concatenate(points)
     curved, parameter = np.flatnonzero(quadratic), point.problem.parameter
     cost = parameter("c0", np.bincount(at, constant, len(point.grid.labels))).expr
-    cost += point.sum_by_point(times(parameter("c1", linear).expr, power), at)
+    cost = plus(cost, point.sum_by_point(times(parameter("c1", linear).expr, power), at))
     if len(curved):
-        cost += point.sum_by_point(parameter("c2", quadratic[curved]).expr * pick(power, curved) ** 2, at[curved])
+        squares = times(parameter("c2", quadratic[curved]).expr, pick(power, curved) ** 2)
+        cost = plus(cost, point.sum_by_point(squares, at[curved]))
     return cost, prices
 
 

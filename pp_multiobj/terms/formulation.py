@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_multiobj.arrays import Floats, Ints, pick, symbolic, times
+from pp_multiobj.arrays import Floats, Ints, pick, plus, symbolic, times
 from pp_multiobj.data.frames import float_frame
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.point import Point
@@ -116,8 +116,9 @@ class Formulation:
             (each.quantity, weight, np.arange(len(points)) if each.column else points) for each, weight in formulas
         ]
         constant = np.full(len(points), expression.constant)
+        summands = [times(pick(symbolic(each.expr), at), weight) for each, weight, at in parts]
         return Quantity(
-            symbolic(constant) + sum(times(pick(symbolic(each.expr), at), weight) for each, weight, at in parts),
+            plus(constant, reduce(plus, summands, 0.0)),
             scale := sum(each.scale * abs(weight) for each, weight, _ in parts) or 1.0,
             lambda solution: constant + sum(each.values(solution)[at] * weight for each, weight, at in parts),
             tuple(part for each, _, _ in parts for part in each.support),

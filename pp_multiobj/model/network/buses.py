@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, stack, times
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.slack_angles import given_degree, held_ext_grids, refuse_conflicting_angles
 from pp_multiobj.model.element import Element
@@ -120,7 +120,7 @@ def _add_outputs(point: Point, buses: Rows) -> None:
 
     def drawn(reactive: bool) -> Expr:
         parts = [(d.buses, d.q if reactive else d.p) for d in network.draws if d.in_res_bus[reactive]]
-        return pick(add_up(*_join(parts), len(buses.labels)), buses.positions) * point.base
+        return times(pick(add_up(*_join(parts), len(buses.labels)), buses.positions), point.base)
 
     if buses.table == "bus_dc":
         point.outputs.add(buses, vm_pu=lambda: pick(network.vm.expr, nodes), p_mw=lambda: drawn(False))
@@ -128,7 +128,7 @@ def _add_outputs(point: Point, buses: Rows) -> None:
     point.outputs.add(
         buses,
         vm_pu=lambda: point.vm_at(nodes),
-        va_degree=lambda: point.va_at(nodes) * (180 / np.pi),
+        va_degree=lambda: times(point.va_at(nodes), 180 / np.pi),
         p_mw=lambda: drawn(False),
         q_mvar=lambda: drawn(True),
     )

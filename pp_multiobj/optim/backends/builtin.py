@@ -59,7 +59,7 @@ def rules_for(hints: Hints, options: Mapping[str, Any]) -> Rules:
     changes: dict[str, Any] = ({"iterations": 100} if hints.brief else {}) | _BY_DISTANCE[hints.distance]
     if hints.verbose:
         # The other solvers write to the screen too, however logging is set up.
-        changes["log"] = lambda line: sys.stdout.write(f"{line}\n")
+        changes["log"] = lambda line, *values: sys.stdout.write(f"{line % values}\n")
     if hints.on_trial:
         changes["most_short_steps"] = 12
     if hints.precise:

@@ -39,6 +39,9 @@ class Evaluators(Protocol):
     def constraints(self, x: Floats, p: Floats) -> Floats:
         """Return g."""
 
+    def values(self, x: Floats, p: Floats) -> tuple[float, Floats]:
+        """Return f and g, in the time that g takes."""
+
     def gradient(self, x: Floats, p: Floats) -> Floats:
         """Return the dense gradient of f."""
 

@@ -32,6 +32,10 @@ class CompiledEvaluators:
     def constraints(self, x: Floats, p: Floats) -> Floats:
         return self._constraints(x, p)
 
+    def values(self, x: Floats, p: Floats) -> tuple[float, Floats]:
+        g = self._constraints(x, p)
+        return float(self._constraints.outputs[0][0]), g
+
     def gradient(self, x: Floats, p: Floats) -> Floats:
         return self._gradient(x, p)
 

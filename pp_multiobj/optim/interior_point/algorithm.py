@@ -30,7 +30,7 @@ _SLOPE = 30.0
 _DIVERGED = 1e9
 _MOST_FAILURES = 5
 _HEADING = "iteration      objective   primal     dual  complem.      gap    shift     step"
-_ROW = "{:9d} {:14.7e} {:8.1e} {:8.1e} {:9.1e} {:8.1e} {:8.1e} {:8.1e}"
+_ROW = "%9d %14.7e %8.1e %8.1e %9.1e %8.1e %8.1e %8.1e"
 
 
 def minimise_barrier(form: StandardForm, rules: Rules) -> SolverResult:
@@ -47,7 +47,7 @@ def minimise_barrier(form: StandardForm, rules: Rules) -> SolverResult:
         stationarity = np.concatenate([gradient + form.kkt.transposed @ point.y, -point.y[form.equations :]])
         form.team.observe(point.f, point.c, point.y, form.f_scale)
         errors, totals = measure(form, point, stationarity)
-        rules.log(_ROW.format(iteration, totals.f / form.f_scale, *errors, newton.shift, search.length))
+        rules.log(_ROW, iteration, totals.f / form.f_scale, *errors, newton.shift, search.length)
         if not np.isfinite(totals.f + sum(errors)):
             status, reason = Status.FAILED, "a function or a derivative has no value"
         elif progress.is_optimal(point, errors, totals.theta):

@@ -42,8 +42,8 @@ class Rules:
     lowers the objective can leave any feasible point far behind."""
     warm_barrier: float = 1e-2
     """The barrier parameter with which a warm start is centred."""
-    log: Callable[[str], object] = logging.getLogger(__package__).debug
-    """Takes a line per iteration."""
+    log: Callable[..., object] = logging.getLogger(__package__).debug
+    """Takes a line per iteration, as a logger does: a format and its values."""
 
 
 class Errors(NamedTuple):

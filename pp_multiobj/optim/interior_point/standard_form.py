@@ -96,10 +96,9 @@ class StandardForm:
 
     def values(self, w: Floats) -> tuple[float, Floats]:
         """Return f and c."""
-        x, p = self._whole(w), self._numbers.p
         self._targets[self.equations :] = w[self.n :]
-        g = self._evaluators.constraints(x, p)
-        return self.f_scale * self._evaluators.objective(x, p), g.take(self._structure.rows) - self._targets
+        f, g = self._evaluators.values(self._whole(w), self._numbers.p)
+        return self.f_scale * f, g.take(self._structure.rows) - self._targets
 
     def linearise(self, w: Floats) -> Floats:
         """Put the Jacobian into the KKT system, and return the gradient of f."""
