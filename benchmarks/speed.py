@@ -84,9 +84,10 @@ def split_run(run, net, **keywords):
     return report, {name: spent[name] for name in (*PHASES, *IN_SOLVE, "total")}
 
 
-def measure_small(repeats):
-    """Take turns on new copies of case118, and return each runner's median."""
+def measure_small(repeats, load):
+    """Take turns on new copies of case118 at a share of its load, and return each runner's median."""
     net = pn.case118()
+    net.load[["p_mw", "q_mvar"]] *= load
     runners = {"pp.runopp": pp.runopp, "mo.runopp": mo.runopp, "pp.rundcopp": pp.rundcopp, "mo.rundcopp": mo.rundcopp}
     seconds = {name: [] for name in runners}
     for _ in range(repeats + 1):
@@ -126,12 +127,15 @@ def row(label, buses, ours):
 
 
 def small(arguments):
-    seconds, split = in_own_process(measure_small, arguments.repeats)
-    print(HEADING, row("case118", 118, split), sep="\n")
-    for runner in ("runopp", "rundcopp"):
-        (first_pp, theirs), (first, ours) = seconds[f"pp.{runner}"], seconds[f"mo.{runner}"]
-        ratios = f"ratio {theirs / ours:.1f} (first calls {first_pp / first:.1f})"
-        print(f"{runner}: pp {theirs:.3f} s, mo {ours:.3f} s, {ratios}")
+    """The target ratio of `runopp` is 16."""
+    print(HEADING)
+    for load in (1.0, 0.9, 0.8):
+        seconds, split = in_own_process(measure_small, arguments.repeats, load)
+        print(row(f"case118, {load:.0%} load", 118, split))
+        for runner in ("runopp", "rundcopp"):
+            (first_pp, theirs), (first, ours) = seconds[f"pp.{runner}"], seconds[f"mo.{runner}"]
+            ratios = f"ratio {theirs / ours:.1f} (first calls {first_pp / first:.1f})"
+            print(f"  {runner}: pp {theirs:.3f} s, mo {ours:.3f} s, {ratios}")
 
 
 def against_baseline(cases, patience):

@@ -1,5 +1,7 @@
 """The derivatives that all backends get, against CasADi's of the whole graph and against finite differences."""
 
+from dataclasses import fields
+
 import casadi as ca
 import numpy as np
 import pandapower.networks as pn
@@ -11,7 +13,9 @@ from programs import formulate
 from random_nets import random_net
 
 import pp_multiobj as mo
+from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
+from pp_multiobj.model.forms.ac import ac_flows, expanded_ac_flows
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.products import Pattern, RowIndex, SumOfProducts, stable_order
@@ -52,6 +56,12 @@ PROGRAMS = {
     "soft limits": lambda: of_net(pn.case30(), soft=True),
     **{f"random {seed}": lambda seed=seed: of_net(random_net(seed)) for seed in range(0, 12, 2)},
 }
+
+
+def test_the_expanded_flows_are_the_same_function():
+    """Unlike ends, with ratios and a shift, leave no coefficient that could be mistaken for another."""
+    numbers = np.random.default_rng(0).uniform(0.5, 1.5, 3 + len(fields(TwoPorts))).tolist()
+    assert_allclose(expanded_ac_flows(*numbers), ac_flows(*numbers), rtol=1e-12)
 
 
 def near_the_start(program):
