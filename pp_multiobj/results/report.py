@@ -82,7 +82,7 @@ class Report(Readable):
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
         lines = [f"Solved by {self.solver} in {self.iterations} iterations and {self.seconds:.2f} s"]
         if self.stopped_early:
-            lines.append("stopped early by time_limit: a better answer may exist")
+            lines.append("stopped early, out of time or rounds: a better answer may exist")
         values = [f"{name}: {value:.8g}" for name, value in ({"cost": self.cost} | self.objective).items()]
         lines += values[:_MOST_TERMS]
         if len(values) > _MOST_TERMS:
