@@ -125,9 +125,9 @@ class _Task:
                 solution = stage.run(self, solution)
         return replace(solution, iterations=self.iterations)
 
-    def repeat(self, changed: "_Task", start: Solution, until: Callable[..., Solution]) -> Solution:
-        """Solve a changed task, warm, with the stages above `until`."""
-        found = replace(changed, start=start, warm=True, values=start.parameters, until=until, iterations=0).run()
+    def repeat(self, changed: "_Task", start: Solution, until: Callable[..., Solution], warm: bool = True) -> Solution:
+        """Solve a changed task from `start`, with the stages above `until`."""
+        found = replace(changed, start=start, warm=warm, values=start.parameters, until=until, iterations=0).run()
         self.iterations += found.iterations
         return found
 
@@ -254,6 +254,8 @@ def _add_lazy_constraints(task: _Task, solution: Solution) -> Solution:
     def solve_again(last: Solution) -> Solution:
         grown = replace(task, program=task.source.with_generated())
         grown.given = task.given | grown.without(last.overrides, *Heuristic)
-        return task.repeat(grown, last, until=_add_lazy_constraints)
+        # Generated states and cuts change so much between rounds that the last multipliers double the iterations.
+        warm = not any(each.variables for each in grown.program.problem.generated)
+        return task.repeat(grown, last, until=_add_lazy_constraints, warm=warm)
 
     return generate_constraints(task.program.problem, solution, solve_again)

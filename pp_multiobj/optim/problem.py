@@ -22,6 +22,8 @@ class Prohibitive:
     variable: Variable
     rows: Ints
     at_upper: bool
+    penalty: float = 0.0
+    """A price that every objective gets for them, as a multiple of its steepest slope. Otherwise it has its own."""
 
 
 @dataclass(eq=False)
@@ -29,6 +31,8 @@ class OneSided:
     """Equations whose left side the objective mostly presses down, so that a solver may first let it rise by `room`."""
 
     block: Block
+    variable: Variable
+    """The one with which the left side rises."""
     room: Floats
     explicit: Block | None = None
     """The same equations solved for their variable, if that suits Newton's method better. It is in no problem."""
@@ -96,6 +100,8 @@ class Problem:
     choices: list[Choice] = field(default_factory=list)
     prohibitive: list[Prohibitive] = field(default_factory=list)
     one_sided: list[OneSided] = field(default_factory=list)
+    preferences: list[Variable] = field(default_factory=list)
+    """Variables to keep small among equally good answers. Every objective gets their sum, with a very slight weight."""
     gathers: list[Gather] = field(default_factory=list)
     """The gathers in the expressions. Listing them makes the derivatives faster, and changes no value."""
     elementwise: list[Elementwise] = field(default_factory=list)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pp_multiobj.arrays import Expr, Floats, filled, stack, times, total
+from pp_multiobj.arrays import Expr, Floats, filled, pick, stack, times, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
@@ -26,6 +26,8 @@ from pp_multiobj.optim.solution import Solution, Status
 
 # Solvers see the objective with about this slope, whatever its units.
 _SLOPE = 30.0
+_SLIGHT = 1e-5
+"""The weight of a preference, as a share of that slope."""
 
 
 class Program:
@@ -45,9 +47,14 @@ class Program:
         sparse = [block for block in problem.constraints if block.size != 1]
         sums = [block for block in problem.constraints if block.size == 1]
         self._constraints = sparse + sums
-        factor = ca.MX.sym("objective_factor")
-        parameters = stack([*(each.expr for each in problem.parameters), factor])
-        f = times(factor, total(objective))
+        steepest, factor = ca.MX.sym("steepest_slope"), ca.MX.sym("objective_factor")
+        parameters = stack([*(each.expr for each in problem.parameters), steepest, factor])
+        f = total(objective)
+        if priced := [each for each in problem.prohibitive if each.penalty]:
+            f += steepest * total(stack([each.penalty * pick(each.variable.expr, each.rows) for each in priced]))
+        f = times(factor, f)
+        if problem.preferences:
+            f += _SLIGHT * _SLOPE * total(stack([each.expr for each in problem.preferences]))
         functions = Functions(self._variables, parameters, f, [sparse, sums], problem.gathers, problem.elementwise)
         cached = solver.cache.backends_for(functions) if solver.cache else None
         self._backends, self._remembers = cached or solver.backends(functions), cached is not None
@@ -91,11 +98,13 @@ class Program:
         known = start.values if start else {}
         numbers = Numbers(
             _join([known.get(block, block.start) for block in self._variables]),
-            _join([*parameters, np.array([factor])]),
+            _join([*parameters, np.array([0.0, factor])]),
             *(_join([every_bound[block][side] for block in self._variables]) for side in (0, 1)),
             *(_join([every_bound[block][side] for block in self._constraints]) for side in (0, 1)),
         )
         numbers.is_guess = start is None
+        if any(each.penalty for each in self.problem.prohibitive):
+            numbers.p[-2] = max(scale, np.abs(self.evaluators.gradient(numbers.x, numbers.p)).max() / factor)
         if start and warm:
             numbers.x_dual, numbers.g_dual = (
                 _join([start.duals.get(block, np.zeros(block.size)) for block in blocks]) * _SLOPE / start.scale
@@ -207,7 +216,7 @@ class Program:
     def jacobian(self, solution: Solution, variables: Sequence[Block]) -> dict[Block, sp.csr_matrix]:
         """Return each constraint block's derivatives by some of the variables."""
         x = _join([solution.values.get(block, block.start) for block in self._variables])
-        p = _join([*(solution.parameters[each] for each in self.problem.parameters), np.ones(1)])
+        p = _join([*(solution.parameters[each] for each in self.problem.parameters), np.ones(2)])
         first = first_entries(self._variables)
         chosen = np.concatenate([first[block] + np.arange(block.size) for block in variables])
         pattern, place = self.evaluators.jacobian_pattern, np.full(len(x), -1)

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.security.contingency import Contingency
-from pp_multiobj.security.state import ContingencyState
+from pp_multiobj.security.state import ContingencyState, FlowResult
 from pp_multiobj.security.unit_branches import ends_of_branches
 
 CELLS = 2_000_000
@@ -31,19 +31,32 @@ _TOLERANCE, _ENOUGH_TO_SWITCH, _MOST_ITERATIONS = 3e-8, 1e-5, 25
 
 
 class Linearisation:
-    """A state's power flow with all voltages held, and its Jacobian.
+    """A state's power flow equations and their Jacobian: at a copy of the intact grid, or else `at` a solution.
+
+    `case` is for the intact grid's equations, and takes the flows of its branches out of the balances.
 
     Raises:
         RuntimeError: The Jacobian is singular, as when two devices control the same quantity.
     """
 
-    def __init__(self, state: ContingencyState, values: Values) -> None:
+    def __init__(
+        self, state: ContingencyState, values: Values, at: FlowResult | None = None, case: Contingency | None = None
+    ) -> None:
         flow, equations = state.power_flow, state.power_flow.equations
         self.state, self.given = state, state.given(values)
-        self.active, self.target = flow.equalities(state.q_limits.bounds(0 * state.q_limits.rows))
-        self.rows = state.rows_at(values, x := flow.start_state(values))
-        slopes = equations.jacobian
+        at = at or FlowResult(state.rows_at(values, flow.start_state(values)), 0 * state.q_limits.rows)
+        assert at.rows is not None
+        self.active, self.target = flow.equalities(state.q_limits.bounds(at.saturated))
+        self.rows, x, slopes = at.rows, at.rows[: equations.size], equations.jacobian
         self.jacobian = sp.csr_matrix((slopes(x, self.given), (slopes.rows, slopes.columns)), (len(self.rows), len(x)))
+        network = state.point.networks["bus"]
+        balances = [equations.first[each] for each in (network.p_balance, network.q_balance) if each]
+        self._ends = np.column_stack([first + at for at in ends_of_branches(state.point.grid) for first in balances])
+        flows = equations.first[state.flows] + np.arange(state.flows.size) if state.flows else np.zeros(0, dtype=int)
+        self.flows = flows.reshape(-1, len(self._ends)).T if len(flows) else flows[:, None]
+        if case:
+            flows, ends, shares = self.lost_flows(case)
+            self.jacobian -= sp.csr_matrix((shares, (ends, flows)), (len(self.rows),) * 2) @ self.jacobian
         if len(self.active) != len(x):
             raise RuntimeError("The equations are not as many as the variables")
         # A grid's factors are too sparse to gain from SuperLU's panels and supernodes.
@@ -54,13 +67,15 @@ class Linearisation:
         self.place[self.active] = np.arange(len(self.active))
         self.controls = self.place[state.control_rows]
         """The equations that hold the controls at their values in the intact grid."""
-        network = state.point.networks["bus"]
-        balances = [equations.first[each] for each in (network.p_balance, network.q_balance) if each]
-        ends = [first + nodes for nodes in ends_of_branches(state.point.grid) for first in balances]
-        self.balances = self.place[np.column_stack(ends)]
+        self.balances = self.place[self._ends]
         """For each branch, the equations that its flows enter: P and, in AC, Q at the from end, then at the to end."""
-        flows = equations.first[state.flows] + np.arange(state.flows.size) if state.flows else np.zeros(0, dtype=int)
-        self.flows = flows.reshape(-1, len(self.balances)).T if len(flows) else flows[:, None]
+
+    def lost_flows(self, case: Contingency) -> tuple[Ints, Ints, Floats]:
+        """Return f and E: the rows of the lost branches' flows, the rows of their balances, and the signed shares."""
+        lost, (names, signs) = list(case.branches), zip(*self.state.point.form.end_flows, strict=True)
+        sides = [list(dict.fromkeys(names)).index(name) for name in names]
+        shares = np.repeat(case.shares, len(signs) // 2, axis=1) * signs
+        return self.flows[lost][:, sides].ravel(), self._ends[lost].ravel(), shares.ravel()
 
     @cached_property
     def solve_one(self) -> Callable[[Floats], Floats]:
@@ -84,21 +99,17 @@ class CompensatedFlow:
         self._dv = base.place[dv]
         self._by_set_point: dict[int, Floats] = {}
         """The columns of the inverse of M for the buses that have reached a Q limit after some outage."""
-        end_flows = base.state.point.form.end_flows
-        names = list(dict(end_flows))
-        self._sides = np.array([names.index(name) for name, _ in end_flows])
-        self._signs = np.array([sign for _, sign in end_flows])
 
     def _responses_to_set_points(self, at: Ints) -> Floats:
         if new := [each for each in at.tolist() if each not in self._by_set_point]:
             self._by_set_point |= zip(new, self._base.responses(self._dv[new]).T, strict=True)
         return np.array([self._by_set_point[each] for each in at.tolist()]).reshape(len(at), len(self._base.active))
 
-    def solve(self, case: Contingency) -> Floats | None:
-        """Return the rows of the intact grid's state after the outage, or None if the method does not converge."""
-        base, q, dv, lost = self._base, self._q, self._dv, list(case.branches)
-        flows, balances = base.flows[lost][:, self._sides].ravel(), base.balances[lost].ravel()
-        shares = (np.repeat(case.shares, len(self._signs) // 2, axis=1) * self._signs).ravel()
+    def solve(self, case: Contingency) -> FlowResult:
+        """Return the intact grid's state after the outage. It has no rows if the method does not converge."""
+        base, q, dv = self._base, self._q, self._dv
+        flows, ends, shares = base.lost_flows(case)
+        balances = base.place[ends]
         slopes = np.zeros((len(flows), len(base.active)))
         for slope, row, share in zip(slopes, flows, shares, strict=True):
             own = slice(*base.jacobian.indptr[row : row + 2])
@@ -132,4 +143,4 @@ class CompensatedFlow:
             return None
 
         with np.errstate(all="ignore"):
-            return self._limits.enforce(solve_pass, self._equations.first)[0]
+            return FlowResult(*self._limits.enforce(solve_pass, self._equations.first))

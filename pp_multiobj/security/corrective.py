@@ -10,12 +10,12 @@ from pp_multiobj.methods.feasibility.relaxation import Relaxation
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.backends.selection import Solver
-from pp_multiobj.optim.blocks import Bounds
+from pp_multiobj.optim.blocks import Bounds, Variable
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.security.limit_rows import LimitRows
-from pp_multiobj.security.state import ContingencyState, Intact, Moves
+from pp_multiobj.security.state import ContingencyState, FlowResult, Intact, Moves
 
 PENALTY = 1e4
 """What a violation weighs beside the moves. Soft limits give an answer even where only one set of moves will do."""
@@ -45,28 +45,40 @@ def weighted_moves(state: ContingencyState) -> Expr:
     return moves * weights_of_moves(state) if moves.numel() else moves
 
 
-def size_of_moves(problem: Problem, weighted: Iterable[Expr]) -> Expr:
-    """Return the sum of the magnitudes of some weighted moves, and add what that takes to `problem`."""
+def size_of_moves(problem: Problem, weighted: Iterable[Expr]) -> Variable:
+    """Add to `problem` a variable that is no less than the magnitudes of some weighted moves."""
     moves = stack(list(weighted))
-    size = problem.variable("size of move", np.full(moves.numel(), 0.01)).expr
-    problem.constrain("size of move", stack([size - moves, size + moves]), lower=0.0)
-    return total(size)
+    size = problem.variable("size of move", np.full(moves.numel(), 0.01))
+    problem.constrain("size of move", stack([size.expr - moves, size.expr + moves]), lower=0.0)
+    return size
 
 
 def correct(
-    intact: Intact, state: ContingencyState, values: Values, solver: Solver, allowed: Floats | float = 0
+    intact: Intact,
+    state: ContingencyState,
+    values: Values,
+    solver: Solver,
+    near: FlowResult | None = None,
+    allowed: Floats | float = 0,
 ) -> Correction:
     """Return the least moves that keep the limits, or else those with the least violation.
 
-    The state must be in no other problem. `allowed` is an excess that counts as keeping a row of its `LimitRows`.
+    The state must be in no other problem. `near` is its power flow after moves that are nearly the least, and
+    `allowed` is an excess that counts as keeping a row of its `LimitRows`.
     """
-    limits, flow = LimitRows(state), state.solve(values)
-    best = Correction({}, flow.rows, False)
-    if not state.link.movable:
+    limits = LimitRows(state)
+
+    def outcome(moves: Moves, rows: Floats | None) -> Correction:
+        is_secure = rows is not None and (limits.excess(rows) - np.maximum(allowed, 0) <= VIOLATION_TOLERANCE).all()
+        return Correction(moves, rows, bool(is_secure))
+
+    best = outcome({}, (flow := state.solve(values)).rows)
+    if best.secure or not state.link.movable:
         return best
+    flow = near or flow
     problem = state.problem.including(state.link.ranges, intact.own)
     relaxed = Relaxation(problem, hard=["balance", "setting"])
-    moves = size_of_moves(relaxed.problem, [weighted_moves(state)])
+    moves = total(size_of_moves(relaxed.problem, [weighted_moves(state)]).expr)
     program = Program(relaxed.problem, moves + PENALTY * relaxed.violation, solver)
     fixed: Bounds = {each: (values[each], values[each]) for each in intact.own.variables}
     state.start_at(state.rows_at(values, state.power_flow.start_state(values)) if flow.rows is None else flow.rows)
@@ -78,8 +90,7 @@ def correct(
             break
         chosen = state.moves_in(state.rows_in(found))
         if (flow := state.solve(values, chosen)).rows is not None:
-            excess = limits.excess(flow.rows) - np.maximum(allowed, 0)
-            best = Correction(chosen, flow.rows, bool((excess <= VIOLATION_TOLERANCE).all()))
+            best = outcome(chosen, flow.rows)
         if any((flow.saturated == held).all() for held in tried):
             break
     return best

@@ -49,7 +49,7 @@ def add_contingencies(
     parts = [violations, unsolvable, broken.drop(columns="excess")]
     if filled := [each for each in parts if each is not None and len(each)]:
         violations = pd.concat(filled, ignore_index=True)
-    binding = by_contingency(report.binding, emergency)
+    binding = _with_values_of(broken, by_contingency(report.binding, emergency))
     _add_prices(security, solution.priced, results, price_weight)
     unenforced = security.assess_unenforced(solution)
     findings.merge(unenforced)
@@ -80,6 +80,16 @@ def by_contingency(limits: pd.DataFrame, emergency: Emergency) -> pd.DataFrame:
             limits.loc[rows.index, ["bound", "value"]] *= 100
             limits.loc[rows.index, limits.columns.intersection(["shadow_price"])] /= 100
     return limits
+
+
+def _with_values_of(broken: pd.DataFrame, binding: pd.DataFrame) -> pd.DataFrame:
+    """Give a limit that is broken after a contingency the power flow's value, which the OPF has only roughly."""
+    if not len(broken):
+        return binding
+    cell = ["table", "element", "limit", "contingency"]
+    values = dict(zip(broken[cell].itertuples(index=False), broken["value"], strict=True))
+    pairs = zip(binding[cell].itertuples(index=False), binding["value"], strict=True)
+    return binding.assign(value=np.array([values.get(each, own) for each, own in pairs], dtype=float))
 
 
 def _violations(security: Security, findings: Findings) -> pd.DataFrame:

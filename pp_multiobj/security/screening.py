@@ -61,17 +61,18 @@ class Screen:
         self._factors: DistributionFactors | None = None
 
     @cached_property
-    def _template(self) -> ContingencyState:
+    def template(self) -> ContingencyState:
+        """The state in which nothing is out."""
         return ContingencyState(self.intact)
 
     @cached_property
     def limits(self) -> LimitRows:
         """The emergency limits of the whole grid."""
-        return LimitRows(self._template)
+        return LimitRows(self.template)
 
     @cached_property
     def _is_linear(self) -> bool:
-        return is_linear(self._template, self.intact)
+        return is_linear(self.template, self.intact)
 
     @cached_property
     def _places_of_readings(self) -> GridPlaces:
@@ -80,13 +81,13 @@ class Screen:
 
     def factors(self, values: Values) -> DistributionFactors | None:
         """Return the distribution factors, if the equations are linear."""
-        if self._factors is None and self._is_linear and (base := self._linearise(values)):
+        if self._factors is None and self._is_linear and (base := self.linearise(values)):
             self._factors = DistributionFactors(base, self.limits, self.cases)
         return self._factors
 
-    def _linearise(self, values: Values) -> Linearisation | None:
+    def linearise(self, values: Values) -> Linearisation | None:
         try:
-            return Linearisation(self._template, values)
+            return Linearisation(self.template, values)
         except RuntimeError as error:
             logger.debug("Each contingency needs a power flow of its own: %s", error)
             return None
@@ -127,19 +128,19 @@ class Screen:
         if factors := self.factors(values):
             self._run_linear(findings, factors, values, numbers, moves or {}, final, tick)
             return findings, left
-        if not (base := self._linearise(values)):
+        if not (base := self.linearise(values)):
             return findings, numbers.tolist()
         flow = CompensatedFlow(base)
         for number in numbers.tolist():
             raise_if_interrupted()
             case = self.cases[number]
-            if (rows := flow.solve(case)) is None:
+            if (rows := flow.solve(case).rows) is None:
                 left.append(number)
                 continue
             if broken := self.limits.broken(rows, case):
                 findings.broken[number] = broken
             if final or not broken:
-                readings = self._template.readings(rows, base.given)
+                readings = self.template.readings(rows, base.given)
                 readings[self._places_of_readings.lost_in(case)] = np.nan
                 findings.note(number, readings)
             tick(1)
@@ -156,7 +157,7 @@ class Screen:
         tick: Callable[[int], object],
     ) -> None:
         """Only the outages that break a limit need all rows of their states."""
-        rows, given = factors.intact_rows(values), self._template.given(values)
+        rows, given = factors.intact_rows(values), self.template.given(values)
         violated = np.unique(factors.violations(rows, numbers, moves)[0])
         for number, after in factors.states(rows, violated, moves):
             if broken := self.limits.broken(after, self.cases[number]):
@@ -165,7 +166,7 @@ class Screen:
         tick(len(numbers) - len(noted))
         for part, states in factors.variables(rows, noted, moves):
             raise_if_interrupted()
-            readings = np.array([self._template.readings(each, given) for each in states])
+            readings = np.array([self.template.readings(each, given) for each in states])
             readings[self._places_of_readings.lost_in_each([self.cases[number] for number in part]).T] = np.nan
             findings.note(part, readings)
             tick(len(part))

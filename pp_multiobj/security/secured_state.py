@@ -13,6 +13,7 @@ from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.security.corrective import size_of_moves, weighted_moves
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, FlowResult, Moves
 
@@ -43,6 +44,9 @@ class SecuredState:
         self._included: Flags = np.zeros(len(self.limits.at), dtype=bool)
         self.problem = state.problem.including(state.link.ranges)
         self.problem.limits = [each for each in state.problem.limits if each.is_set_point]
+        if state.link.movable:
+            # Left free, the moves would drift in their ranges, and take other generators to a Q limit in every round.
+            self.problem.preferences.append(size_of_moves(self.problem, [weighted_moves(state)]))
         if flow.rows is None:
             self.problem.limits += self._include(self.limits.is_flow | self._of_unregulated_voltages())
         else:

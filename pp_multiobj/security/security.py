@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.arrays import Flags, Floats, Ints, total
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.backends.selection import Solver
@@ -16,9 +16,10 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.security.contingency import Contingency
-from pp_multiobj.security.corrective import correct, size_of_moves, weighted_moves
+from pp_multiobj.security.corrective import correct, size_of_moves
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken
+from pp_multiobj.security.linear.cut_outages import CutOutages
 from pp_multiobj.security.linear.outages import LinearOutages
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.secured_state import ACCURACY, SecuredState
@@ -30,6 +31,8 @@ _MOST_ROUNDS, _STATES_PER_ROUND, _CURES_PER_ROUND = 100, 8, 5
 _MANY, _HEAVIEST_SHARE = 300, 0.15
 _COVERS = 1.25
 """A contingency waits a round if each of its violations is below this times that of one which enters now."""
+_MOST_NODES_OF_A_STATE = 200
+"""States give the exact optimum. In a larger grid each one slows every iteration, so cuts take their place."""
 _OPTIONAL_NODES = {False: 2_000, True: 20_000}
 """How many nodes the states may have in all that are not strictly needed, by whether the form is linear."""
 
@@ -60,12 +63,12 @@ class Security:
         self.secured: dict[int, SecuredState] = {}
         """The contingencies that have a state in the OPF, by their numbers."""
         self._linear: LinearOutages | None = None
+        self._cuts = CutOutages(self._screen, soft)
         self._watched = np.zeros(0, dtype=int)
         """The contingencies that were ever violated."""
         self._settled = False
         self._passed: tuple[Floats, Findings] | None = None
         """The last solution that passed the review, and what it found for the contingencies that need a state."""
-        self._assessed: tuple[Values, Findings] | None = None
 
     def _values(self, solution: Solution) -> Values:
         return {each: solution.values[each] for each in self.intact.own.variables}
@@ -74,7 +77,10 @@ class Security:
         values, added, changed, standing = self._values(solution), Problem(), False, dict[int, float]()
         if self._passed and not np.allclose(self._passed[0], _joined(values), atol=1e-5):
             changed = any([each.release() for each in self.secured.values()])  # noqa: C419, all are released
+            self._cuts.release()
         self._passed = None
+        for cells, excess in self._cuts.revise(solution.values, added):
+            _cover(standing, cells, excess)
         for secured in self.secured.values():
             limits, switched, excess = secured.revise(solution, self._settled)
             added.limits += limits
@@ -84,11 +90,14 @@ class Security:
         count = len(self.secured)
         # Those that were violated before are the likeliest to be so again. All are screened only once they hold.
         for numbers in (self._watched if len(self._watched) else self._heaviest(solution), self._all):
-            findings = self._add_violated(solution, np.setdiff1d(numbers, list(self.secured)), standing, added)
+            others = np.setdiff1d(numbers, [*self.secured, *self._cuts.outages]).astype(int)
+            findings = self._add_violated(solution, others, standing, added)
+            self._cuts.finish(added)
             if changed or any(vars(added).values()):
                 self._settled = len(self.secured) == count
                 return added if any(vars(added).values()) else True
         self._passed = _joined(values), findings
+        self._cuts.keep_violations()
         return False
 
     def _heaviest(self, solution: Solution) -> Ints:
@@ -137,10 +146,12 @@ class Security:
     def _choose(self, solution: Solution, findings: Findings, standing: dict[int, float], added: Problem) -> list[int]:
         """Return the violated contingencies whose states enter now. Correct others on the way, or add their rows.
 
-        `standing` has the violations that soft limits have left in the states of the OPF.
+        `standing` has the violations that soft limits have left in the states and the cuts of the OPF.
         """
         chosen, no_worse, covered, cured = list[int](), [], dict[int, float](), 0
         values = self._values(solution)
+        # To seek a cure in every round takes longer than a few more states do.
+        seeks_cures = bool(self.intact.emergency.ranges) and not self._fit(findings.broken)
         for number in self._worst_first(findings):
             if _is_within(broken := findings.broken[number], covered, _COVERS):
                 continue
@@ -149,16 +160,25 @@ class Security:
                 self._linear.add_violated(solution.values, np.array([number]), added)
                 if len(added.limits) > count:
                     _cover(covered, broken.cell, broken.excess)
-            elif self.intact.emergency.ranges and self._correct(number, values, findings):
+            elif seeks_cures and self._correct(number, values, findings):
                 cured += 1
             elif _is_within(broken := findings.broken[number], standing, 1.0):
                 no_worse.append(number)
+            elif self._takes_cuts and self._cuts.adopt(number, added):
+                _cover(covered, broken.cell, broken.excess)
             else:
                 chosen.append(number)
                 _cover(covered, broken.cell, broken.excess)
             if len(chosen) >= _STATES_PER_ROUND or (chosen and cured >= _CURES_PER_ROUND):
                 break
-        return chosen or (no_worse if self._soft and self._fit(no_worse) else [])
+        if self._cuts.are_changing:  # and the next answer may have a power flow where this one has none
+            return []
+        return chosen or (no_worse if self._soft and self._fit(no_worse) and not self._takes_cuts else [])
+
+    @property
+    def _takes_cuts(self) -> bool:
+        point = self.intact.point
+        return not (point.form.linear or self.intact.emergency.ranges) and point.va.size > _MOST_NODES_OF_A_STATE
 
     def _worst_first(self, findings: Findings) -> Iterator[int]:
         order = sorted(findings.broken, key=lambda number: -findings.broken[number].excess[0])
@@ -179,27 +199,24 @@ class Security:
 
     def assess(self, solution: Solution) -> Findings:
         """Return the state after every enforced contingency, with the least corrective action that it needs."""
-        earlier, self._assessed = self._assessed, None
-        of_states = earlier[1] if earlier and earlier[0] is solution.values else self._assess_states(solution)
-        return self._with_rows(of_states, solution, self._all)
-
-    def _assess_states(self, solution: Solution) -> Findings:
         values = self._values(solution)
         secured = {number: each for number, each in self.secured.items() if each.is_in(solution)}
         is_known = self._passed and np.array_equal(self._passed[0], _joined(values)) and secured == self.secured
         known = copy.deepcopy(self._passed[1]) if self._passed and is_known else None
         findings = self._screen_and_correct(values, np.setdiff1d(self._all, list(secured)), known)
+        if known:
+            findings.merge(self._run(values, np.array(list(self._cuts.outages), dtype=int), None))
         for number, each in secured.items():
             _, moves, flow = each.power_flow(solution)
             rows = flow.rows
             if rows is not None and moves:
-                # The OPF leaves a control that does not matter anywhere in its range.
+                # The OPF's preference for small moves is too slight to bring a needless one to zero.
                 state = ContingencyState(self.intact, self.cases[number])
-                least = correct(self.intact, state, values, self._solver, each.limits.excess(rows))
+                least = correct(self.intact, state, values, self._solver, flow, each.limits.excess(rows))
                 moves, rows = (least.moves, least.rows) if least.secure else (moves, rows)
             findings.moves[number] = moves
             self._screen.note(findings, number, each.state, rows, values, final=True)
-        return findings
+        return self._with_rows(findings, solution, self._all)
 
     def assess_unenforced(self, solution: Solution) -> Findings:
         """Return the same for the contingencies that have had no say in the solution."""
@@ -225,29 +242,22 @@ class Security:
         return findings
 
     def corrective_effort(self, solution: Solution) -> Quantity | None:
-        """Return the size of all moves that the solution needs, and let their contingencies enter, if those are few."""
-        if not self.intact.emergency.ranges:
+        """Return the size of the moves of the outages that are rows, and let those enter, if they are few.
+
+        A state has a preference for small moves of its own.
+        """
+        if not (self._linear and self.intact.emergency.ranges):
             return None
-        findings, values = self._assess_states(solution), self._values(solution)
-        self._assessed = solution.values, findings
-        numbers = [number for number, moves in findings.moves.items() if moves]
-        excess = [each.excess[0] for each in findings.broken.values()]
-        for cures in self._linear.cures(solution.values, self._all) if self._linear else ():
-            numbers += [number for number, moves in cures.moves.items() if moves.any()]
-            excess += cures.excess.values()
-        if max(excess, default=0.0) > ACCURACY or not numbers or not self._fit(numbers):
+        cures = self._linear.cures(solution.values, self._all)
+        numbers = [number for each in cures for number, moves in each.moves.items() if moves.any()]
+        excess = max((size for each in cures for size in each.excess.values()), default=0.0)
+        if excess > ACCURACY or not numbers or not self._fit(numbers):
             return None
-        self._assessed, moving = None, np.array(numbers)
-        are_rows = self._are_rows(values, moving)
-        entering = [self._enter(number, values) for number in moving[~are_rows].tolist() if number not in self.secured]
-        added = Problem().including(*entering)
-        weighted = [weighted_moves(each.state) for each in self.secured.values()]
-        if self._linear:
-            weighted += self._linear.enter_for_their_moves(solution.values, moving[are_rows], added)
+        added, support = Problem(), Problem()
+        weighted = self._linear.enter_for_their_moves(solution.values, np.array(numbers), added)
         if any(vars(added).values()):
             self.problem.lazy[0].keep(added)
-        support = Problem()
-        return Quantity(size_of_moves(support, weighted), support=(support,))
+        return Quantity(total(size_of_moves(support, weighted).expr), support=(support,))
 
 
 def _joined(values: Values) -> Floats:

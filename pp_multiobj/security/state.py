@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
 from pp_multiobj.data.ends import RATED
@@ -20,6 +21,8 @@ from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
+from pp_multiobj.optim.evaluator import Evaluator
+from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.products import join
 from pp_multiobj.optim.solution import Solution
@@ -67,6 +70,8 @@ class ContingencyState:
         self.point = point = build_point(self.problem, grid, keeps_limits=False)
         self.link = link = Link(point, intact.point, allowed_change=self._allowed_change, balance=self._balance)
         couple_elements(link)
+        # Losses cost nothing here, so only this presses on the equations that a solver first takes as inequalities.
+        self.problem.preferences += [each.variable for each in self.problem.one_sided]
         self._keep_angles_of_new_references()
         self._limit_slacks()
         switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
@@ -237,6 +242,23 @@ class ContingencyState:
 
     def moves_in(self, rows: Floats) -> Moves:
         return self.moves_of(rows[self.control_rows])
+
+    @cached_property
+    def copying(self) -> sp.csr_matrix:
+        """The matrix that gives each of its variables the value of the intact grid's, or zero if that has none."""
+        equations, pairs, variables = self.power_flow.equations, self.link.all_pairs, self.power_flow.outside.variables
+        first = first_entries(variables)
+        mine = join([equations.first[each.child] + each.entries for each in pairs])
+        theirs = join([first[each.parent] + each.parent_entries for each in pairs])
+        shape = equations.size, sum(each.size for each in variables)
+        return sp.csr_matrix((np.ones(len(mine)), (mine, theirs)), shape)
+
+    @cached_property
+    def by_intact(self) -> Evaluator:
+        """The derivatives of its rows by the intact grid's variables, which the link and a limit on a change name."""
+        equations, variables = self.power_flow.equations, self.power_flow.outside.variables
+        exprs = (stack([each.expr for each in blocks]) for blocks in (equations.blocks, variables))
+        return equations.evaluator(ca.jacobian(*exprs))
 
     def start_at(self, rows: Floats) -> None:
         """Let a solver start from these values."""

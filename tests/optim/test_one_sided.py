@@ -15,7 +15,7 @@ def fixed_at_one():
     problem = Problem()
     x = problem.variable("x", np.zeros(3))
     block = problem.equate("x = 1", x.expr, 1.0)
-    problem.one_sided.append(OneSided(block, np.ones(3)))
+    problem.one_sided.append(OneSided(block, x, np.ones(3)))
     return problem, x, block
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -48,6 +49,14 @@ class Equations:
         x, rows = stack([each.expr for each in problem.variables]), stack([each.expr for each in self.blocks])
         self._inputs = [x, stack([each.expr for each in self.given])]
         self.rows, self.jacobian = self.evaluator(rows), self.evaluator(ca.jacobian(rows, x))
+
+    @cached_property
+    def hessian(self) -> Evaluator:
+        """The second derivatives of a weighted sum of the rows, whose weights are its third argument."""
+        rows = stack([each.expr for each in self.blocks])
+        weights = ca.MX.sym("weights", rows.numel())
+        second = ca.hessian(ca.dot(weights, rows), self._inputs[0])[0]
+        return Evaluator(ca.Function("hessian", [*self._inputs, weights], [second]), 0)
 
     def evaluator(self, expr: ca.MX) -> Evaluator:
         """Return an expression as a function of the variables and of what is given."""

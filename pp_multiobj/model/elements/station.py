@@ -49,7 +49,7 @@ def _current(point: Point, rows: Rows, squared_current: Expr) -> Expr:
     current.lower[:] = least / 2
     cone = point.problem.equate("vsc.current", current.expr - square / current.expr)
     root = Problem().equate("vsc.current", current.expr - ca.sqrt(square))
-    point.problem.one_sided.append(OneSided(cone, rated, root))
+    point.problem.one_sided.append(OneSided(cone, current, rated, root))
     return current.expr
 
 

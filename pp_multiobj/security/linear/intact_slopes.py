@@ -1,16 +1,15 @@
-"""The rows of a linear state as functions of the intact grid's variables u.
+"""The derivatives of a state's rows r by the intact grid's variables u.
 
-The state starts as a copy x(u) of the intact grid. That leaves a residual b(u) in the few equations that the outage
-changes, and one step removes it: r = r(x(u), u) - (dr/dx) M⁻¹ b(u).
+The state starts as a copy x(u) of the intact grid. That leaves a residual b(u) in the equations that the outage
+changes, and a Newton step removes it: dr = dr(x(u), u) - (dr/dx) M⁻¹ db(u).
 """
 
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from pp_multiobj.arrays import stack
+from pp_multiobj.optim.products import join
 from pp_multiobj.security.compensation import Linearisation
 from pp_multiobj.security.linear.moves import without_noise
 from pp_multiobj.security.state import Intact
@@ -23,31 +22,32 @@ class IntactSlopes:
         self.variables, self._base, self._without_outage = intact.own.variables, base, without_outage
         self._has_ranges = bool(intact.emergency.ranges)
 
-    def of(self, combination: sp.csr_matrix) -> sp.csr_matrix:
-        """Return the derivatives of some sums of the state's rows."""
-        slopes, base = combination @ self._of_copy, self._base
+    def of(self, combination: sp.csr_matrix, most: int | None = None) -> sp.csr_matrix:
+        """Return the derivatives of some sums of the state's rows. Each counts the `most` important residuals only."""
+        return self.along(combination @ self._base.jacobian, most) + combination @ self._direct
+
+    def along(self, by_x: sp.csr_matrix, most: int | None = None) -> sp.csr_matrix:
+        """Return the same for some sums of the state's variables."""
+        slopes = by_x @ self._base.state.copying
         if self._without_outage is None:
             return slopes
-        changed = np.flatnonzero(self._of_residual.getnnz(axis=1))
-        effects = sp.csr_matrix(combination @ base.jacobian @ base.responses(changed))
-        return without_noise(slopes - effects @ self._of_residual[changed])
+        effects = self._base.lu.solve(by_x.toarray().T, "T").T
+        if most is not None and most < effects.shape[1]:
+            least_important = np.argpartition(-np.abs(effects) * self._sizes, most, axis=1)[:, most:]
+            np.put_along_axis(effects, least_important, 0.0, axis=1)
+        return without_noise(slopes - sp.csr_matrix(effects) @ self._of_residual)
+
+    @cached_property
+    def _direct(self) -> sp.csr_matrix:
+        base, shape = self._base, (len(self._base.rows), self._base.state.copying.shape[1])
+        if self._without_outage is None and not self._has_ranges:  # only the link's equations have any
+            return sp.csr_matrix(shape)
+        direct = base.state.by_intact
+        return sp.csr_matrix((direct(base.rows[: len(base.active)], base.given), (direct.rows, direct.columns)), shape)
 
     @cached_property
     def _of_copy(self) -> sp.csr_matrix:
-        base, variables = self._base, self.variables
-        equations, pairs = base.state.power_flow.equations, base.state.link.all_pairs
-        theirs = dict(zip(variables, np.cumsum([0, *(each.size for each in variables)]), strict=False))
-        mine = np.concatenate([equations.first[each.child] + each.entries for each in pairs])
-        columns = np.concatenate([theirs[each.parent] + each.parent_entries for each in pairs])
-        width = sum(each.size for each in variables)
-        copied = base.jacobian @ sp.csr_matrix((np.ones(len(mine)), (mine, columns)), (len(base.active), width))
-        # The link, and a limit on a change, name the intact grid's variables themselves.
-        if self._without_outage is None and not self._has_ranges:
-            return copied
-        exprs = (stack([each.expr for each in blocks]) for blocks in (equations.blocks, variables))
-        direct = equations.evaluator(ca.jacobian(*exprs))
-        entries = direct(base.rows[: equations.size], base.given)
-        return copied + sp.csr_matrix((entries, (direct.rows, direct.columns)), copied.shape)
+        return self._base.jacobian @ self._base.state.copying + self._direct
 
     @cached_property
     def _of_residual(self) -> sp.csr_matrix:
@@ -56,9 +56,19 @@ class IntactSlopes:
         state, intact = self._base.state, self._without_outage._base.state
         mine, theirs = [], []
         for table, network in state.point.networks.items():
-            if network.p_balance and (balance := intact.point.networks[table].p_balance):
-                mine.append(state.power_flow.equations.first[network.p_balance] + np.arange(network.p_balance.size))
-                theirs.append(intact.power_flow.equations.first[balance] + state.link.parent_nodes[table])
-        at, before = (np.concatenate(mine), np.concatenate(theirs)), self._without_outage._of_copy
-        matching = sp.csr_matrix((np.ones(len(at[0])), at), (self._of_copy.shape[0], before.shape[0]))
-        return without_noise((self._of_copy - matching @ before)[self._base.active], 1e-9)
+            before = intact.point.networks[table]
+            for own, balance in ((network.p_balance, before.p_balance), (network.q_balance, before.q_balance)):
+                if own and balance:
+                    mine.append(state.power_flow.equations.first[own] + np.arange(own.size))
+                    theirs.append(intact.power_flow.equations.first[balance] + state.link.parent_nodes[table])
+        of_intact, at = self._without_outage._of_copy, (join(mine), join(theirs))
+        matching = sp.csr_matrix((np.ones(len(at[0])), at), (self._of_copy.shape[0], of_intact.shape[0]))
+        return without_noise((self._of_copy - matching @ of_intact)[self._base.active], 1e-9)
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """How much each residual changes in a usual step, in which a voltage moves far less than a power."""
+        assert self._without_outage is not None
+        steepest = abs(self._without_outage._of_copy).max(axis=0).toarray().ravel().clip(1.0)
+        step = 1 / np.minimum(steepest, np.median(steepest[steepest > 1.0]))
+        return abs(self._of_residual) @ step
