@@ -72,7 +72,8 @@ def _review(lazy: LazyConstraints, solution: Solution) -> str:
     added = Problem().including(*lazy.owner.generated[known:])
     limits = [limit for limit in added.limits if limit.kind != "balance" and not limit.is_set_point]
     broken = violations(limits, _extended(solution, lazy.owner, limits))
-    cells = dict.fromkeys(map("{} {} {}".format, broken["table"], broken["element"], broken["limit"]))
+    new = zip(broken["table"], broken["element"], broken["limit"], strict=True)
+    cells = dict.fromkeys("{} {} {}".format(*each) for each in (*new, *lazy.still_broken))
     if not cells:
         return lazy.name
     more = f" and {len(cells) - _NAMED} more" if len(cells) > _NAMED else ""

@@ -71,6 +71,8 @@ class LazyConstraints:
     owner: "Problem"
     """The problem that keeps what is generated. Its copies catch up with `Problem.with_generated`."""
     max_rounds: int
+    still_broken: Sequence[tuple[str, Any, str]] = ()
+    """For the log: the table, element and column of limits that a review has found broken, but had added earlier."""
 
     def generate(self, solution: Any) -> bool:
         """Review a solution, keep what it violates, and tell whether there was any."""

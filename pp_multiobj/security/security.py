@@ -79,8 +79,10 @@ class Security:
             changed = any([each.release() for each in self.secured.values()])  # noqa: C419, all are released
             self._cuts.release()
         self._passed = None
-        for cells, excess in self._cuts.revise(solution.values, added):
-            _cover(standing, cells, excess)
+        broken = sorted(self._cuts.revise(solution.values, added), key=lambda each: -each.excess[0])
+        self.problem.lazy[0].still_broken = [(each.table[0], each.element[0], each.limit[0]) for each in broken]
+        for each in broken:
+            _cover(standing, each.cell, each.excess)
         for secured in self.secured.values():
             limits, switched, excess = secured.revise(solution, self._settled)
             added.limits += limits

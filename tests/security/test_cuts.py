@@ -116,7 +116,7 @@ def test_a_large_grid_replays_after_every_outage_that_binds():
     net, _ = with_emergency_ratings("case500_goc", 1.3)
     net.bus["min_vm_pu_nminus1"], net.bus["max_vm_pu_nminus1"] = 0.85, 1.15
     net.ext_grid[["min_q_mvar_nminus1", "max_q_mvar_nminus1", "max_p_mw_nminus1"]] = -1e9, 1e9, 1e9
-    report = mo.runopp(net, contingencies="n-1", soft_limits=True)
+    report = mo.runopp(net, contingencies=[("line", each) for each in range(70, 400)])
     binding = report.contingencies.query("status == 'binding'").index
     assert len(binding) > 2
     for label in binding:

@@ -19,7 +19,7 @@ from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.problem import Problem, Prohibitive
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.contingency import Contingency
-from pp_multiobj.security.limit_rows import LimitRows
+from pp_multiobj.security.limit_rows import Broken, LimitRows
 from pp_multiobj.security.linear.cuts import Cut, CutRows, cuts_at
 from pp_multiobj.security.linear.intact_slopes import IntactSlopes
 from pp_multiobj.security.screening import Screen
@@ -28,8 +28,10 @@ from pp_multiobj.security.state import ContingencyState, FlowResult
 logger = logging.getLogger(__name__)
 
 _NEW_LIMITS_PER_ROUND, _EARLIER_CUTS = 8, 3
-_ROUNDS, _SMALL_GAPS = (3, 5, 12, 24), (1e-5, 1e-3, 4e-3, 5e-2)
-"""After so many rounds, such a gap in the excess counts as small."""
+_ROUNDS, _SMALL_GAPS = (3, 5, 12, 25, 60), (1e-5, 1e-3, 4e-3, 1e-2, 1e-1)
+"""After so many rounds in which no outage has entered, such a gap in a flow's excess counts as small."""
+_OF_A_VOLTAGE = 0.25
+"""The share of that for a voltage, whose excess is in per unit."""
 _OVERSHOOT = 0.5
 _BINDS = 1e-5
 _PENALTY = 1e3
@@ -45,6 +47,7 @@ class _CutLimit:
     entry: int
     edge: float
     slope: float
+    is_voltage: bool
     cuts: list[Cut] = field(default_factory=list)
     raised_for: float = np.inf
     """The gap for which its cuts were last raised, if no new one has been made since."""
@@ -87,6 +90,10 @@ class _CutOutage:
         excess = self.rows.excess(flow.rows)
         return np.where(self.rows.places.lost_in(self.case), -np.inf, excess) if self.is_plain else excess
 
+    def broken(self, flow: FlowResult) -> Broken | None:
+        assert flow.rows is not None
+        return self.rows.broken(flow.rows, self.case if self.is_plain else None)
+
     def add_violated(self, excess: Floats, added: Problem, soft: bool) -> list[int]:
         """Add the worst limits that the OPF lacks, at one end of a branch each, and return their places."""
         beyond = np.setdiff1d(np.flatnonzero(excess > VIOLATION_TOLERANCE / 2), list(self.limits))
@@ -94,7 +101,10 @@ class _CutOutage:
         first = np.sort(np.unique(self.rows.cell[beyond], return_index=True)[1])
         if not len(new := np.sort(beyond[first][:_NEW_LIMITS_PER_ROUND])):
             return []
-        variable, entries = added.variable("after an outage", self.rows.edge[new]), 0
+        variable, entries = (
+            added.variable("after an outage", self.rows.edge[new] + excess[new] / self.rows.slope[new]),
+            0,
+        )
         slack = added.variable("excess after an outage", np.zeros(len(new)), 0.0, np.inf if soft else 0.0)
         if soft:
             added.prohibitive.append(Prohibitive(slack, np.arange(len(new)), at_upper=False, penalty=_PENALTY))
@@ -103,7 +113,8 @@ class _CutOutage:
             labels = np.full(len(own), self.case.label, dtype=object)
             added.limits.append(replace(limit, block=variable, rows=own, points=labels))
         for entry, at in enumerate(new.tolist()):
-            self.limits[at] = _CutLimit(variable, slack, entry, self.rows.edge[at], self.rows.slope[at])
+            is_voltage = self.rows.limits[self.rows.owner[at]].kind == "voltage"
+            self.limits[at] = _CutLimit(variable, slack, entry, self.rows.edge[at], self.rows.slope[at], is_voltage)
         return new.tolist()
 
 
@@ -141,22 +152,25 @@ class CutOutages:
     def __init__(self, screen: Screen, soft: bool) -> None:
         self._screen, self._soft = screen, soft
         self.outages: dict[int, _CutOutage] = {}
-        self._rounds = 0
+        self._rounds = self._count = 0
         self._new: list[tuple[_CutLimit, Cut]] = []
 
-    def revise(self, values: Values, added: Problem) -> list[tuple[Ints, Floats]]:
-        """Renew the cuts that disagree with the power flows. Return each outage's broken cells and their excess."""
+    def revise(self, values: Values, added: Problem) -> list[Broken]:
+        """Renew the cuts that disagree with the power flows at a solution, and return the limits that those break."""
         self._at = _IntactSolution(self._screen, values)
         flows = {number: self._at.power_flow(each) for number, each in self.outages.items()}
         excess = {number: self.outages[number].excess(each) for number, each in flows.items() if each.rows is not None}
         # Where a least violation is sought, the answer is not secure anyway.
         is_rough = any(limit.given_up(values) > VIOLATION_TOLERANCE for limit in self._limits)
         gaps = {number: self._gaps(self.outages[number], each, is_rough) for number, each in excess.items()}
-        are_small = all(abs(gap) <= self._small_gap for own in gaps.values() for gap in own.values())
-        broken = []
+        are_small = all(
+            abs(gap) <= self._small_gap(self.outages[number].limits[at])
+            for number, own in gaps.items()
+            for at, gap in own.items()
+        )
+        broken = [each for number in excess if (each := self.outages[number].broken(flows[number]))]
         for number, own in gaps.items():
-            outage, beyond = self.outages[number], excess[number] > VIOLATION_TOLERANCE
-            broken.append((outage.rows.cell[beyond], excess[number][beyond]))
+            outage = self.outages[number]
             chosen = outage.add_violated(excess[number], added, self._soft)
             for at, gap in own.items():
                 # A gap that comes back was left along a wrong slope.
@@ -168,7 +182,8 @@ class CutOutages:
         # An outage without a power flow needs its state, unless the next answer gives it one.
         for number in () if self.are_changing else flows.keys() - excess.keys():
             self._drop(number)
-        self._rounds += 1
+        self._rounds += len(flows) <= self._count
+        self._count = len(flows)
         return broken
 
     def adopt(self, number: int, added: Problem) -> bool:
@@ -200,7 +215,7 @@ class CutOutages:
         """Let no later objective buy a larger violation than that of the solution which has just passed."""
         for limit in self._limits:
             slack = self._at.values[limit.slack][limit.entry]
-            limit.slack.upper[limit.entry] = slack + self._small_gap if slack > VIOLATION_TOLERANCE else 0.0
+            limit.slack.upper[limit.entry] = slack + self._small_gap(limit) if slack > VIOLATION_TOLERANCE else 0.0
 
     def release(self) -> None:
         """Count the rounds anew, because another optimum is sought."""
@@ -210,15 +225,16 @@ class CutOutages:
     def _limits(self) -> list[_CutLimit]:
         return [limit for each in self.outages.values() for limit in each.limits.values()]
 
-    @property
-    def _small_gap(self) -> float:
-        return float(np.exp(np.interp(self._rounds, _ROUNDS, np.log(_SMALL_GAPS))))
+    def _small_gap(self, limit: _CutLimit) -> float:
+        gap = float(np.exp(np.interp(self._rounds, _ROUNDS, np.log(_SMALL_GAPS))))
+        return gap * _OF_A_VOLTAGE if limit.is_voltage else gap
 
     def _gaps(self, outage: _CutOutage, excess: Floats, is_rough: bool) -> dict[int, float]:
         """Return the true excess less that of the cuts, where it breaks a limit or makes one bind without need."""
-        gaps, small = {}, self._small_gap
+        gaps = {}
         for at, limit in outage.limits.items():
             allowed, modelled = limit.allowed(self._at.values), max(each.value(self._at.u) for each in limit.cuts)
+            small = self._small_gap(limit)
             tolerance = small if is_rough or allowed > VIOLATION_TOLERANCE else VIOLATION_TOLERANCE / 2
             is_loose = modelled > -_BINDS and modelled - excess[at] > small
             if excess[at] > allowed + tolerance or is_loose:
