@@ -15,11 +15,11 @@ def keeps_limits(net):
     return not (((vm > net.bus.max_vm_pu) | (vm < net.bus.min_vm_pu)).any() or any(each.any() for each in overloaded))
 
 
-def capacity_by_power_flows(net, bus, q_per_p=0.0, highest=128.0, accuracy=1e-3):
+def capacity_by_power_flows(net, bus, q_per_p=0.0, highest=128.0, accuracy=1e-3, sign=1):
     unit, low, high = pp.create_sgen(net, bus, 0.0), 0.0, highest
     while high - low > accuracy:
         middle = (low + high) / 2
-        net.sgen.loc[unit, ["p_mw", "q_mvar"]] = middle, q_per_p * middle
+        net.sgen.loc[unit, ["p_mw", "q_mvar"]] = sign * middle, q_per_p * middle
         low, high = (middle, high) if keeps_limits(net) else (low, middle)
     net.sgen = net.sgen.drop(unit)
     return low

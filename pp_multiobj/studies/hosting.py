@@ -1,7 +1,7 @@
-"""The hosting capacity of buses: how much new generation the grid can take there."""
+"""The hosting capacity of buses: how much new generation or load the grid can take there."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -32,6 +32,7 @@ from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.studies.limit_search import Inputs, search_settings
+from pp_multiobj.studies.new_units import Kind, infeed_sign, read_shape, steps_of
 from pp_multiobj.study.conclude import fault_in
 from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
@@ -56,6 +57,8 @@ def hosting_capacity(
     buses: Iterable[int] | int | None = None,
     together: bool = False,
     *,
+    kind: Kind = "generation",
+    shape: pd.Series | pd.DataFrame | Sequence[float] | np.ndarray | None = None,
     min_cos_phi: float = 1.0,
     curtail: bool = False,
     balanced: bool = False,
@@ -69,7 +72,7 @@ def hosting_capacity(
     time_limit: float | None = None,
     **keywords: Unpack[StudyKeywords],
 ) -> pd.DataFrame:
-    """Find how much new generation each bus can take, and the limit that stops it.
+    """Find how much new generation or load each bus can take, and the limit that stops it.
 
     Every control that the OPF has may help, but wind and sun keep their output. Where the net has no limits, the
     ratings hold, and the voltages stay within 0.9 and 1.1 or get no worse. The net is left as it is.
@@ -78,6 +81,9 @@ def hosting_capacity(
         net: The grid, with its limits.
         buses: Where to connect. The default is every bus.
         together: Maximise the sum over all these buses, and not each on its own.
+        kind: `"generation"` or `"load"`.
+        shape: The new unit's power in each step, as a share of its size: a Series by step, a list, or a DataFrame of
+            steps by buses. By default it runs at its full size throughout.
         min_cos_phi: The new units may feed in or draw reactive power down to this power factor.
         curtail: Let controllable wind and sun be turned down to make room.
         balanced: Accept asymmetric loads and sgens whose phases differ, and spread their power evenly.
@@ -95,7 +101,7 @@ def hosting_capacity(
         A row per bus, with the capacity `p_mw` and the `table`, `element` and `limit` that stop it.
 
     Raises:
-        Infeasible: The net breaks a limit without any new generation. With `soft_limits`, it may go on doing so.
+        Infeasible: The net breaks a limit without any new unit. With `soft_limits`, it may go on doing so.
 
     Examples:
         The only line carries √3 × 20 kV × 0.2 kA = 6.93 MW.
@@ -110,7 +116,10 @@ def hosting_capacity(
     """
     if not 0 < finite_number(min_cos_phi, "min_cos_phi") <= 1:
         raise ValueError(f"min_cos_phi must be above 0 and at most 1, not {min_cos_phi}")
+    sign = infeed_sign(kind)
     check_executor(executor, timeout)
+    if profiles is None:
+        profiles = steps_of(shape)
     settings = search_settings("hosting_capacity", dc, keywords, executor=executor, progress=progress)
     inputs = Inputs.read(
         "hosting_capacity", net, settings, profiles, hours, cyclic, balanced=balanced, with_controllers=True
@@ -123,10 +132,15 @@ def hosting_capacity(
         _hold_wind_and_sun(inputs, grids[0])
     found: list[dict[str, Any]] = []
     if supplied.any():
+        shares = np.ones((len(inputs.steps), supplied.sum()))
+        if shape is not None:
+            shares = read_shape(shape, inputs.steps, index[supplied])
         add_trial_sgens(inputs.net, index[supplied])
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
             tangent = float(np.tan(np.arccos(min_cos_phi)))
-            found = inputs.solve(_Search(int(supplied.sum()), tangent, together, timeout, bar.update).run)
+            found = inputs.solve(
+                _Search(int(supplied.sum()), sign * shares, tangent, together, timeout, bar.update).run
+            )
     places = ["contingency"] if of_kind(settings.couplings, Contingencies) else []
     places += ["step"] if inputs.periods else []
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
@@ -179,6 +193,7 @@ class _Search:
     """One program for all buses. The bounds on the vector of capacities say which of them may grow."""
 
     count: int
+    infeed: Floats
     tangent: float
     together: bool
     timeout: float | None
@@ -202,12 +217,15 @@ class _Search:
             study.rebase(ceiling_mw / _CEILING)
 
     def _tie_new_units(self) -> None:
-        """At every operating point, add P = capacity and Q = ratio * capacity, with |ratio| <= tan φ."""
+        """At every operating point, add P = infeed * capacity and Q = ratio * P, with |ratio| <= tan φ."""
         self._capacity = self._study.point.problem.variable("capacity", np.zeros(self.count), 0.0, 0.0)
+        first = 0
         for point in (group.point for group in self._study.model.groups):
             rows, problem = point.grid.live("sgen"), point.problem
             number = rows.own_positions - given_count(point.grid.tables.net, "sgen")
-            rows, capacity = rows.where(number >= 0), pick(self._capacity.expr, number[number >= 0])
+            rows, number = rows.where(number >= 0), number[number >= 0]
+            capacity = pick(self._capacity.expr, number) * self.infeed[first + rows.point, number]
+            first += len(point.grid.labels)
             factors = dict.fromkeys(point.form.power_columns, 0.0) | {"p_mw": 1.0}
             if self.tangent and "q_mvar" in factors:
                 factors["q_mvar"] = problem.variable("q per p", np.zeros(len(rows)), -self.tangent, self.tangent).expr

@@ -78,6 +78,10 @@ class Inputs:
             inputs._assume_band(band)
         return inputs
 
+    @property
+    def steps(self) -> pd.Index:
+        return self.periods.timing.profiles.steps if self.periods else pd.RangeIndex(1)
+
     def solve(self, search: Callable[[Study], T]) -> T:
         """Return what `search` finds in the model of these inputs."""
         try:

@@ -6,6 +6,7 @@ import nets
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 from bisection import capacity_by_power_flows
 from checks import assert_inputs_unchanged, input_tables
@@ -144,3 +145,41 @@ def test_a_capacity_does_not_depend_on_the_buses_before_it():
     net = pn.case9()
     alone = [mo.hosting_capacity(net, bus).p_mw.item() for bus in (3, 8)]
     assert mo.hosting_capacity(net).p_mw[[3, 8]].tolist() == approx(alone, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_new_load_agrees_with_bisection():
+    net = two_feeders()
+    found = mo.hosting_capacity(net, [1, 3], kind="load")
+    expected = [capacity_by_power_flows(net, bus, sign=-1) for bus in (1, 3)]
+    assert found.p_mw.tolist() == approx(expected, abs=1e-3)
+    assert found.limit.tolist() == ["max_loading_percent", "min_vm_pu"]
+
+
+@pytest.mark.slow
+@both_forms
+@pytest.mark.parametrize(("kind", "p_mw", "step"), [("generation", 13 / 0.8, "noon"), ("load", 4 / 0.5, "evening")])
+def test_a_shape_moves_the_step_that_counts(dc, kind, p_mw, step):
+    net, steps = nets.feeder(5.0, max_p_mw=10.0), ["night", "noon", "evening"]
+    profiles = {("load", "p_mw"): frame([1.0, 3.0, 6.0], steps)}
+    by_step = pd.Series([0.0, 0.8, 0.5], steps)
+    for shape in (by_step[::-1], by_step.tolist(), by_step.to_frame(1)):
+        found = mo.hosting_capacity(net, 1, dc=dc, kind=kind, shape=shape, profiles=profiles).loc[1]
+        assert found.p_mw == approx(p_mw, abs=1e-4) and found.step == step
+
+
+def test_a_shape_can_give_the_steps_and_is_checked():
+    net = nets.feeder(5.0, max_p_mw=10.0)
+    assert mo.hosting_capacity(net, 1, dc=True, shape=[0.2, 0.5]).p_mw.item() == approx(30)
+    profiles = {("load", "p_mw"): frame([1.0, 3.0])}
+    for shape, message in [
+        ([1.0], "1 values"),
+        (pd.Series([1.0]), "lacks the step 1"),
+        ([1.0, np.nan], "at step 1"),
+        (frame([1.0, 1.0]), "bus 1"),
+        (0.5, "each step"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            mo.hosting_capacity(net, 1, shape=shape, profiles=profiles)
+    with pytest.raises(ValueError, match="kind"):
+        mo.hosting_capacity(net, 1, kind="sgen")
