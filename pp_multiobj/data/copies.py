@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.controllers import with_rules
 from pp_multiobj.data.tables import Tables, as_numbers, require_net
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
 
@@ -21,12 +22,13 @@ def snapshot(net: pandapowerNet) -> pandapowerNet:
 
 
 def without_attachments(net: pandapowerNet) -> pandapowerNet:
-    """Return a shallow copy with only what the OPF reads. Controllers and a user's own entries may not pickle."""
+    """Return a shallow copy with only what the OPF reads. Other controllers and a user's entries may not pickle."""
     read = (*TABLES, *CHARACTERISTICS, "q_capability_characteristic", "f_hz", "sn_mva", "user_pf_options")
     bare = copy.copy(net)
     for name in [name for name in net if name not in read and not name.startswith("_empty_res_")]:
         if not (isinstance(net[name], pd.DataFrame) and net[name].empty):
             del bare[name]
+    bare["controller"] = with_rules(net["controller"])
     return bare
 
 

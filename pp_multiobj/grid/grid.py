@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE
 
-from pp_multiobj.arrays import Complexes, Floats, Ints, components
+from pp_multiobj.arrays import Complexes, Flags, Floats, Ints, components
+from pp_multiobj.data.controllers import RuleScope, acting_controllers
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Rows, Tables
@@ -46,6 +47,19 @@ class Grid:
     def fixed_power(self) -> float:
         """The sum of all powers that no dispatch can avoid, per operating point and in per unit."""
         return float(fixed_powers_mva(self.tables).sum()) / self.base_mva / len(self.labels)
+
+    @cached_property
+    def controllers(self) -> dict[tuple[RuleScope, str], NDArray[Any]]:
+        """By rule and table, the controller that acts on each row of the net's own table, or None."""
+        found: dict[tuple[RuleScope, str], NDArray[Any]] = {}
+        for _, controller, rule, rows in acting_controllers(self.parts()[0].tables, self.options):
+            found.setdefault((rule, rows.table), np.full(len(rows.labels), None))[rows.positions] = controller
+        return found
+
+    def is_controlled(self, rows: Rows) -> Flags:
+        """Tell on which rows a controller acts."""
+        own = [each[rows.own_positions] for (_, table), each in self.controllers.items() if table == rows.table]
+        return np.any([np.zeros(len(rows), dtype=bool), *(each.astype(bool) for each in own)], axis=0)
 
     def node(self, rows: Rows, column: str = "bus") -> Ints:
         """Return the node of the bus in `column`, and -1 where it is dead."""

@@ -6,6 +6,7 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.checks import check_net
+from pp_multiobj.data.controllers import RULES
 from pp_multiobj.data.defaults import fill_defaults
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Tables, read_tables
@@ -13,6 +14,8 @@ from pp_multiobj.grid.columns import TABLES, Column
 from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
+from pp_multiobj.model.controls import rule
+from pp_multiobj.model.controls.rule import Rule
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import (
     dc_grid,
@@ -50,11 +53,14 @@ _FILES = (
     groups,
     line_tcsc,
     tcsc,
+    rule,
     branches,
     buses,
 )
 _BUILT_IN = [file.ELEMENT for file in _FILES]
 ELEMENTS = list(_BUILT_IN)
+_BUILT_IN_RULES: dict[type, Rule] = {}
+RULES.update(_BUILT_IN_RULES)
 
 
 def register(element: Element) -> None:
@@ -69,7 +75,7 @@ def register(element: Element) -> None:
     for table, columns in element.columns.items():
         # A new dict, as tables of one kind share theirs.
         TABLES[table] = {name: _completed(name, column) for name, column in columns.items()} | TABLES[table]
-    ELEMENTS.insert(ELEMENTS.index(branches.ELEMENT), element)
+    ELEMENTS.insert(ELEMENTS.index(rule.ELEMENT), element)
 
 
 def _completed(name: str, column: Column) -> Column:
@@ -86,8 +92,23 @@ def unregister(element: Element) -> None:
         TABLES[table] = {name: column for name, column in TABLES[table].items() if name not in columns}
 
 
+def register_rule(controller_class: type, its_rule: Rule) -> None:
+    """Let the controllers of a class act in every model that this process builds from now on."""
+    if not (isinstance(controller_class, type) and isinstance(its_rule, Rule)):
+        raise TypeError("register_rule takes a class of controllers, and an instance of a Rule")
+    if controller_class in RULES:
+        raise ValueError(f"{controller_class.__name__} has a rule already")
+    RULES[controller_class] = its_rule
+
+
+def unregister_rule(controller_class: type) -> None:
+    """Undo `register_rule`."""
+    del RULES[controller_class]
+
+
 def has_registered_elements() -> bool:
-    return ELEMENTS != _BUILT_IN
+    """Tell whether this process has elements or rules that a worker lacks."""
+    return ELEMENTS != _BUILT_IN or RULES != _BUILT_IN_RULES
 
 
 def read_grid(

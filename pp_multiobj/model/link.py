@@ -95,8 +95,10 @@ class Link(PointMapping):
         """Bounds on changes that take variables of their own. They are no part of the child's power flow."""
 
     def allowed_change(self, rows: Rows, name: str) -> Floats:
-        """Return how far a result or setting of each row may differ from its parent's."""
-        return filled(self._allowed_change(rows, name), len(rows))
+        """Return how far a result or setting of each row may differ from its parent's. A controller's is unlinked."""
+        allowed = filled(self._allowed_change(rows, name), len(rows))
+        ruled = self.child.ruled.get((rows.table, name))
+        return allowed if ruled is None else np.where(ruled[rows.positions], np.nan, allowed)
 
     def child_value(self, rows: Rows, column: str) -> Expr:
         """Return a result column at the child."""

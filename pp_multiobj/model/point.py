@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pp_multiobj.arrays import Expr, Floats, Ints, add_up, filled, pick, times, total
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, filled, pick, times, total
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
@@ -77,6 +77,8 @@ class Point:
         """The variables that are powers, with their limit columns. A blank one can leave an objective unbounded."""
         self.settings: list[tuple[str, str]] = []
         """The keys of the `variables` that are settings of devices."""
+        self.ruled: dict[tuple[str, str], Flags] = {}
+        """By table and name of a result or setting, the rows in which it follows from a controller's rule."""
         self.registered_draws: list[tuple[str, Draw]] = []
         """What the devices of `register` take, by bus table. No standard result column has it."""
         self.saturations: list[Saturation] = []

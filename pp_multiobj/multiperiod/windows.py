@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.controllers import refuse_controllers
+from pp_multiobj.data.controllers import active_controllers, refuse_controllers, with_rules
 from pp_multiobj.data.defaults import AVAILABLE_POWER
 from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.tables import Tables, read_tables
@@ -81,8 +81,8 @@ class Periods(NamedTuple):
         before = _initial_powers(tables)
         profiles = with_available_power(profiles, tables)
         first = profiles.net_at(net, 0)
-        # They hold a user's functions and a year of data, and a controller would undo a step's values.
-        first["controller"] = first["controller"].iloc[:0]
+        # The others hold a user's functions and a year of data, and would undo a step's values.
+        first["controller"] = with_rules(active_controllers(first, options))
         for name in ("output_writer", "profiles"):
             first.pop(name, None)
         return cls(first, Timing(profiles, start, final, scheduled, before))

@@ -61,8 +61,8 @@ class KeptModel:
 
 
 def _follows_from_tables(grid: Grid) -> bool:
-    """A registered element may read anything, and a shunt's characteristic is not among the grid's tables."""
-    if has_registered_elements() or grid.tables["shunt"]["step_dependency_table"].any():
+    """A registered element or a rule may read anything, and a shunt's characteristic is not among the grid's tables."""
+    if has_registered_elements() or grid.controllers or grid.tables["shunt"]["step_dependency_table"].any():
         return False
     shaped = (depends_on_p_limits(grid.tables[table]) for table in units.UNIT_TABLES)
     return not (any(shaped) or any((grid.tables[table]["curtailment_group"] != "").any() for table in ("gen", "sgen")))

@@ -20,6 +20,7 @@ from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
@@ -174,6 +175,7 @@ def _run(
     _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=dc) if method == "interior_point" else Operator
+    refuse_controllers(net, study.grid.options, by="a distributed run")
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)

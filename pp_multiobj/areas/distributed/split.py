@@ -62,7 +62,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
     """
     Partition(net)
     settings = read_settings(False, {}, run_control=run_control)
-    refuse_controllers(net, settings.options(net))  # no area's net has them
+    refuse_controllers(net, settings.options(net), by="a distributed run")
     points, refusals = [], []
     for form in ("dc", "ac"):
         try:

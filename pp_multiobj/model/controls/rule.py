@@ -1,0 +1,67 @@
+"""What a class of pandapower's controllers provides to the model, and how all of them take part in it."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, cast
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from pp_multiobj.arrays import Expr, Floats
+from pp_multiobj.data.controllers import RuleScope
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.setpoints import Setpoints
+from pp_multiobj.model.element import Element
+from pp_multiobj.model.point import Point
+
+
+class Rule(RuleScope):
+    """The state in which a class of controllers comes to rest. It holds at every operating point, also after outages.
+
+    Its functions get all devices of one table that are in service and supplied, and the controller of each row.
+    """
+
+    settings: tuple[str, ...] = ()
+    """The results and settings of the devices that follow from the rule. A link does not keep them."""
+
+    @abstractmethod
+    def build(self, point: Point, rows: Rows, controllers: NDArray[Any]) -> None:
+        """Add one equation for each setting, after the devices are built. That of a tap or a shunt is a variable."""
+
+    def apply(self, setpoints: Setpoints, rows: Rows, controllers: NDArray[Any]) -> None:
+        """Copy results into the input tables, as `Element.apply` does. Taps and shunts do that themselves."""
+
+
+def attribute(controllers: NDArray[Any], name: str) -> Floats:
+    """Return a number that each row's controller has."""
+    return np.array([getattr(each, name) for each in controllers], dtype=float)
+
+
+def smooth_clip(x: Expr, lower: Expr, upper: Expr, width: Floats | float) -> Expr:
+    """Return x within its finite bounds. Each corner is rounded, and is off by half of `width`."""
+    return (ca.sqrt((x - lower) ** 2 + width**2) - ca.sqrt((x - upper) ** 2 + width**2) + lower + upper) / 2
+
+
+def ruled_devices(grid: Grid) -> Iterator[tuple[Rule, Rows, NDArray[Any]]]:
+    """Yield each rule with its live devices of one table, and the controller of each."""
+    for (rule, table), controllers in grid.controllers.items():
+        rows = grid.live(table)
+        if len(rows := rows.where(controllers[rows.own_positions].astype(bool))):
+            yield cast(Rule, rule), rows, controllers[rows.own_positions]
+
+
+def build(point: Point) -> None:
+    for rule, rows, controllers in ruled_devices(point.grid):
+        for name in rule.settings:
+            point.ruled.setdefault((rows.table, name), np.zeros(len(rows.labels), dtype=bool))[rows.positions] = True
+        rule.build(point, rows, controllers)
+
+
+def apply(setpoints: Setpoints) -> None:
+    for rule, rows, controllers in ruled_devices(setpoints.grid):
+        rule.apply(setpoints, rows, controllers)
+
+
+ELEMENT = Element(build, apply=apply)
