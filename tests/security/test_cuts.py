@@ -112,10 +112,15 @@ def test_a_limit_that_every_outage_breaks_takes_few_of_them_in(monkeypatch):
     np.testing.assert_allclose(broken.value, 10.0, atol=0.01)
 
 
-def test_a_large_grid_replays_after_every_outage_that_binds():
+def large_grid():
     net, _ = with_emergency_ratings("case500_goc", 1.3)
     net.bus["min_vm_pu_nminus1"], net.bus["max_vm_pu_nminus1"] = 0.85, 1.15
     net.ext_grid[["min_q_mvar_nminus1", "max_q_mvar_nminus1", "max_p_mw_nminus1"]] = -1e9, 1e9, 1e9
+    return net
+
+
+def test_a_large_grid_replays_after_every_outage_that_binds():
+    net = large_grid()
     report = mo.runopp(net, contingencies=[("line", each) for each in range(70, 400)])
     binding = report.contingencies.query("status == 'binding'").index
     assert len(binding) > 2
@@ -123,3 +128,12 @@ def test_a_large_grid_replays_after_every_outage_that_binds():
         flow = flow_after(net, outages_of(label))
         ends = [np.hypot(flow.res_line[f"p_{end}_mw"], flow.res_line[f"q_{end}_mvar"]) for end in ("from", "to")]
         assert (np.fmax(*ends) / net.line.max_s_mva_nminus1).max() < 1 + 1e-5
+
+
+def test_an_outage_near_voltage_collapse_ends_with_its_violation():
+    net = large_grid()
+    report = mo.runopp(net, contingencies=[("line", 58), ("line", 69)], soft_limits=True)
+    lowest = report.violations.query("table == 'bus'").value.min()
+    assert lowest == pytest.approx(flow_after(net, [("line", 58)]).res_bus.vm_pu.min(), abs=1e-5)
+    mo.runopp(net)
+    assert lowest > flow_after(net, [("line", 58)]).res_bus.vm_pu.min()

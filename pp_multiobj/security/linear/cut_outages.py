@@ -20,7 +20,7 @@ from pp_multiobj.optim.problem import Problem, Prohibitive
 from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.limit_rows import Broken, LimitRows
-from pp_multiobj.security.linear.cuts import Cut, CutRows, cuts_at
+from pp_multiobj.security.linear.cuts import Anchor, Cut, CutRows, cuts_at
 from pp_multiobj.security.linear.intact_slopes import IntactSlopes
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.state import ContingencyState, FlowResult
@@ -29,11 +29,10 @@ logger = logging.getLogger(__name__)
 
 _NEW_LIMITS_PER_ROUND, _EARLIER_CUTS = 8, 3
 _ROUNDS, _SMALL_GAPS = (3, 5, 12, 25, 60), (1e-5, 1e-3, 4e-3, 1e-2, 1e-1)
-"""After so many rounds in which no outage has entered, such a gap in a flow's excess counts as small."""
-_OF_A_VOLTAGE = 0.25
-"""The share of that for a voltage, whose excess is in per unit."""
+"""After so many rounds in which no outage has entered, such a gap in the excess counts as small."""
 _OVERSHOOT = 0.5
 _BINDS = 1e-5
+_FIRST_STIFF_ROUND, _LEAST_DISTANCE = 5, 1e-4
 _PENALTY = 1e3
 """What an excess of one costs under soft limits, as a multiple of the objective's steepest slope."""
 
@@ -47,7 +46,6 @@ class _CutLimit:
     entry: int
     edge: float
     slope: float
-    is_voltage: bool
     cuts: list[Cut] = field(default_factory=list)
     raised_for: float = np.inf
     """The gap for which its cuts were last raised, if no new one has been made since."""
@@ -63,6 +61,13 @@ class _CutLimit:
     def allowed(self, values: Values) -> float:
         """Return the excess that soft limits have left it."""
         return self.given_up(values) + values[self.slack][self.entry]
+
+    def next_stiffness(self, u: Floats, excess: float) -> float:
+        """Return the one with which the last cut would have been too high by as much as it was too low."""
+        if not self.cuts:
+            return 0.0
+        last, gap = self.cuts[-1], excess - max(each.value(u) for each in self.cuts)
+        return max(0.0, last.stiffness + 2 * gap / max(last.anchor.distance(u), _LEAST_DISTANCE))
 
     def keep_only(self, cuts: list[Cut]) -> None:
         for each in set(self.cuts).difference(cuts):
@@ -113,8 +118,7 @@ class _CutOutage:
             labels = np.full(len(own), self.case.label, dtype=object)
             added.limits.append(replace(limit, block=variable, rows=own, points=labels))
         for entry, at in enumerate(new.tolist()):
-            is_voltage = self.rows.limits[self.rows.owner[at]].kind == "voltage"
-            self.limits[at] = _CutLimit(variable, slack, entry, self.rows.edge[at], self.rows.slope[at], is_voltage)
+            self.limits[at] = _CutLimit(variable, slack, entry, self.rows.edge[at], self.rows.slope[at])
         return new.tolist()
 
 
@@ -127,6 +131,13 @@ class _IntactSolution:
     @cached_property
     def u(self) -> Floats:
         return np.concatenate([self.values[each] for each in self._screen.intact.own.variables])
+
+    @cached_property
+    def _anchor(self) -> Anchor:
+        point, variables = self._screen.intact.point, self._screen.intact.own.variables
+        is_power = [(each.lower < each.upper) & (each not in (point.va, point.voltages.vm)) for each in variables]
+        entries = np.flatnonzero(np.concatenate(is_power))
+        return Anchor(entries, self.u[entries])
 
     @cached_property
     def _without_outage(self) -> tuple[CompensatedFlow, IntactSlopes] | None:
@@ -143,7 +154,7 @@ class _IntactSolution:
         assert self._without_outage
         base = Linearisation(outage.state, self.values, flow, outage.case if outage.is_plain else None)
         by_intact = IntactSlopes(self._screen.intact, base, self._without_outage[1])
-        return list(cuts_at(base, by_intact, outage.rows, chosen, self.u))
+        return list(cuts_at(base, by_intact, outage.rows, chosen, self.u, self._anchor))
 
 
 class CutOutages:
@@ -163,11 +174,7 @@ class CutOutages:
         # Where a least violation is sought, the answer is not secure anyway.
         is_rough = any(limit.given_up(values) > VIOLATION_TOLERANCE for limit in self._limits)
         gaps = {number: self._gaps(self.outages[number], each, is_rough) for number, each in excess.items()}
-        are_small = all(
-            abs(gap) <= self._small_gap(self.outages[number].limits[at])
-            for number, own in gaps.items()
-            for at, gap in own.items()
-        )
+        are_small = all(abs(gap) <= self._small_gap for own in gaps.values() for gap in own.values())
         broken = [each for number in excess if (each := self.outages[number].broken(flows[number]))]
         for number, own in gaps.items():
             outage = self.outages[number]
@@ -215,7 +222,7 @@ class CutOutages:
         """Let no later objective buy a larger violation than that of the solution which has just passed."""
         for limit in self._limits:
             slack = self._at.values[limit.slack][limit.entry]
-            limit.slack.upper[limit.entry] = slack + self._small_gap(limit) if slack > VIOLATION_TOLERANCE else 0.0
+            limit.slack.upper[limit.entry] = slack + self._small_gap if slack > VIOLATION_TOLERANCE else 0.0
 
     def release(self) -> None:
         """Count the rounds anew, because another optimum is sought."""
@@ -225,16 +232,15 @@ class CutOutages:
     def _limits(self) -> list[_CutLimit]:
         return [limit for each in self.outages.values() for limit in each.limits.values()]
 
-    def _small_gap(self, limit: _CutLimit) -> float:
-        gap = float(np.exp(np.interp(self._rounds, _ROUNDS, np.log(_SMALL_GAPS))))
-        return gap * _OF_A_VOLTAGE if limit.is_voltage else gap
+    @property
+    def _small_gap(self) -> float:
+        return float(np.exp(np.interp(self._rounds, _ROUNDS, np.log(_SMALL_GAPS))))
 
     def _gaps(self, outage: _CutOutage, excess: Floats, is_rough: bool) -> dict[int, float]:
         """Return the true excess less that of the cuts, where it breaks a limit or makes one bind without need."""
-        gaps = {}
+        gaps, small = {}, self._small_gap
         for at, limit in outage.limits.items():
             allowed, modelled = limit.allowed(self._at.values), max(each.value(self._at.u) for each in limit.cuts)
-            small = self._small_gap(limit)
             tolerance = small if is_rough or allowed > VIOLATION_TOLERANCE else VIOLATION_TOLERANCE / 2
             is_loose = modelled > -_BINDS and modelled - excess[at] > small
             if excess[at] > allowed + tolerance or is_loose:
@@ -256,6 +262,7 @@ class CutOutages:
             return self._drop(number)
         for at, cut in zip(chosen, cuts, strict=True):
             limit = outage.limits[at]
+            cut.stiffness = limit.next_stiffness(self._at.u, excess[at]) if self._rounds >= _FIRST_STIFF_ROUND else 0.0
             valid = [each for each in limit.cuts if each.value(self._at.u) <= excess[at]]
             limit.keep_only([*valid[-_EARLIER_CUTS:], cut])
             limit.raised_for = np.inf

@@ -1,13 +1,15 @@
 """A limit after an outage as cuts: convex models of its excess in the intact grid's variables u.
 
-    excess >= constant + slopes u + |bends u - centre|² / 2
+    excess >= constant + slopes u + |bends u - centre|² / 2 + stiffness |powers - those at the power flow|²
 
 A cut has the value and the slopes of one power flow. Its bends are the limit's own curvature, such as that of a squared
-current, without which the next answer would go far along the tangent.
+current, without which the next answer would go far along the tangent. The stiffness stands for the curvature of the
+grid, which is large near voltage collapse. It is mostly zero, and shortens the steps where the cuts keep missing.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +27,17 @@ _LEAST_CURVATURE = 1e-2
 """As a share of the limit's largest."""
 
 
+class Anchor(NamedTuple):
+    """Some entries of u, and their values where a cut was made."""
+
+    entries: Ints
+    values: Floats
+
+    def distance(self, u: Floats) -> float:
+        """Return the square of the distance."""
+        return float(np.sum((u[self.entries] - self.values) ** 2))
+
+
 @dataclass(eq=False)
 class Cut:
     """One model of one limit."""
@@ -33,11 +46,14 @@ class Cut:
     slopes: sp.csr_matrix
     bends: sp.csr_matrix
     centre: Floats
+    anchor: Anchor
+    stiffness: float = 0.0
     place: tuple["CutRows", int] | None = None
     """Where it stands in the OPF."""
 
     def value(self, u: Floats) -> float:
-        return float(self.constant + (self.slopes @ u)[0] + np.sum((self.bends @ u - self.centre) ** 2) / 2)
+        curved = np.sum((self.bends @ u - self.centre) ** 2) / 2 + self.stiffness * self.anchor.distance(u)
+        return float(self.constant + (self.slopes @ u)[0] + curved)
 
     def raised(self, by: float) -> "Cut":
         return replace(self, constant=self.constant + by, place=None)
@@ -47,14 +63,16 @@ class Cut:
             self.place[0].free(self.place[1])
 
 
-def cuts_at(base: Linearisation, by_intact: IntactSlopes, limits: LimitRows, chosen: Ints, u: Floats) -> Iterator[Cut]:
+def cuts_at(
+    base: Linearisation, by_intact: IntactSlopes, limits: LimitRows, chosen: Ints, u: Floats, anchor: Anchor
+) -> Iterator[Cut]:
     """Yield a cut for each of the chosen limit rows, at the power flow of `base`."""
     picking = limits.slope[chosen], limits.at[chosen], np.arange(len(chosen) + 1)
     combination = sp.csr_matrix(picking, (len(chosen), len(base.rows)))
     slopes, excess = by_intact.of(combination, _RESIDUALS_IN_SLOPES), limits.excess(base.rows)[chosen]
     for own, value, weights in zip(slopes, excess - slopes @ u, combination.toarray(), strict=True):
         bends = by_intact.along(_root_of_curvature(base, weights), _RESIDUALS_IN_BENDS)
-        yield Cut(value, own, bends, bends @ u)
+        yield Cut(value, own, bends, bends @ u, anchor)
 
 
 def _root_of_curvature(base: Linearisation, weights: Floats) -> sp.csr_matrix:
@@ -84,6 +102,10 @@ class CutRows:
         self._bending: Block = problem.constrain_sums("bend", summands, self._bend.size)
         self._bending.lower[:] = self._bending.upper[:] = np.concatenate([each.centre for each in cuts])
         summands = [(pick(u, slopes.col) * slopes.data, slopes.row), (self._bend.expr**2 / 2, self._owner)]
+        for row, each in enumerate(cuts):
+            if each.stiffness:
+                squares = (pick(u, each.anchor.entries) - each.anchor.values) ** 2
+                summands.append((each.stiffness * squares, np.full(squares.numel(), row)))
         self._rows: Block = problem.constrain_sums("cuts", [*summands, (-excess, np.arange(len(cuts)))], len(cuts))
         self._rows.upper[:] = [-each.constant for each in cuts]
         for row, each in enumerate(cuts):
