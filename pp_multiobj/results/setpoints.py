@@ -38,7 +38,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
     write_setpoints(net)
     if stamp := read_stamp(net):
         # The results still belong to the net. Whether they are the ones that the stamp was made for does not change.
-        write_stamp(net, stamp.money, stamp.result)
+        write_stamp(net, stamp.money, stamp.secured, stamp.result)
 
 
 def write_setpoints(net: pandapowerNet, grid: Grid | None = None) -> None:

@@ -113,7 +113,7 @@ def _unmatched_rows(net: pandapowerNet) -> Iterator[Fault]:
 
 
 def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
-    found = list(changes(net, stamp.inputs, input_checksums(net)))
+    found = list(changes(net, stamp.inputs, input_checksums(net, stamp.secured)))
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
     if scaled and any(each.table == "load" for each in found) and not unmet_powers(grid_of_results(net)):

@@ -36,12 +36,15 @@ class Stamp(NamedTuple):
 
     money: bool
     """Whether `lam_p` is money."""
+    secured: bool
+    """Whether the OPF had contingencies, so that the emergency limits count."""
     inputs: Checksums
     result: float
 
 
-def write_stamp(net: pandapowerNet, money: bool, result: float | None = None) -> None:
-    stamp = Stamp(bool(money), input_checksums(net), result_checksum(net) if result is None else result)
+def write_stamp(net: pandapowerNet, money: bool, secured: bool, result: float | None = None) -> None:
+    result = result_checksum(net) if result is None else result
+    stamp = Stamp(bool(money), secured, input_checksums(net, secured), result)
     net[_HIDDEN if _HIDDEN in net else _SAVED] = json.dumps(stamp._asdict(), separators=(",", ":"))
 
 
@@ -66,10 +69,7 @@ def result_checksum(net: pandapowerNet) -> float:
     return float(_scaled(cells[np.isfinite(cells)]).sum())
 
 
-def input_checksums(net: pandapowerNet, secured: bool | None = None) -> Checksums:
-    """Whether the OPF was `secured` against contingencies follows by default from the net's results."""
-    if secured is None:
-        secured = "max_vm_pu" in net.res_bus  # the worst value after any contingency
+def input_checksums(net: pandapowerNet, secured: bool) -> Checksums:
     frames = {table: net.get(table) for table in (*TABLES, *UNSUPPORTED_TABLES, *CHARACTERISTICS)}
     tables = [table for table, frame in frames.items() if frame is not None and len(frame.index)]
     sums = {table: _table_sums(net, table, input_columns(net, table, secured)) for table in tables}

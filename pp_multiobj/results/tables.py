@@ -129,7 +129,8 @@ def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bo
     for name, table in results.items():
         if isinstance(table, pd.DataFrame) and "causes_overloading" in table.columns.tolist():
             net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
-    write_stamp(net, money="res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all())
+    is_money = "res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all()
+    write_stamp(net, is_money, secured="max_vm_pu" in results["res_bus"])  # the worst value after any contingency
     if not extra_results:
         drop_extra_results(net)
 

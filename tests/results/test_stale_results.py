@@ -238,6 +238,7 @@ def test_what_holds_after_a_contingency_counts_only_for_a_secured_result(run, ta
     net = pp.from_json_string(pp.to_json(net))
     mo.apply_setpoints(net)
     assert len(mo.settlement(net))
+    net.res_bus, plain.res_bus["max_vm_pu"] = net.res_bus.drop(columns="max_vm_pu"), 1.1  # a user's own edits
     net[table].loc[1, column] = plain[table].loc[1, column] = 10.0
     assert len(mo.settlement(plain))
     with pytest.raises(ValueError, match=f"{table} 1, {column}: changed"):
