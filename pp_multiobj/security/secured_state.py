@@ -107,7 +107,7 @@ class SecuredState:
             return added, switches, true
         if flow.rows is None:
             self._switch(flow, True) if differs and self._switches < _MOST_SWITCHES else self._keep_from_collapse(rows)
-            return [], True, true
+            return added, True, true
         unsafe = gap[is_beyond].max(initial=0.0)
         loose = -true[self._included & (claimed + self._back_off > -_LOOSE)].min(initial=0.0)
         if differs and (unsafe > VIOLATION_TOLERANCE / 2 or loose > _LOOSE):

@@ -237,3 +237,13 @@ def test_a_part_that_an_outage_splits_off_lives_only_with_a_slack_of_its_own(run
     assert np.isnan(after.res_bus.va_degree[1]) == (feeder == "converter")
     if feeder != "converter":
         assert_same_state(after, power_flow(copy.deepcopy(after), run is mo.rundcopp), run is mo.rundcopp)
+
+
+@pytest.mark.slow
+def test_an_outage_that_collapses_at_the_unsecured_optimum_is_secured_up_to_its_voltage_limit():
+    net = corridor(2, r=1.0)
+    net.line["x_ohm_per_km"] *= 6
+    net.line["max_p_mw"], net.gen[["min_q_mvar", "max_q_mvar"]] = 500.0, (-20.0, 20.0)
+    report = mo.runopp(net, contingencies="n-1")
+    assert_secure(net, report)
+    assert flow_after(net, [("line", 0)]).res_bus.vm_pu[1] == pytest.approx(net.bus.min_vm_pu[1], abs=1e-4)
