@@ -98,8 +98,9 @@ class Security:
             if changed or any(vars(added).values()):
                 self._settled = len(self.secured) == count
                 return added if any(vars(added).values()) else True
+        if self._cuts.grant_violations():
+            return True
         self._passed = _joined(values), findings
-        self._cuts.keep_violations()
         return False
 
     def _heaviest(self, solution: Solution) -> Ints:

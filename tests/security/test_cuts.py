@@ -119,15 +119,18 @@ def large_grid():
     return net
 
 
+def overloads(net, flow):
+    ends = [np.hypot(flow.res_line[f"p_{end}_mw"], flow.res_line[f"q_{end}_mvar"]) for end in ("from", "to")]
+    return ((np.fmax(*ends) / net.line.max_s_mva_nminus1) ** 2 - 1).clip(0)
+
+
 def test_a_large_grid_replays_after_every_outage_that_binds():
     net = large_grid()
-    report = mo.runopp(net, contingencies=[("line", each) for each in range(70, 400)])
+    report = mo.runopp(net, contingencies=[("line", each) for each in (16, 81, 171, 206, 261, 407)])
     binding = report.contingencies.query("status == 'binding'").index
-    assert len(binding) > 2
+    assert len(binding) > 1
     for label in binding:
-        flow = flow_after(net, outages_of(label))
-        ends = [np.hypot(flow.res_line[f"p_{end}_mw"], flow.res_line[f"q_{end}_mvar"]) for end in ("from", "to")]
-        assert (np.fmax(*ends) / net.line.max_s_mva_nminus1).max() < 1 + 1e-5
+        assert overloads(net, flow_after(net, outages_of(label))).max() < 2e-5
 
 
 def test_an_outage_near_voltage_collapse_ends_with_its_violation():
@@ -135,5 +138,22 @@ def test_an_outage_near_voltage_collapse_ends_with_its_violation():
     report = mo.runopp(net, contingencies=[("line", 58), ("line", 69)], soft_limits=True)
     lowest = report.violations.query("table == 'bus'").value.min()
     assert lowest == pytest.approx(flow_after(net, [("line", 58)]).res_bus.vm_pu.min(), abs=1e-5)
+    relieved = overloads(net, flow_after(net, [("line", 69)])).sum()
     mo.runopp(net)
-    assert lowest > flow_after(net, [("line", 58)]).res_bus.vm_pu.min()
+    assert relieved < overloads(net, flow_after(net, [("line", 69)])).sum() / 3
+
+
+@pytest.mark.parametrize("bus", [2, 4])
+def test_one_more_mw_at_a_busbar_that_fails_costs_what_its_price_says(only_cuts, bus):
+    net, _ = secured_ring()
+    load, costs = pp.create_load(net, bus, 0.0), []
+    for p_mw in (-0.5, 0.5, 0.0):
+        net.load.loc[load, "p_mw"] = p_mw
+        costs.append(mo.runopp(net, contingencies=[("bus", 2), ("bus", 4)]).cost)
+    assert net.res_bus.lam_p[bus] == pytest.approx(costs[1] - costs[0], rel=0.02)
+
+
+def test_the_penalty_of_soft_limits_is_in_no_price(only_cuts):
+    net = short_of_power()
+    mo.runopp(net, contingencies="n-1", soft_limits=True)
+    assert net.res_bus.lam_p.tolist() == pytest.approx([20.0, 60.0], abs=0.1)

@@ -21,7 +21,7 @@ from pp_multiobj.security.compensation import CompensatedFlow, Linearisation
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.limit_rows import Broken, LimitRows
 from pp_multiobj.security.linear.cuts import Anchor, Cut, CutRows, cuts_at
-from pp_multiobj.security.linear.intact_slopes import IntactSlopes
+from pp_multiobj.security.linear.intact_slopes import IntactSlopes, splits_a_node
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.state import ContingencyState, FlowResult
 
@@ -39,7 +39,10 @@ _PENALTY = 1e3
 
 @dataclass(eq=False)
 class _CutLimit:
-    """One limit after one outage. It bounds an entry of a variable, which is no less than any of its cuts."""
+    """One limit after one outage. It bounds an entry of a variable, which is no less than any of its cuts.
+
+    Under soft limits, an entry of `slack` lets the cuts exceed it at a penalty.
+    """
 
     variable: Variable
     slack: Variable
@@ -57,6 +60,9 @@ class _CutLimit:
     def given_up(self, values: Values) -> float:
         """Return the excess that a search for the least violation has left it."""
         return max(0.0, (values[self.variable][self.entry] - self.edge) * self.slope)
+
+    def paid_for(self, values: Values) -> float:
+        return values[self.slack][self.entry] - self.slack.lower[self.entry]
 
     def allowed(self, values: Values) -> float:
         """Return the excess that soft limits have left it."""
@@ -76,6 +82,7 @@ class _CutLimit:
 
     def retire(self) -> None:
         self.keep_only([])
+        self.slack.lower[self.entry] = self.slack.upper[self.entry] = 0.0
         self.variable.lower[self.entry] = self.variable.upper[self.entry] = self.edge - 1 / self.slope
 
 
@@ -199,6 +206,8 @@ class CutOutages:
         outage = _CutOutage(case, screen.template, screen.limits, is_plain=True)
         if not screen.is_plain[number] or (flow := self._at.power_flow(outage)).rows is None:
             state = ContingencyState(screen.intact, case)
+            if splits_a_node(state.link):
+                return False
             outage = _CutOutage(case, state, LimitRows(state), is_plain=False)
             flow = self._at.power_flow(outage)
         if flow.rows is not None:
@@ -218,11 +227,17 @@ class CutOutages:
             CutRows(added, cuts, stack([each.excess for each in limits]), u)
         self._new = []
 
-    def keep_violations(self) -> None:
-        """Let no later objective buy a larger violation than that of the solution which has just passed."""
-        for limit in self._limits:
-            slack = self._at.values[limit.slack][limit.entry]
-            limit.slack.upper[limit.entry] = slack + self._small_gap if slack > VIOLATION_TOLERANCE else 0.0
+    def grant_violations(self) -> bool:
+        """Widen each limit that the solution has paid to break, and tell whether there was any.
+
+        The next solve then pays no penalty, so its prices are money. After it, no other objective may buy more.
+        """
+        paid = [each for each in self._limits if each.paid_for(self._at.values) > VIOLATION_TOLERANCE]
+        for each in paid:
+            each.slack.lower[each.entry] = self._at.values[each.slack][each.entry] + self._small_gap
+        for each in () if paid else self._limits:
+            each.slack.upper[each.entry] = each.slack.lower[each.entry]
+        return bool(paid)
 
     def release(self) -> None:
         """Count the rounds anew, because another optimum is sought."""

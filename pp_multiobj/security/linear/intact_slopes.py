@@ -9,10 +9,25 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.model.link import Link
 from pp_multiobj.optim.products import join
 from pp_multiobj.security.compensation import Linearisation
 from pp_multiobj.security.linear.moves import without_noise
 from pp_multiobj.security.state import Intact
+
+
+def lasting_nodes(link: Link, table: str) -> Ints:
+    """Return the nodes that the intact grid has too. The open end of a line is not the bus that has failed there."""
+    own, theirs = (each.grid.nodes[table].of_bus for each in (link.child, link.parent))
+    parents = link.parent_nodes[table]
+    return np.flatnonzero((parents >= 0) & (np.isin(np.arange(len(parents)), own) | ~np.isin(parents, theirs)))
+
+
+def splits_a_node(link: Link) -> bool:
+    """Such a node has several prices, which one balance of the intact grid cannot give."""
+    parents = [each[lasting_nodes(link, table)] for table, each in link.parent_nodes.items()]
+    return any(len(np.unique(each)) < len(each) for each in parents)
 
 
 class IntactSlopes:
@@ -56,17 +71,17 @@ class IntactSlopes:
         state, intact = self._base.state, self._without_outage._base.state
         mine, theirs = [], []
         for table, network in state.point.networks.items():
-            before = intact.point.networks[table]
+            before, nodes = intact.point.networks[table], lasting_nodes(state.link, table)
             for own, balance in ((network.p_balance, before.p_balance), (network.q_balance, before.q_balance)):
                 if own and balance:
-                    mine.append(state.power_flow.equations.first[own] + np.arange(own.size))
-                    theirs.append(intact.power_flow.equations.first[balance] + state.link.parent_nodes[table])
+                    mine.append(state.power_flow.equations.first[own] + nodes)
+                    theirs.append(intact.power_flow.equations.first[balance] + state.link.parent_nodes[table][nodes])
         of_intact, at = self._without_outage._of_copy, (join(mine), join(theirs))
         matching = sp.csr_matrix((np.ones(len(at[0])), at), (self._of_copy.shape[0], of_intact.shape[0]))
         return without_noise((self._of_copy - matching @ of_intact)[self._base.active], 1e-9)
 
     @cached_property
-    def _sizes(self) -> np.ndarray:
+    def _sizes(self) -> Floats:
         """How much each residual changes in a usual step, in which a voltage moves far less than a power."""
         assert self._without_outage is not None
         steepest = abs(self._without_outage._of_copy).max(axis=0).toarray().ravel().clip(1.0)

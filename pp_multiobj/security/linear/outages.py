@@ -12,7 +12,7 @@ from pp_multiobj.security.compensation import Linearisation
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.linear.distribution_factors import DistributionFactors, is_linear
-from pp_multiobj.security.linear.intact_slopes import IntactSlopes
+from pp_multiobj.security.linear.intact_slopes import IntactSlopes, splits_a_node
 from pp_multiobj.security.linear.least_moves import Cures
 from pp_multiobj.security.linear.moves import suits
 from pp_multiobj.security.linear.outage_rows import OutageRows
@@ -51,9 +51,7 @@ class LinearOutages:
     def _rows_of(self, number: int, values: Values) -> OutageRows | None:
         intact, case = self._screen.intact, self._screen.cases[number]
         state = ContingencyState(intact, case)
-        # A node that the outage splits has several prices, which one balance of the intact grid cannot give.
-        keeps_nodes = all(len(np.unique(each[each >= 0])) == len(each) for each in state.link.parent_nodes.values())
-        if not (keeps_nodes and suits(state) and is_linear(state, intact)):
+        if splits_a_node(state.link) or not (suits(state) and is_linear(state, intact)):
             return None
         try:
             base = Linearisation(state, values)
