@@ -38,6 +38,7 @@ MAY_IMPORT = {
     "model/forms": "data grid optim model/network/voltage_band",
     "model/network": "data grid optim model model/forms",
     "model/controls": "data grid optim methods/continuation model*",
+    "model/controls/inverter": "data grid optim model model/forms model/controls",
     "model/elements": "data grid optim model model/forms model/network",
     "terms": "data grid optim* methods* model*",
     "results": f"{MODEL} security/summary",
