@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
+from pandapower.control import DERController
 
 from pp_multiobj.data.checks import check_net
 from pp_multiobj.data.controllers import RULES
@@ -15,6 +16,7 @@ from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.model.controls import rule
+from pp_multiobj.model.controls.inverter.rule import InverterRule
 from pp_multiobj.model.controls.rule import Rule
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import (
@@ -59,7 +61,7 @@ _FILES = (
 )
 _BUILT_IN = [file.ELEMENT for file in _FILES]
 ELEMENTS = list(_BUILT_IN)
-_BUILT_IN_RULES: dict[type, Rule] = {}
+_BUILT_IN_RULES: dict[type, Rule] = {DERController: InverterRule()}
 RULES.update(_BUILT_IN_RULES)
 
 

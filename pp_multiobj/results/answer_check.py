@@ -194,7 +194,7 @@ def unmet_powers(grid: Grid) -> list[Fault]:
     vm = net.res_bus["vm_pu"].reindex(net.bus.index).to_numpy(dtype=float)
     for table, column in product(("load", "sgen", "storage"), ("p_mw", "q_mvar")):
         rows = grid.live(table)
-        if not len(rows := rows.where(~rows["controllable"])):
+        if not len(rows := rows.where(~rows["controllable"] & ~grid.is_controlled(rows))):
             continue
         result = net[f"res_{table}"][column].reindex(rows.index).to_numpy(dtype=float)
         given = rows[column] * rows["scaling"]

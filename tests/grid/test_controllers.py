@@ -20,7 +20,6 @@ CONTROLLERS = {
     "DiscreteTapControl": lambda net: control.DiscreteTapControl(net, 0, 1.02, 1.04),
     "ContinuousTapControl": lambda net: control.ContinuousTapControl(net, 0, 1.03),
     "DiscreteShuntController": lambda net: control.DiscreteShuntController(net, 0, 1.0),
-    "DERController": lambda net: control.DERController(net, 0),
     "Thermostat": lambda net: Thermostat(net, "load", "p_mw", 0),
 }
 STUDIES = {

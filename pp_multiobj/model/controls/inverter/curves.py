@@ -1,0 +1,74 @@
+"""Piecewise linear curves, which may jump, as formulas that are exact or smooth enough for Newton's method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pp_multiobj.arrays import Expr
+
+ROUNDING = 1e-5
+"""In shares of the rating. A rounded corner is off by half of this."""
+RAMP = 1e-4
+"""The width of the ramp that stands for a jump where the argument is a variable."""
+_NARROW_RAMP = 1e-10
+"""Where the argument is data. It lets a power that equals the rating count as equal after the change to per unit."""
+
+
+def larger(first: Expr, second: Expr, rounding: float) -> Expr:
+    """Return max(a, b) as (a + b + √((a - b)² + rounding²)) / 2."""
+    if not rounding:
+        return ca.fmax(first, second)
+    return (first + second + ca.sqrt((first - second) ** 2 + rounding**2)) / 2
+
+
+def smaller(first: Expr, second: Expr, rounding: float) -> Expr:
+    return -larger(-first, -second, rounding)
+
+
+def clip(x: Expr, lower: Expr, upper: Expr, rounding: float) -> Expr:
+    """Return x within bounds, of which the lower is not above the upper."""
+    return larger(x, lower, rounding) - larger(x, upper, rounding) + upper
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Straight lines through points, and level beyond the ends. Where two points share their x, it jumps."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+    jumps_after: tuple[float, ...] = ()
+    """The x at which it still has the value from the left. At other jumps it has that from the right."""
+
+    @classmethod
+    def through(cls, x: ArrayLike, y: ArrayLike) -> "Curve":
+        """Return the curve of `np.interp`, or raise `ValueError`."""
+        x, y = (np.array(each, dtype=float, ndmin=1) for each in (x, y))
+        if x.shape != y.shape or not len(x) or not np.isfinite([x, y]).all() or (x[1:] < x[:-1]).any():
+            raise ValueError("a curve needs a number for each of its points, and those in rising order")
+        return cls(tuple(x.tolist()), tuple(y.tolist()))
+
+    def at(self, x: Expr, rounding: float) -> Expr:
+        """Return the values, which are exact if `rounding` is zero."""
+        value = ca.DM.ones(x.shape[0]) * self.y[0]
+        for (left, right), (first, last) in zip(pairwise(self.x), pairwise(self.y), strict=True):
+            rise = last - first
+            if rise and left < right:
+                value = value + clip((x - left) * (rise / (right - left)), min(rise, 0), max(rise, 0), rounding)
+            elif rise:
+                begin, end = self._ramp(left, RAMP if rounding else _NARROW_RAMP)
+                share = clip((x - begin) / (end - begin), 0, 1, 0)
+                value = value + rise * share**2 * (3 - 2 * share)
+        return value
+
+    def ramps(self) -> Iterator[tuple[float, float]]:
+        """Yield the ranges of x in which the rounded curve is wrong, as it climbs a jump."""
+        for (left, right), (first, last) in zip(pairwise(self.x), pairwise(self.y), strict=True):
+            if left == right and first != last:
+                yield self._ramp(left, RAMP)
+
+    def _ramp(self, at: float, width: float) -> tuple[float, float]:
+        return (at, at + width) if at in self.jumps_after else (at - width, at)

@@ -1,0 +1,132 @@
+"""The equations and limits of inverters at an operating point."""
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from pp_multiobj.arrays import Expr, Floats, add_up, pick, symbolic
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.grid.columns import GENERATORS
+from pp_multiobj.model.controls.inverter.curves import ROUNDING, smaller
+from pp_multiobj.model.controls.inverter.jumps import avoid_ramps
+from pp_multiobj.model.controls.inverter.response import Inverters
+from pp_multiobj.model.forms import PerForm
+from pp_multiobj.model.point import Point
+
+_VOLTAGE_DOUBT = 1e-7
+"""How far the voltage of a power flow may be from that of the optimum."""
+
+
+def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
+    """Set Q = q(v, P), and P = min(the row's P, what the saturation leaves). `scaling` applies to the outcome."""
+    vm, sn_mva = point.voltage(rows), inverters.sn_mva
+    given_p, given_q = (_given_share(point, rows, column, sn_mva) for column in ("p_mw", "q_mvar"))
+    p = ca.fmax(given_p, 0)
+    if inverters.law.gives_way:
+        p = ca.fmin(p, inverters.most_s)
+    if inverters.law.gives_way == "p":
+        # Q may depend on the P that it leaves, so this takes a variable.
+        start = inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] / sn_mva)
+        room = point.variable(rows, "room for p", start).expr
+        q = inverters.q_at(vm, ca.fmin(p, room), given_q, 0.0)
+        point.problem.equate(f"{rows.table}.saturate_sn_mva", room - inverters.room_beside(q, ROUNDING))
+        p = smaller(p, room, ROUNDING)
+    else:
+        q = inverters.q_at(vm, p, given_q, 0.0)
+    avoid_ramps(point.problem, inverters.law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
+    rating = _rating(point, rows, sn_mva * rows["scaling"])
+    _replace_powers(point, rows, p_mw=p * rating, q_mvar=q * rating)
+
+
+def _fixed_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
+    """Set P to what the saturation leaves at 1 p.u."""
+    sn_mva = inverters.sn_mva
+    p = ca.fmax(_given_share(point, rows, "p_mw", sn_mva), 0)
+    if inverters.law.gives_way:
+        p = ca.fmin(p, inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] / sn_mva))
+    _replace_powers(point, rows, p_mw=p * _rating(point, rows, sn_mva * rows["scaling"]))
+
+
+def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
+    """Add Q = q(v, P), or the area as limits if there is no Q model. P stays where the controller leaves it."""
+    law, vm, rating = inverters.law, point.voltage(rows), _rating(point, rows, inverters.sn_mva)
+    p, q = (_power(point, rows, column) / rating for column in ("p_mw", "q_mvar"))
+    most_mw = inverters.most_s * inverters.sn_mva
+    _limit_active_power(point, rows, most_mw if law.gives_way == "q" else np.full(len(rows), np.nan))
+    if law.formula is not None:
+        _follow(point, rows, (q - inverters.q_at(vm, p, None, ROUNDING)) * rating)
+    elif bounds := inverters.q_range(vm, p, ROUNDING):
+        for excess in (bounds[0] - q, q - bounds[1]):
+            # An area may shrink to a line, which would leave the solver no interior.
+            block = point.problem.constrain(f"{rows.table}.pqv_area", (excess - ROUNDING / 2) * rating)
+            point.limit(rows, "pqv_area", block, "q", point.base, bound=np.zeros(len(rows)), upper=True)
+    if law.gives_way == "p" or (law.gives_way and law.formula is None):
+        block = point.problem.constrain(f"{rows.table}.saturate_sn_mva", (p**2 + q**2) / inverters.most_s**2)
+        limited = _with_column(rows, "saturate_sn_mva", most_mw)
+        point.limit_magnitude(limited, "saturate_sn_mva", block, most_mw, np.arange(len(rows)), squared=True)
+    avoid_ramps(point.problem, law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
+    highest = np.fmin(rows["max_p_mw"] / inverters.sn_mva, np.inf)
+    avoid_ramps(point.problem, law.curves_by_p(), p, doubt=0.0, highest=highest)
+
+
+def _dispatched_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
+    """Limit P to what the saturation leaves at 1 p.u."""
+    sn_mva = inverters.sn_mva
+    most = inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] * rows["scaling"] / sn_mva)
+    _limit_active_power(point, rows, most * sn_mva)
+
+
+build_fixed = PerForm("inverters", ac=_fixed_ac, dc=_fixed_dc)
+build_dispatched = PerForm("inverters", ac=_dispatched_ac, dc=_dispatched_dc)
+
+
+def _rating(point: Point, rows: Rows, sn_mva: Floats) -> Expr:
+    return point.problem.parameter(f"{rows.table}.sn_mva", sn_mva / point.base).expr
+
+
+def _given_share(point: Point, rows: Rows, column: str, sn_mva: Floats) -> Expr:
+    """Return a set point as the controller reads it: before `scaling`, and as a share of the rating."""
+    power = point.given(rows, column, rows[column] * rows["scaling"] / point.base)
+    return power / _rating(point, rows, sn_mva * np.where(rows["scaling"] == 0, 1.0, rows["scaling"]))
+
+
+def _power(point: Point, rows: Rows, column: str) -> Expr:
+    return pick(point.outputs.column(rows.table, column), rows.positions) / point.base
+
+
+def _replace_powers(point: Point, rows: Rows, **powers: Expr) -> None:
+    """The units are connected with their set points already, so this draws the difference."""
+    changes = {column: symbolic(power) - _power(point, rows, column) for column, power in powers.items()}
+    sign, q_change = -1 if rows.table in GENERATORS else 1, changes.get("q_mvar")
+    point.draw(rows, sign * changes["p_mw"], None if q_change is None else sign * q_change)
+    for column, power in powers.items():
+        point.outputs.replace(rows, column, power * point.base)
+    for place, (units, q) in enumerate(point.reactive_support if q_change is not None else ()):
+        if units.table == rows.table and rows.positions[0] in units.positions:
+            at = np.searchsorted(units.positions, rows.positions)
+            point.reactive_support[place] = units, q + add_up(q_change, at, len(units))
+
+
+def _with_column(rows: Rows, name: str, values: Floats) -> Rows:
+    column = np.full(len(rows.labels), np.nan)
+    column[rows.positions] = values
+    return replace(rows, columns=rows.columns | {name: column})
+
+
+def _follow(point: Point, rows: Rows, gap: Expr) -> None:
+    """Add gap = 0, which takes the place of the OPF's choice of Q. Q limits that only deny it that choice go."""
+    for column in ("min_q_mvar", "max_q_mvar"):
+        point.remove_limits(rows.where(rows["min_q_mvar"] == rows["max_q_mvar"]), column)
+    point.problem.equate(f"{rows.table}.q_model", gap)
+    point.ruled.setdefault((rows.table, "q_mvar"), np.zeros(len(rows.labels), dtype=bool))[rows.positions] = True
+
+
+def _limit_active_power(point: Point, rows: Rows, most_mw: Floats) -> None:
+    """Add 0 <= P <= `most_mw`. The controller turns a negative P into zero."""
+    floor = np.where(rows["min_p_mw"] >= 0, np.nan, 0.0)
+    for variable, entries, places in point.entries(rows, "p_mw"):
+        own = rows.where(places)
+        for column, bound, upper in (("min_p_mw", floor, False), ("saturate_sn_mva", most_mw, True)):
+            edge = bound[places]
+            point.limit(own, column, variable, "p", point.base, at=entries, bound=edge, upper=upper, stop=edge)
