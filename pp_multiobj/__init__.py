@@ -50,6 +50,7 @@ from pp_multiobj.terms.generation import Curtailment, Emissions
 from pp_multiobj.terms.goal import Goal, PowerFactorGoal
 from pp_multiobj.terms.impact import ImpactIndex, ParallelFlow
 from pp_multiobj.terms.operation import Losses, ReactiveSupport, VoltageDeviation
+from pp_multiobj.terms.peak import Import, Peak
 from pp_multiobj.terms.priorities import Lexicographic
 from pp_multiobj.terms.redispatch import Redispatch
 
@@ -74,6 +75,7 @@ __all__ = [
     "Generation",
     "Goal",
     "ImpactIndex",
+    "Import",
     "Infeasible",
     "InterfaceFlow",
     "InteriorPointCoordinator",
@@ -86,6 +88,7 @@ __all__ = [
     "MaxLoading",
     "Operator",
     "ParallelFlow",
+    "Peak",
     "PowerFactorGoal",
     "ReactiveSupport",
     "Redispatch",

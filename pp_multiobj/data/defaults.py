@@ -9,6 +9,7 @@ from pp_multiobj.data.capability_curves import has_curve
 from pp_multiobj.data.controllers import only_sets_values
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Rows, Tables
+from pp_multiobj.grid.columns import OVER_TIME
 
 RATED_TABLES = ("line", "trafo", "trafo3w", "line_dc")
 AVAILABLE_POWER = {("sgen", "p_mw"), ("sgen", "scaling")}
@@ -82,17 +83,48 @@ def _cap_at_available_power(tables: Tables) -> None:
         _set(tables, rows, min_p_mw=lowest, max_p_mw=np.fmin(rows["max_p_mw"], available))
 
 
+def efficiency_share(one_way: Floats, round_trip: Floats) -> Floats:
+    """Return the share of the energy that is left after charging or discharging. A blank takes half the round trip."""
+
+    def as_share(efficiency: Floats) -> Floats:
+        # No storage unit has an efficiency of 1 % or less, so such a number is a share already.
+        return np.where(efficiency <= 1, efficiency, efficiency / 100)
+
+    return np.where(np.isnan(one_way), np.sqrt(np.fmin(as_share(round_trip), 1.0)), as_share(one_way))
+
+
+def _level_power(tables: Tables) -> Floats:
+    """Return the P at which each storage unit just passes on its inflow, or makes up for its outflow."""
+
+    def read(name: str) -> Floats:
+        return tables.read_column("storage", name, OVER_TIME["storage"][name])
+
+    rows = tables["storage"]
+    if not (inflow := read("inflow_mw")).any():
+        return np.zeros(len(rows))
+    charging, discharging = (
+        efficiency_share(np.where(tables.is_blank(rows, name), np.nan, read(name)), read("efficiency_percent"))
+        for name in ("charge_efficiency_percent", "discharge_efficiency_percent")
+    )
+    return -inflow * np.where(inflow > 0, discharging, 1 / charging)
+
+
 def _stop_empty_and_full_storage(tables: Tables) -> None:
+    """An empty unit's energy cannot fall, and a full one's cannot rise."""
     rows = tables["storage"]
     soc, least, most = (tables.numbers(rows, name) for name in ("soc_percent", "min_e_mwh", "max_e_mwh"))
     with np.errstate(invalid="ignore"):  # 0 % of an infinite capacity
         is_empty = (soc <= 0) | ((least > 0) & (soc / 100 * most <= least * (1 + 1e-9)))
     is_full, is_dispatched = soc >= 100, rows["in_service"] & rows["controllable"]
+    when_empty = _level_power(tables)
+    when_full = when_empty.clip(0)  # it spills its inflow
+    runs_out = is_empty & (rows["max_p_mw"] < when_empty)
     for bad, problem in (
-        (is_empty & (rows["max_p_mw"] < 0), "says that it is empty, but max_p_mw makes it discharge"),
-        (is_full & (rows["min_p_mw"] > 0), "says that it is full, but min_p_mw makes it charge"),
+        (runs_out & (when_empty <= 0), "says that it is empty, but max_p_mw makes it discharge"),
+        (runs_out & (when_empty > 0), "says that it is empty, but max_p_mw cannot make up for its negative inflow_mw"),
+        (is_full & (rows["min_p_mw"] > when_full), "says that it is full, but min_p_mw makes it charge"),
     ):
         rows.refuse(is_dispatched & bad, "soc_percent", problem)
-    lowest = np.where(is_empty, np.fmax(rows["min_p_mw"], 0.0), rows["min_p_mw"])
-    highest = np.where(is_full, np.fmin(rows["max_p_mw"], 0.0), rows["max_p_mw"])
+    lowest = np.where(is_empty, np.fmax(rows["min_p_mw"], when_empty), rows["min_p_mw"])
+    highest = np.where(is_full, np.fmin(rows["max_p_mw"], when_full), rows["max_p_mw"])
     _set(tables, rows, min_p_mw=lowest, max_p_mw=highest)

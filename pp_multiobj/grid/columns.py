@@ -277,6 +277,11 @@ OVER_TIME: dict[str, dict[str, Column]] = dict.fromkeys(
         "self_discharge_percent_per_hour": Column(
             "number", 0.0, "not negative", meaning="the share of its energy that it loses"
         ),
+        "inflow_mw": Column(
+            "number",
+            0.0,
+            meaning="energy from outside the grid, which may be spilt; negative for a vehicle that drives",
+        ),
         "min_final_soc_percent": _own(
             "number", "the least charge at the end; blank: that at the start", "not negative"
         ),

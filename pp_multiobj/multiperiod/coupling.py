@@ -56,13 +56,19 @@ class TimeSteps(Coupling):
         """Return each storage unit's energy at the start, which the OPF chooses for a cycle."""
         return self._stored.start_mwh(solution, self.timing.start_mwh) if self._stored else self.timing.start_mwh
 
+    def spill_mw(self, answer: Answer) -> Floats | None:
+        """Return what each storage unit spills in each step, or None if the OPF schedules no unit."""
+        if not self._stored:
+            return None
+        return self._stored.spill_mw(answer.solution, self.start_mwh(answer.solution), _storage_mw(answer))
+
     def report(self, answer: Answer) -> None:
         """Recompute the stored energy from the powers in the result tables, which leave no room for a hidden loss."""
-        if not self._stored:
+        if (spill_mw := self.spill_mw(answer)) is None:
             return
         timing, tables, start = self.timing, answer.model.grid.tables, self.start_mwh(answer.solution)
         data, p_mw = StorageData.of(tables, timing.profiles), _storage_mw(answer)
-        energy = data.energy(start, p_mw)
+        energy = data.energy(start, p_mw, spill_mw)
         beyond = np.maximum(data.lowest - energy, energy - data.highest).max(axis=0)
         beyond = np.fmax(beyond, timing.final_mwh - energy[-1])
         beyond = np.fmax(beyond, np.where(np.isnan(timing.start_mwh), np.abs(energy[-1] - start), 0.0))
@@ -78,9 +84,9 @@ class TimeSteps(Coupling):
     def carry_over(self, answer: Answer, count: int) -> Self:
         """Hand on the stored energy, the last powers and positions, and the worst values so far."""
         energy = self.start_mwh(answer.solution)
-        if len(energy):
-            data = StorageData.of(answer.model.grid.tables, self.timing.profiles.take(0, count))
-            energy = data.energy(energy, _storage_mw(answer)[:count])[-1]
+        if (spill_mw := self.spill_mw(answer)) is not None:
+            data = StorageData.of(answer.model.grid.tables, self.timing.profiles)
+            energy = data.energy(energy, _storage_mw(answer), spill_mw)[count - 1]
         before, extremes = self._values_in(answer, count - 1), self._extremes(answer, count)
         return replace(self, timing=replace(self.timing, start_mwh=energy, before=before, extremes=extremes))
 

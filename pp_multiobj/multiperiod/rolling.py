@@ -18,7 +18,7 @@ from pp_multiobj.multiperiod.windows import Periods, Window, over_steps, solve_w
 from pp_multiobj.study.cache import RunCache
 from pp_multiobj.study.coupling import Answer, Coupling
 from pp_multiobj.study.settings import Settings
-from pp_multiobj.terms.algebra import Constraint, WeightedSum, as_constraints
+from pp_multiobj.terms.algebra import Constraint, WeightedSum, all_terms, as_constraints
 from pp_multiobj.terms.priorities import Lexicographic
 
 _MOST_GROWTH, _SMALL_BUS_STEPS = 4, 20_000
@@ -61,8 +61,8 @@ class Rolling:
         self._with_allowance = _terms_with_allowance(objective)
         """Their worst value is not carried over, as each window would add the allowance to it."""
         given = as_constraints(settings.constraints)
-        self._in_each_step = [each for each in given if not each.spans_steps]
-        self._budgets = [side for each in given if each.spans_steps for side in each.one_sided()]
+        self._in_each_window = [each for each in given if not _is_budget(each)]
+        self._budgets = [side for each in given if _is_budget(each) for side in each.one_sided()]
         for each in self._budgets if size < self._count else ():
             if not all(isinstance(term, Total) for term, _ in (each.left - each.right).parts):
                 raise ValueError(f"With a window, a budget can only compare Total terms and numbers, unlike {each!r}")
@@ -119,7 +119,7 @@ class Rolling:
             no_target = np.full(len(timing.scheduled), np.nan)
             timing = replace(timing, final_mwh=self._final_energy(timing, last) if targets else no_target)
         budgets = [] if not links else self._shares(start, last) if targets or is_last else self._only_counted()
-        settings = replace(self._settings, constraints=[*self._in_each_step, *budgets], couplings=start.couplings)
+        settings = replace(self._settings, constraints=[*self._in_each_window, *budgets], couplings=start.couplings)
         keep = last - start.first - (0 if is_last else self._overlap)
         try:
             answer = solve_window(self._periods._replace(timing=timing), settings, self._objective, self._cache)
@@ -170,6 +170,11 @@ class Rolling:
         spent = [_spent(each.left - each.right, window, hours) for each in self._budgets]
         couplings = tuple(carried or given for carried, given in zip(own, self._settings.couplings, strict=True))
         return _Start(start.first + count, timing, start.spent + spent, couplings)
+
+
+def _is_budget(constraint: Constraint) -> bool:
+    """Peaks carry over, so a constraint on them alone needs no sharing out among the windows."""
+    return any(term.spans_steps for term in all_terms([constraint.left, constraint.right]))
 
 
 def _terms_with_allowance(objective: Any) -> set[str]:

@@ -46,8 +46,8 @@ def run_multiperiod(
 ) -> Schedule:
     """Solve one OPF over several time steps, with storage, ramps and budgets. The net is left as it is.
 
-    The objective is summed over the steps, each times its hours, except that `MaxLoading` counts in the step in
-    which it is highest. A constraint holds in every step.
+    The objective is summed over the steps, each times its hours, except that a `Peak` and `MaxLoading` count in the
+    step in which they are highest. A constraint holds in every step.
 
     Args:
         net: The grid. Cells without a profile keep their value in all steps.

@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.stored_energy import StorageData
@@ -35,7 +35,7 @@ class Schedule(Readable):
         hours: The length of each step.
         cost: The money for all steps. Like `objective`, it leaves out those that have failed.
         failures: By step, the `message` and the `error` of those that `continue_on_divergence` has left blank.
-        objective: Each term's sum over the steps. For `MaxLoading` it is their highest value.
+        objective: Each term's sum over the steps. For a `Peak` and `MaxLoading` it is their highest value.
         binding: The binding limits, each with its `step`. That of a budget is blank.
         violations: The limits that are broken, with their steps. It lists those that a set point overrides, and
             others only if `soft_limits` is set.
@@ -92,14 +92,19 @@ class Schedule(Readable):
         self.rounding_cost = sum(rounded) if rounded else None
         self.storage_cost = sum(window.storage_cost or 0.0 for window in windows)
         self._after = {step: window.report._net_after for window in windows for step in window.steps}
-        self._stored = self._stored_energy() if len(self._net.storage) else {}
+        self._stored = self._stored_energy(windows, periods.timing.scheduled) if len(self._net.storage) else {}
 
-    def _stored_energy(self) -> dict[str, Floats]:
-        data = StorageData.of(Tables(self._net), self._profiles)
-        energy = data.energy(self._start_mwh, self["res_storage.p_mw"].to_numpy())
+    def _stored_energy(self, windows: Sequence[Window], scheduled: Flags) -> dict[str, Floats]:
+        data, p_mw = StorageData.of(Tables(self._net), self._profiles), self["res_storage.p_mw"].to_numpy()
+        spill_mw = data.spill(self._start_mwh, p_mw)
+        if planned := [window.spill_mw for window in windows if window.spill_mw is not None]:
+            spill_mw = np.where(scheduled, np.concatenate(planned), spill_mw)
+        energy = data.energy(self._start_mwh, p_mw, spill_mw)
         energy = np.where(data.is_beyond(energy), energy, np.clip(energy, data.lowest, data.highest))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return {"e_mwh": energy, "soc_percent": 100 * energy / data.highest}
+            stored = {"e_mwh": energy, "soc_percent": 100 * energy / data.highest}
+        has_inflow = "inflow_mw" in self._net.storage
+        return stored | {"spill_mw": spill_mw} if has_inflow else stored
 
     def __len__(self) -> int:
         return len(self.steps)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
+from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.multiperiod.horizon import Horizon
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
 from pp_multiobj.optim.blocks import Variable
@@ -18,9 +19,10 @@ _VAST = 1e3
 class StoredEnergy:
     """Adds, for each scheduled unit and step, with the charging power c >= 0 and the discharging power d >= 0:
 
-        P = c - d,    E = retained E_before + hours (charging c - d / discharging),    c d = 0.
+        P = c - d,    E = retained E_before + hours (charging c - d / discharging + inflow - spill),    c d = 0.
 
-    A unit without losses needs neither c nor d. Each unit's variables are in shares of its own size.
+    The spill lies between 0 and the inflow. A unit without losses needs neither c nor d. Each unit's variables are in
+    shares of its own size.
     """
 
     def __init__(self, horizon: Horizon) -> None:
@@ -38,16 +40,19 @@ class StoredEnergy:
             for each in (data.hours, data.charging, data.discharging, data.retained, data.lowest, data.highest)
         )
         given = timing.start_mwh[units] / size
-        is_free = np.isnan(given)
+        self._is_cyclic = is_free = np.isnan(given)
         guess = np.where(is_free, np.minimum(highest[: len(units)] / size, 1) / 2, given)
         self._start = problem.variable(
             "storage.start", guess, np.where(is_free, -np.inf, given), np.where(is_free, np.inf, given)
         )
         energy = problem.variable("storage.e", np.tile(guess, steps))
+        self._energy = energy
         self._energies = stack([self._start.expr, energy.expr])
         p = pick(horizon.column("storage", "p_mw"), entries) / sizes
         everything, last = np.arange(len(entries)), np.arange(len(entries) - len(units), len(entries))
         gain = energy.expr - pick(self._energies, everything) * retained
+        if data.inflow[:, units].any():
+            gain = gain - _kept_inflow(problem, data.inflow.ravel()[entries] * hours / sizes)
         is_lossy = charging * discharging < 1
         if len(ideal := np.flatnonzero(~is_lossy)):
             problem.equate("storage.energy", pick(gain - p * hours, ideal))
@@ -89,27 +94,74 @@ class StoredEnergy:
 
     def _tie_reserves(self, horizon: Horizon) -> None:
         """The points that have such variables are built one by one."""
+        problem, (lowest, highest) = horizon.problem, RESERVE_ENDS
+        self._corrective_mw = np.zeros_like(self._data.inflow)
         for step, point in enumerate(horizon.points):
-            for side, end in enumerate(RESERVE_ENDS):
-                for rows, variable in point.variables.get(("storage", end), ()):
-                    mw = self._power_range(step, rows.positions)[side]
-                    horizon.problem.equate("storage.reserve", variable.expr - mw / horizon.base)
+            for rows, variable in point.variables.get(("storage", lowest), ()):
+                least = self._least_power(problem, step, rows.positions)
+                problem.equate("storage.reserve", variable.expr - least / horizon.base)
+            for rows, variable in point.variables.get(("storage", highest), ()):
+                problem.equate("storage.reserve", variable.expr - self._most_power(step, rows.positions) / horizon.base)
+                self._corrective_mw[step, rows.positions] = np.fmin(rows["max_p_mw"], UNLIMITED)
 
-    def _power_range(self, step: int, positions: Ints) -> tuple[Expr, Expr]:
-        """Return the least and the most MW that some scheduled units could keep up through a step, by its number."""
-        data, places = self._data, np.searchsorted(self._units, positions)
-        retained, lowest, highest = (each[step, positions] for each in (data.retained, data.lowest, data.highest))
-        charging, discharging = data.charging[step, positions], data.discharging[step, positions]
-        size, hours = self._size[places], data.hours[step, 0]
-        left = pick(self._energies, step * len(self._units) + places) * (size * retained)
-        room = np.minimum(highest, _VAST * size) - left * (highest < _VAST * size)
-        return (lowest - left) * (discharging / hours), room / (charging * hours)
+    def _left(self, step: int, positions: Ints) -> tuple[Expr, Floats]:
+        """Return the MWh that some scheduled units retain from before a step, by its number, and their sizes."""
+        places = np.searchsorted(self._units, positions)
+        size, retained = self._size[places], self._data.retained[step, positions]
+        return pick(self._energies, step * len(self._units) + places) * (size * retained), size
+
+    def _least_power(self, problem: Problem, step: int, positions: Ints) -> Expr:
+        """Return the least MW that the units could keep up through a step. What a drive lacks has to be charged."""
+        data, (left, size) = self._data, self._left(step, positions)
+        charging, discharging, inflow = (
+            each[step, positions] for each in (data.charging, data.discharging, data.inflow)
+        )
+        hours = data.hours[step, 0]
+        needed = data.lowest[step, positions] - inflow * hours
+        least = (needed - left) * (discharging / hours)
+        if (drives := (inflow < 0) & (charging * discharging < 1)).any():
+            lacking = problem.variable(
+                "storage.lacking", np.zeros(len(size)), 0.0, np.where(drives, needed / size, 0.0)
+            )
+            problem.constrain(
+                "storage.lacking", pick(lacking.expr - (needed - left) / size, np.flatnonzero(drives)), lower=0.0
+            )
+            least = least + lacking.expr * (size * (1 / charging - discharging) / hours)
+        return least
+
+    def _most_power(self, step: int, positions: Ints) -> Expr:
+        """Return the most MW that the units could take through a step, while they spill their inflow."""
+        data, (left, size) = self._data, self._left(step, positions)
+        highest, hours = data.highest[step, positions], data.hours[step, 0]
+        outflow = -data.inflow[step, positions].clip(max=0)
+        room = np.minimum(highest, _VAST * size) + outflow * hours - left * (highest < _VAST * size)
+        return room / (data.charging[step, positions] * hours)
+
+    def spill_mw(self, solution: Solution, start: Floats, p_mw: Floats) -> Floats:
+        """Return the least spill that goes with these powers. The solver's own is arbitrary where energy is plenty."""
+        data, units = self._data, self._units
+        if not (data.inflow > 0).any():
+            return np.zeros_like(p_mw)
+        solved = np.full(data.inflow.shape, np.nan)
+        solved[:, units] = solution.values[self._energy].reshape(-1, len(units)) * self._size
+        ceiling = np.full(data.inflow.shape, np.nan)
+        # The room that the solver has left for corrective charging stays free, and a cycle closes.
+        intake = data.hours * data.charging * self._corrective_mw
+        roomy = (data.highest - intake) / data.retained
+        ceiling[:-1] = np.where(self._corrective_mw[1:] > 0, np.maximum(solved[:-1], roomy[1:]), np.nan)
+        ceiling[-1, units[self._is_cyclic]] = start[units[self._is_cyclic]]
+        return data.spill(start, p_mw, ceiling)
 
     def start_mwh(self, solution: Solution, given: Floats) -> Floats:
         """Return each unit's energy at the start, with the OPF's choice where `given` has none."""
         start = given.copy()
         start[self._units] = solution.values[self._start] * self._size
         return start
+
+
+def _kept_inflow(problem: Problem, inflow: Floats) -> Expr:
+    """Return the inflow less its spill. An outflow is taken in full."""
+    return problem.variable("storage.inflow", np.minimum(inflow, inflow / 2), inflow.clip(max=0), inflow).expr
 
 
 def _limit_turnover(problem: Problem, c: Variable, d: Variable, most_c: Floats, most_d: Floats) -> None:

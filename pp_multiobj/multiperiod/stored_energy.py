@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.defaults import efficiency_share
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.multiperiod.profiles import Profiles
@@ -20,7 +21,7 @@ _SIMBENCH_EFFICIENCY, _SIMBENCH_DAILY_LOSS = "efficiency_percent", "self-dischar
 class StorageData:
     """Arrays of steps by rows of `net.storage`. With P positive while it charges, the energy after a step is
 
-    E = retained E_before + hours (charging max(P, 0) - max(-P, 0) / discharging).
+    E = retained E_before + hours (charging max(P, 0) - max(-P, 0) / discharging + inflow - spill).
     """
 
     hours: Floats
@@ -29,32 +30,56 @@ class StorageData:
     charging: Floats
     discharging: Floats
     retained: Floats
+    inflow: Floats
 
     @classmethod
     def of(cls, tables: Tables, profiles: Profiles) -> "StorageData":
         def read(name: str) -> Floats:
             return profiles.column(tables, "storage", name)
 
-        def read_or(name: str, otherwise: Floats) -> Floats:
+        def read_or(name: str, otherwise: Floats | float) -> Floats:
             is_blank = np.isnan(profiles.filled_in(tables.numbers(tables["storage"], name), ("storage", name)))
             return np.where(is_blank, otherwise, read(name))
 
         round_trip, daily_loss = _losses_of_simbench(tables, profiles)
         charging, discharging = (
-            _as_share(read_or(f"{way}_efficiency_percent", np.sqrt(round_trip))) for way in ("charge", "discharge")
+            efficiency_share(read_or(f"{way}_efficiency_percent", np.nan), round_trip)
+            for way in ("charge", "discharge")
         )
         hourly_loss = read_or("self_discharge_percent_per_hour", 100 * (1 - (1 - daily_loss) ** (1 / 24)))
         hours = profiles.hours[:, None]
         retained = (1 - hourly_loss.clip(max=100) / 100) ** hours
-        return cls(hours, read("min_e_mwh"), read("max_e_mwh"), charging, discharging, retained)
+        # A vehicle may be out of service just because it is on the road.
+        exists = tables["storage"]["in_service"].copy()
+        if ("storage", "in_service") in profiles.cells:
+            exists[profiles.cells["storage", "in_service"][0]] = True
+        inflow = read("inflow_mw") * exists
+        return cls(hours, read("min_e_mwh"), read("max_e_mwh"), charging, discharging, retained, inflow)
 
     def gain(self, p_mw: Floats) -> Floats:
-        """Return the MWh that these powers add in each step."""
-        return self.hours * np.where(p_mw > 0, p_mw * self.charging, p_mw / self.discharging)
+        """Return the MWh that these powers and the whole inflow add in each step."""
+        return self.hours * (np.where(p_mw > 0, p_mw * self.charging, p_mw / self.discharging) + self.inflow)
 
-    def energy(self, start: Floats, p_mw: Floats) -> Floats:
+    def spill(self, start: Floats, p_mw: Floats, ceiling: Floats | float = np.nan) -> Floats:
+        """Return the MW of inflow that do not fit under `highest` and `ceiling`. They are spilt as late as possible."""
+        most = self.hours * self.inflow.clip(0)
+        spilt = np.zeros_like(most)
+        if not most.any():
+            return spilt
+        gain, top = self.gain(p_mw), np.fmin(self.highest, ceiling)
+        # What a unit takes from the grid cannot be spilt, so the steps before have to leave room for it.
+        for step in range(len(top) - 1, 0, -1):
+            top[step - 1] = np.fmin(top[step - 1], (top[step] - gain[step] + most[step]) / self.retained[step])
+        energy = start
+        for step, retained in enumerate(self.retained):
+            energy = retained * energy + gain[step]
+            spilt[step] = np.clip(energy - top[step], 0.0, most[step])
+            energy = energy - spilt[step]
+        return spilt / self.hours
+
+    def energy(self, start: Floats, p_mw: Floats, spill_mw: Floats) -> Floats:
         """Return the MWh at the end of each step."""
-        energy = self.gain(p_mw)
+        energy = self.gain(p_mw) - self.hours * spill_mw
         for step, retained in enumerate(self.retained):
             energy[step] += retained * (energy[step - 1] if step else start)
         return energy
@@ -73,19 +98,14 @@ class StorageData:
         return needed
 
 
-def _as_share(efficiency: Floats) -> Floats:
-    """No storage unit has an efficiency of 1 % or less, so such a number is a share already."""
-    return np.where(efficiency <= 1, efficiency, efficiency / 100)
-
-
 def _losses_of_simbench(tables: Tables, profiles: Profiles) -> tuple[Floats, Floats]:
-    """Return the shares that a unit keeps of a round trip, and loses in a day."""
+    """Return a unit's efficiency for a round trip, and the share that it loses in a day."""
     efficiency = profiles.column(tables, "storage", _SIMBENCH_EFFICIENCY)
     daily_loss = profiles.column(tables, "storage", _SIMBENCH_DAILY_LOSS)
     rows = tables["storage"]
     rows.refuse(rows["in_service"] & (efficiency > 100).any(axis=0), _SIMBENCH_EFFICIENCY, "is above 100")
     rows.refuse(rows["in_service"] & (daily_loss >= 100).any(axis=0), _SIMBENCH_DAILY_LOSS, "must be below 100")
-    return _as_share(efficiency).clip(max=1), np.where(daily_loss < 100, daily_loss / 100, 0.0)
+    return efficiency, np.where(daily_loss < 100, daily_loss / 100, 0.0)
 
 
 def scheduled_units(tables: Tables, profiles: Profiles) -> Flags:
@@ -123,14 +143,16 @@ def refuse_overrun_storage(tables: Tables, profiles: Profiles, start: Floats) ->
     if not is_followed.any():
         return
     data, p_mw = StorageData.of(tables, profiles), highest_power(tables, profiles)
-    energy = data.energy(start, p_mw)
+    energy = data.energy(start, p_mw, data.spill(start, p_mw))
     is_beyond = data.is_beyond(energy)
-    runs_empty, runs_over = (p_mw < 0) & (energy < data.lowest), (p_mw > 0) & (energy > data.highest)
+    runs_empty = ((p_mw < 0) | (data.inflow < 0)) & (energy < data.lowest)
+    runs_over = (p_mw > 0) & (energy > data.highest)
     overruns = is_followed & is_beyond & (runs_empty | runs_over)
     for unit in np.flatnonzero(overruns.any(axis=0)):
         step = int(overruns[:, unit].argmax())
+        cause = "its given powers and inflow_mw" if data.inflow[:, unit].any() else "its given powers"
         problem = (
-            f"from this charge, its given powers {'empty' if runs_empty[step, unit] else 'overfill'} it at step "
+            f"from this charge, {cause} {'empty' if runs_empty[step, unit] else 'overfill'} it at step "
             f"{profiles.steps[step]}. Set controllable to True to let the OPF keep its range, or blank soc_percent "
             "to take the powers as they are"
         )

@@ -9,7 +9,16 @@ from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.multiperiod.horizon import Horizon, change
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.summed_terms import SummedTerms
-from pp_multiobj.terms.algebra import Expression, Formula, Side, Term, WeightedSum, as_objective, price_part_of
+from pp_multiobj.terms.algebra import (
+    Expression,
+    Formula,
+    Side,
+    Term,
+    WeightedSum,
+    all_terms,
+    as_objective,
+    price_part_of,
+)
 from pp_multiobj.terms.common import sum_of_absolutes
 from pp_multiobj.terms.formulation import Formulation
 
@@ -74,6 +83,8 @@ class Total(Term):
         self.term = as_objective(term)
         if any(each.spans_steps for each, _ in self.term.parts):
             raise TypeError(f"{self.term!r} is a sum over the steps already")
+        if any(each.is_peak for each in all_terms([self.term])):
+            raise TypeError("A Peak has one value for all steps already. Add it outside the Total.")
         super().__init__(name or f"total_{self.term!r}")
         self.price_part = price_part_of(self.term)
 

@@ -146,6 +146,8 @@ class Window:
     worst_goals: list[str]
     """The goals on the worst step, whose values in the report also cover the windows before."""
     start_mwh: Floats
+    spill_mw: Floats | None
+    """Steps by storage units, if the OPF schedules any."""
     unserved_mw: list[float]
     overloads: list[int]
     breaks_limits: bool
@@ -168,6 +170,7 @@ class Window:
             report = replace(report, contingencies=states[states.index.get_level_values(0).isin(steps)])
         grids = {step: model.grids[step] for step in steps}
         overridden = [rows for grid in grids.values() for rows in overridden_limits(grid)] if is_soft else []
+        spill_mw = time.spill_mw(answer)
         return cls(
             results=[{name: _compact(table) for name, table in results[step].items()} for step in steps],
             report=report,
@@ -176,6 +179,7 @@ class Window:
                 name for name, (term, _) in model.totals.terms.items() if term.takes_worst_step and not term.worst
             ],
             start_mwh=time.start_mwh(answer.solution),
+            spill_mw=None if spill_mw is None else spill_mw[:keep],
             unserved_mw=[unserved_mw(grids[step]) if report.unserved_mw else 0.0 for step in steps],
             overloads=[count_overloads(grids[step], results[step]) if report.overloads else 0 for step in steps],
             breaks_limits=is_soft and len(report.violations) > sum(map(len, overridden)),

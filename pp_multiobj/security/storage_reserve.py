@@ -58,7 +58,8 @@ def _range_for_an_hour(tables: Tables, rows: Rows) -> Floats:
     """Return the least and the most MW in a single step, which counts as an hour. A fixed unit may stay as it is."""
     data = StorageData.of(tables, Profiles(pd.RangeIndex(1), np.ones(1), {}))
     left = tables.numbers(tables["storage"], "soc_percent") / 100 * data.highest[0] * data.retained[0]
-    lowest, highest = (data.lowest[0] - left) * data.discharging[0], (data.highest[0] - left) / data.charging[0]
+    lowest = (data.lowest[0] - left - data.inflow[0]) * data.discharging[0]
+    highest = (data.highest[0] - left - data.inflow[0].clip(max=0)) / data.charging[0]
     given = np.where(rows["controllable"], 0.0, rows["p_mw"] * rows["scaling"])
     ends = np.minimum(lowest[rows.positions], given.clip(max=0)), np.maximum(highest[rows.positions], given.clip(0))
     return np.clip(ends, -_VAST_MW, _VAST_MW)

@@ -167,6 +167,8 @@ class Term(Expression):
     """Whether it is an amount per hour, which a sum over time steps multiplies by their hours."""
     worst: Literal["highest", "lowest"] | None = None
     """Set if a sum over time steps would mean nothing. Its value for all steps is then that of the worst one."""
+    is_peak = False
+    """Whether it stands for its `worst` value wherever it is used, and never for its value in one step."""
     adds_up = True
     """Whether its values on the areas of a grid add up to its value on the whole grid."""
     reads: tuple[tuple[str, str], ...] = ()
@@ -191,7 +193,7 @@ class Term(Expression):
     def takes_worst_step(self) -> bool:
         """Whether it has a `worst` value, or is a goal on such terms only."""
         inner = getattr(self, "term", None)
-        if isinstance(inner, Expression) and inner.parts and not self.spans_steps:
+        if not self.worst and isinstance(inner, Expression) and inner.parts and not self.spans_steps:
             return all(each.takes_worst_step for each, _ in inner.parts)
         return self.worst is not None
 
@@ -223,7 +225,10 @@ class Constraint:
     @property
     def spans_steps(self) -> bool:
         """Whether it is a budget for all time steps together."""
-        return any(term.spans_steps for term in all_terms([self.left, self.right]))
+        parts = [*self.left.parts, *self.right.parts]
+        if len(parts) == 1 and parts[0][0].is_peak:
+            return False  # a cap on a peak is one on each step, which links none of them
+        return any(term.spans_steps or term.is_peak for term in all_terms([self.left, self.right]))
 
     def one_sided(self) -> list["Constraint"]:
         """Return the same as plain comparisons."""

@@ -68,8 +68,8 @@ class Formulation:
         if term.name not in self.terms:
             if self.scope != "single" and term.spans_steps != (self.scope == "all") and not term.takes_worst_step:
                 raise TypeError(
-                    f"{term.name} is used beside a term of the other kind: a Total has one value for all steps, and "
-                    "any other term one for each. Put Total round all terms of a budget, or round none."
+                    f"{term.name} is used beside a term of the other kind: a Total or a Peak has one value for all "
+                    "steps, and any other term one for each. Put Total round all terms of a budget, or round none."
                 )
             if len(self.labels) > 1 and not term.stacks:
                 raise TypeError(f"{term.name} is written for one operating point, so the points must be built apart")

@@ -10,7 +10,7 @@ from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick, stack, symbolic
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.terms.algebra import Expression, Formula, Term, as_objective, price_part_of
+from pp_multiobj.terms.algebra import Expression, Formula, Term, all_terms, as_objective, price_part_of
 from pp_multiobj.terms.common import require_ac
 from pp_multiobj.terms.formulation import Formulation
 
@@ -82,7 +82,11 @@ class Goal(_Deviations):
 
     @property
     def spans_steps(self) -> bool:
-        return any(each.spans_steps for each, _ in self.term.parts)
+        terms = [each for each, _ in self.term.parts]
+        mixes_a_peak = any(each.is_peak for each in all_terms(terms)) and not all(
+            each.takes_worst_step for each in terms
+        )
+        return mixes_a_peak or any(each.spans_steps for each in terms)
 
     def formulate(self, model: Formulation) -> Formula:
         sides = model.sides(self.term)

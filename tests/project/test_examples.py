@@ -40,6 +40,14 @@ def test_every_example_has_a_test():
     assert sorted(tested) == sorted(path.stem for path in EXAMPLES.glob("*.py"))
 
 
+def test_the_depot_spreads_its_charging_over_the_night(run):
+    example = run("depot")
+    # Twenty buses drive 14 hours at 18 kW, and have 10 hours to charge that beside the workshop's 50 kW.
+    flat_mw = 20 * 14 * 0.018 / 0.95 / 10 + 0.05
+    assert example.with_charge.objective["peak_import"] == approx(flat_mw, rel=0.02)
+    assert example.energy_only["res_ext_grid.p_mw"][0].max() > 1.5 * flat_mw
+
+
 def test_case118_costs_what_pandapowers_opf_finds(run):
     example, net = run("case118"), pn.case118()
     pp.runopp(net, numba=False)

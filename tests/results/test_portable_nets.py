@@ -46,6 +46,7 @@ def devices():
     net.sgen = net.sgen.assign(curtailment_group="park", max_s_mva=25.0)
     net.storage = net.storage.assign(charge_efficiency_percent=90.0, discharge_efficiency_percent=95.0)
     net.storage = net.storage.assign(self_discharge_percent_per_hour=0.1, min_final_soc_percent=20.0)
+    net.storage["inflow_mw"] = 0.01
     net.line = net.line.assign(min_angle_degree=-20.0, max_angle_degree=20.0, impact_weight=1.0)
     net.trafo["tap_group"] = [None, "village"]
     net.vsc = net.vsc.assign(min_vm_internal_pu=0.8, min_p_internal_mw=-1e9, min_q_internal_mvar=-15.0, max_i_ka=1.0)
