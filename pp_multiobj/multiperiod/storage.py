@@ -70,8 +70,7 @@ class StoredEnergy:
             _limit_turnover(problem, c, d, *most)
             problem.choices.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0))
         if is_free.any():
-            cycle = pick(energy.expr, last) - self._start.expr
-            problem.equate("storage.cycle", pick(cycle, np.flatnonzero(is_free)))
+            self._close_cycles(horizon, pick(energy.expr, last) - self._start.expr, entries[last])
         for name, bound in (("min_e_mwh", lowest), ("max_e_mwh", highest)):
             cell, upper = ("storage", name), name == "max_e_mwh"
             horizon.limit(
@@ -91,6 +90,26 @@ class StoredEnergy:
             cause="stored energy",
         )
         self._tie_reserves(horizon)
+
+    def _close_cycles(self, horizon: Horizon, gain: Expr, entries: Ints) -> None:
+        """Add gain = 0. A vehicle may be unable to charge what it drives, so for it that is a limit with a name."""
+        drives = (self._data.inflow[:, self._units] < 0).any(axis=0)
+        if len(at := np.flatnonzero(self._is_cyclic & ~drives)):
+            horizon.problem.equate("storage.cycle", pick(gain, at))
+        if len(at := np.flatnonzero(self._is_cyclic & drives)):
+            block = horizon.problem.constrain("storage.cycle", pick(gain, at), upper=0.0)
+            horizon.limit(
+                horizon.problem,
+                ("storage", "energy gained in a cycle"),
+                entries[at],
+                block,
+                np.arange(len(at)),
+                np.zeros(len(at)),
+                self._size[at],
+                upper=False,
+                kind="p",
+                cause="stored energy",
+            )
 
     def _tie_reserves(self, horizon: Horizon) -> None:
         """The points that have such variables are built one by one."""

@@ -96,6 +96,13 @@ def test_a_drive_that_is_too_long_names_the_unit_and_the_step(dc, keywords):
         mo.run_multiperiod(battery(**LOSSY), profiles, dc=dc, **keywords)
 
 
+@both_forms
+def test_a_cycle_that_cannot_charge_what_it_drives_names_the_unit(dc):
+    profiles = inflow([0.0, -2.0]) | {("storage", "max_p_mw"): frame([1.0, 0.0])}
+    with pytest.raises(mo.Infeasible, match=r"storage 0: energy gained in a cycle is 0, but the value is -1\.1"):
+        mo.run_multiperiod(battery(**LOSSY), profiles, dc=dc, cyclic=True)
+
+
 def test_a_fixed_unit_spills_and_is_refused_if_it_runs_empty():
     net = battery(50.0, controllable=False, p_mw=-1.0)
     schedule = mo.run_multiperiod(net, inflow([2.0, 3.0, -1.0]), dc=True)

@@ -60,7 +60,9 @@ def test_the_charge_finds_the_best_cap_of_a_sweep():
     net, profiles = battery(50.0), loads([3.0, 4.0, 7.0, 6.5, 3.0]) | prices([30.0, 60.0, 20.0, 25.0, 70.0])
     best = mo.run_multiperiod(net, profiles, dc=True, objective=mo.Cost() + 60 * PEAK)
     caps = np.arange(5.25, 9.1, 0.25)
-    bills = [mo.run_multiperiod(net, profiles, dc=True, constraints=[PEAK <= cap]).cost + 60 * cap for cap in caps]
+    bills = [
+        mo.run_multiperiod(net, profiles, dc=True, constraints=[mo.Import() <= cap]).cost + 60 * cap for cap in caps
+    ]
     assert best.cost + 60 * best.objective["peak_import"] == approx(min(bills), abs=1e-2)
 
 
