@@ -10,6 +10,8 @@ _UNITS = {
     "redispatch": "per h",
     "max_loading": "%",
     "interface_flow": "MW",
+    "import": "MW",
+    "peak_import": "MW",
     "losses": "MW",
     "generation": "MW",
     "curtailment": "MW",

@@ -18,9 +18,11 @@ _MOST_LINES = 6
 def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
     """Draw the dispatch by table, the state of charge and the nodal prices over time.
 
+    Times keep their zone. Units that are never in service are left out.
+
     Args:
         schedule: What `run_multiperiod` has returned.
-        axes: Three axes to draw on, or two if the net has no storage. Default: a new figure.
+        axes: Three axes to draw on, or two if no storage is in service. Default: a new figure.
 
     Examples:
         >>> net = pn.case9()
@@ -28,17 +30,18 @@ def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
         >>> dispatch, prices = mo.plot.schedule(mo.run_multiperiod(net, profiles, dc=True))
         >>> prices.figure.savefig("schedule.png")
     """
-    has_storage = "res_storage.soc_percent" in schedule and schedule["res_storage.soc_percent"].notna().to_numpy().any()
+    charge = _in_service(schedule, "storage", "soc_percent").dropna(axis=1, how="all")
+    has_storage = bool(len(charge.columns))
     if axes is None:
         axes = new_figure(2 + has_storage, sharex=True, figsize=(8, 4.5 + 2 * has_storage))[1]
     hours = schedule.hours.to_numpy()
     edges: np.ndarray | pd.Index = np.append(0.0, np.cumsum(hours))
     unit = "hours from the start"
     if isinstance(schedule.steps, pd.DatetimeIndex):
-        edges, unit = schedule.steps.append(schedule.steps[-1:] + pd.Timedelta(hours=hours[-1])), ""
+        edges = schedule.steps.append(schedule.steps[-1:] + pd.Timedelta(hours=hours[-1]))
+        unit = "" if schedule.steps.tz is None else f"time ({schedule.steps.tz})"
     _draw_dispatch(axes[0], schedule, edges)
     if has_storage:
-        charge = schedule["res_storage.soc_percent"].dropna(axis=1, how="all")
         few = len(charge.columns) <= _MOST_LINES
         for unit_index, values in charge.items():
             style = {"label": f"storage {unit_index}"} if few else {"color": "C3", "alpha": 0.4, "linewidth": 1}
@@ -50,10 +53,12 @@ def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
     )
     axes[-1].fill_between(edges, low, high, step="post", color="C4", alpha=0.3, linewidth=0, label="all buses")
     axes[-1].step(edges, middle, where="post", color="C4", label="median")
-    if isinstance(schedule["res_bus.lam_p"].index, pd.DatetimeIndex):
-        from matplotlib.dates import ConciseDateFormatter
+    if isinstance(schedule.steps, pd.DatetimeIndex):
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
+        for ax in axes:
+            ax.xaxis.set_major_locator(locator := AutoDateLocator(schedule.steps.tz))
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, schedule.steps.tz))
     is_money = schedule["res_price.price"].notna().to_numpy().any()
     axes[-1].set(xlabel=unit, ylabel="price (per MWh)" if is_money else "lam_p (objective per MW)")
     axes[-1].ticklabel_format(axis="y", useOffset=False)
@@ -63,17 +68,26 @@ def schedule(schedule: Any, axes: "Sequence[Axes] | None" = None) -> "Sequence[A
     return axes
 
 
+def _in_service(schedule: Any, table: str, column: str) -> pd.DataFrame:
+    """Return a result of the units that are in service, and at a supplied bus, in some step."""
+    if f"res_{table}.{column}" not in schedule:
+        return pd.DataFrame()
+    is_supplied = schedule["res_bus.va_degree"].notna()[schedule[f"{table}.bus"].iloc[0]].to_numpy()
+    is_live = schedule[f"{table}.in_service"].eq(True).to_numpy() & is_supplied
+    return pd.DataFrame(schedule[f"res_{table}.{column}"].loc[:, is_live.any(axis=0)])
+
+
 def _draw_dispatch(ax: "Axes", schedule: Any, edges: Any) -> None:
-    def summed(table: str) -> Any:
-        mw = schedule[f"res_{table}.p_mw"].sum(axis=1).to_numpy()
+    def summed(powers: pd.DataFrame) -> Any:
+        mw = powers.sum(axis=1).to_numpy()
         return np.append(mw, mw[-1])
 
     above = below = np.zeros(len(edges))
     for number, (table, sign) in enumerate(_SOURCES.items()):
-        if f"res_{table}.p_mw" in schedule:
-            mw, style = sign * summed(table), {"step": "post", "color": f"C{number}", "linewidth": 0}
+        if not (powers := _in_service(schedule, table, "p_mw")).empty:
+            mw, style = sign * summed(powers), {"step": "post", "color": f"C{number}", "linewidth": 0}
             ax.fill_between(edges, above, above := above + mw.clip(0), label=table, **style)
             ax.fill_between(edges, below, below := below + mw.clip(max=0), **style)
-    if "res_load.p_mw" in schedule:
-        ax.step(edges, summed("load"), where="post", color="k", label="load")
+    if not (powers := _in_service(schedule, "load", "p_mw")).empty:
+        ax.step(edges, summed(powers), where="post", color="k", label="load")
     ax.set(ylabel="infeed (MW)")

@@ -7,11 +7,12 @@ import matplotlib
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 from checks import assert_inputs_unchanged, input_tables
 from matplotlib import pyplot
 from matplotlib.collections import LineCollection, PathCollection
-from nets import empty, feeder, grid, line, unit
+from nets import empty, feeder, grid, line, trafo, unit
 from numpy.testing import assert_allclose
 from pandapower.toolbox import reindex_elements
 from pytest import approx
@@ -165,3 +166,63 @@ def test_the_loadings_after_contingencies_are_drawn_worst_first():
     per_mw = 100 / (np.array([0.5, 1.0]) * 110 * 3**0.5)
     assert_allclose([bar.get_height() for bar in ax.patches], [*(90 * per_mw), *(60 * per_mw)], rtol=1e-6)
     assert [label.get_text() for label in ax.get_xticklabels()] == ["line 1", "line 0"]
+
+
+def two_substations():
+    """Two transformers feed bus 1, and one feeds bus 4. The line from bus 3 to bus 5 is open, and bus 6 is cut off."""
+    net = empty(7)
+    net.bus.loc[0, "vn_kv"] = 110.0
+    grid(net, 0)
+    for bus in (1, 1, 4):
+        trafo(net, 0, bus)
+    for ends in ((1, 2), (2, 3), (2, 3), (4, 5), (3, 5)):
+        line(net, *ends, r=0.3, x=0.3)
+    net.line["length_km"] = [2.0, 1.5, 1.5, 4.0, 0.1]
+    pp.create_switch(net, 5, 4, "l", closed=False)
+    pp.create_loads(net, [3, 5], 2.0)
+    return net
+
+
+@pytest.mark.slow
+def test_the_voltage_profile_follows_the_feeders_of_a_radial_grid():
+    mo.runopp(net := two_substations())
+    ax = mo.plot.voltage_profile(net)
+    assert_allclose(labelled(ax, "voltage").get_xydata(), np.c_[[0, 0, 2, 3.5, 0, 4, np.nan], net.res_bus.vm_pu])
+    assert "km" in ax.get_xlabel() and len(labelled(ax, "transformer").get_xdata()) == 3 * 3
+    assert mo.plot.voltage_profile(net, by_distance=False).get_xlabel() == "bus"
+    net.switch["closed"] = True
+    mo.runopp(net)
+    assert mo.plot.voltage_profile(net).get_xlabel() == "bus"
+    assert labelled(mo.plot.voltage_profile(net, by_distance=True), "voltage").get_xdata()[5] == approx(3.6)
+    pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("joined", [False, True])
+def test_each_slack_starts_its_own_feeder_unless_lines_join_them(joined):
+    net = empty(4)
+    for slack, end in ((0, 1), (3, 2)):
+        grid(net, slack)
+        line(net, slack, end, r=0.3)
+    line(net, 1, 2, r=0.3, in_service=joined)
+    pp.create_loads(net, [1, 2], 2.0)
+    mo.runopp(net)
+    assert_allclose(labelled(mo.plot.voltage_profile(net), "voltage").get_xdata(), range(4) if joined else [0, 1, 1, 0])
+    pyplot.close("all")
+
+
+@pytest.mark.slow
+def test_a_schedule_keeps_its_time_zone_and_leaves_out_what_is_out_of_service():
+    net = feeder()
+    unit(net, "sgen", 1, 2.0, price=10.0, in_service=False)
+    for bus, in_service in ((1, False), (1, True), (pp.create_bus(net, 20.0), True)):
+        unit(net, "storage", bus, 1.0, max_e_mwh=2.0, soc_percent=50.0, in_service=in_service)
+    steps = pd.date_range("2026-06-01 06:00", periods=6, freq="h", tz="Asia/Kolkata")
+    schedule = mo.run_multiperiod(net, {("load", "p_mw"): pd.DataFrame({0: 3.0}, steps)}, dc=True)
+    dispatch, charge, prices = schedule.plot()
+    assert dispatch.get_legend_handles_labels()[1] == ["ext_grid", "storage", "load"]
+    assert charge.get_legend_handles_labels()[1] == ["storage 1"]
+    prices.figure.canvas.draw()
+    assert [each.get_text() for each in prices.get_xticklabels()] == [f"{hour:02}:00" for hour in range(6, 13)]
+    assert schedule.to_frame()["step"].dtype == steps.dtype
+    pyplot.close("all")
