@@ -84,7 +84,8 @@ class Import(Term):
                 raise InvalidNet([Fault("ext_grid", each, "index", problem) for each in missing.tolist()])
             rows = rows.where(np.isin(rows.index, indices))
         if not len(rows):
-            point.grid.options.log.warn_of_call(f"{self.name} is zero, as it counts no ext_grid that is in service")
+            if not point.grid.tables["bus"]["border"].any():  # another area may have it
+                point.grid.options.log.warn_of_call(f"{self.name} is zero, as it counts no ext_grid that is in service")
             return Formula(Quantity(symbolic(np.zeros(len(model.labels))), point.base))
         p_mw = pick(point.outputs.column("ext_grid", "p_mw"), rows.positions)
         return Formula(Quantity(point.sum_by_point(p_mw, rows.point), point.base))
