@@ -1,5 +1,7 @@
 """The formulas of an inverter give what pandapower's own controller aims for."""
 
+from dataclasses import replace
+
 import casadi as ca
 import nets
 import numpy as np
@@ -11,7 +13,6 @@ from numpy.testing import assert_allclose
 from pandapower.control import DERController
 
 from pp_multiobj.data.tables import Tables
-from pp_multiobj.model.controls.inverter.curves import ROUNDING
 from pp_multiobj.model.controls.inverter.response import like_inverters
 
 pytestmark = pytest.mark.slow
@@ -39,8 +40,8 @@ def assert_same_q(net, **arguments):
     controller = DERController(net, net.sgen.index, damping_coef=1, **arguments)
     controller.is_converged(net)
     ((_, inverters),) = like_inverters(Tables(net)["sgen"], np.full(len(P), controller))
-    for rounding in (0.0, ROUNDING):
-        q = inverters.q_at(ca.DM(VM), ca.DM(P), ca.DM(GIVEN_Q), rounding)
+    for is_p_given in (True, False):
+        q = replace(inverters, is_p_given=is_p_given).q_at(ca.DM(VM), ca.DM(P), ca.DM(GIVEN_Q))
         assert_allclose(q.full().ravel(), controller.target_q_mvar / 2, atol=5e-5)
 
 

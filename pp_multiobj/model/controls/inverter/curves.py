@@ -12,24 +12,24 @@ from pp_multiobj.arrays import Expr
 
 ROUNDING = 1e-5
 """In shares of the rating. A rounded corner is off by half of this."""
-RAMP = 1e-4
-"""The width of the ramp that stands for a jump where the argument is a variable."""
+_RAMP = 10
+"""The width of the ramp that stands for a jump where the argument is a variable, as a multiple of the rounding."""
 _NARROW_RAMP = 1e-10
 """Where the argument is data. It lets a power that equals the rating count as equal after the change to per unit."""
 
 
-def larger(first: Expr, second: Expr, rounding: float) -> Expr:
-    """Return max(a, b) as (a + b + √((a - b)² + rounding²)) / 2."""
-    if not rounding:
+def larger(first: Expr, second: Expr, rounding: float | None) -> Expr:
+    """Return max(a, b) as (a + b + √((a - b)² + rounding²)) / 2, or exactly if that is None."""
+    if rounding is None:
         return ca.fmax(first, second)
     return (first + second + ca.sqrt((first - second) ** 2 + rounding**2)) / 2
 
 
-def smaller(first: Expr, second: Expr, rounding: float) -> Expr:
+def smaller(first: Expr, second: Expr, rounding: float | None) -> Expr:
     return -larger(-first, -second, rounding)
 
 
-def clip(x: Expr, lower: Expr, upper: Expr, rounding: float) -> Expr:
+def clip(x: Expr, lower: Expr, upper: Expr, rounding: float | None) -> Expr:
     """Return x within bounds, of which the lower is not above the upper."""
     return larger(x, lower, rounding) - larger(x, upper, rounding) + upper
 
@@ -51,16 +51,16 @@ class Curve:
             raise ValueError("a curve needs a number for each of its points, and those in rising order")
         return cls(tuple(x.tolist()), tuple(y.tolist()))
 
-    def at(self, x: Expr, rounding: float) -> Expr:
-        """Return the values, which are exact if `rounding` is zero."""
+    def at(self, x: Expr, rounding: float | None) -> Expr:
+        """Return the values, which are exact if `rounding` is None."""
         value = ca.DM.ones(x.shape[0]) * self.y[0]
         for (left, right), (first, last) in zip(pairwise(self.x), pairwise(self.y), strict=True):
             rise = last - first
             if rise and left < right:
                 value = value + clip((x - left) * (rise / (right - left)), min(rise, 0), max(rise, 0), rounding)
             elif rise:
-                begin, end = self._ramp(left, RAMP if rounding else _NARROW_RAMP)
-                share = clip((x - begin) / (end - begin), 0, 1, 0)
+                begin, end = self._ramp(left, _NARROW_RAMP if rounding is None else _RAMP * rounding)
+                share = clip((x - begin) / (end - begin), 0, 1, None)
                 value = value + rise * share**2 * (3 - 2 * share)
         return value
 
@@ -68,7 +68,7 @@ class Curve:
         """Yield the ranges of x in which the rounded curve is wrong, as it climbs a jump."""
         for (left, right), (first, last) in zip(pairwise(self.x), pairwise(self.y), strict=True):
             if left == right and first != last:
-                yield self._ramp(left, RAMP)
+                yield self._ramp(left, _RAMP * ROUNDING)
 
     def _ramp(self, at: float, width: float) -> tuple[float, float]:
         return (at, at + width) if at in self.jumps_after else (at - width, at)

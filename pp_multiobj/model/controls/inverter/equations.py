@@ -27,13 +27,13 @@ def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
         p = ca.fmin(p, inverters.most_s)
     if inverters.law.gives_way == "p":
         # Q may depend on the P that it leaves, so this takes a variable.
-        start = inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] / sn_mva)
+        start = inverters.most_p(rows["q_mvar"] / sn_mva)
         room = point.variable(rows, "room for p", start).expr
-        q = inverters.q_at(vm, ca.fmin(p, room), given_q, 0.0)
+        q = inverters.q_at(vm, ca.fmin(p, room), given_q)
         point.problem.equate(f"{rows.table}.saturate_sn_mva", room - inverters.room_beside(q, ROUNDING))
         p = smaller(p, room, ROUNDING)
     else:
-        q = inverters.q_at(vm, p, given_q, 0.0)
+        q = inverters.q_at(vm, p, given_q)
     avoid_ramps(point.problem, inverters.law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
     rating = _rating(point, rows, sn_mva * rows["scaling"])
     _replace_powers(point, rows, p_mw=p * rating, q_mvar=q * rating)
@@ -44,19 +44,23 @@ def _fixed_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
     sn_mva = inverters.sn_mva
     p = ca.fmax(_given_share(point, rows, "p_mw", sn_mva), 0)
     if inverters.law.gives_way:
-        p = ca.fmin(p, inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] / sn_mva))
+        p = ca.fmin(p, inverters.most_p(rows["q_mvar"] / sn_mva))
     _replace_powers(point, rows, p_mw=p * _rating(point, rows, sn_mva * rows["scaling"]))
 
 
 def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     """Add Q = q(v, P), or the area as limits if there is no Q model. P stays where the controller leaves it."""
+    inverters = replace(inverters, is_p_given=False)
     law, vm, rating = inverters.law, point.voltage(rows), _rating(point, rows, inverters.sn_mva)
     p, q = (_power(point, rows, column) / rating for column in ("p_mw", "q_mvar"))
     most_mw = inverters.most_s * inverters.sn_mva
-    _limit_active_power(point, rows, most_mw if law.gives_way == "q" else np.full(len(rows), np.nan))
+    _limit_active_power(
+        point, rows, most_mw if law.gives_way == "q" and not point.keeps_limits else np.full(len(rows), np.nan)
+    )
     if law.formula is not None:
-        _follow(point, rows, (q - inverters.q_at(vm, p, None, ROUNDING)) * rating)
-    elif bounds := inverters.q_range(vm, p, ROUNDING):
+        room = _room_for_q(point, rows, inverters, p) if law.gives_way == "q" and point.keeps_limits else None
+        _follow(point, rows, (q - inverters.q_at(vm, p, None, room)) * rating)
+    elif bounds := inverters.q_range(vm, p):
         for excess in (bounds[0] - q, q - bounds[1]):
             # An area may shrink to a line, which would leave the solver no interior.
             block = point.problem.constrain(f"{rows.table}.pqv_area", (excess - ROUNDING / 2) * rating)
@@ -70,10 +74,18 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     avoid_ramps(point.problem, law.curves_by_p(), p, doubt=0.0, highest=highest)
 
 
+def _room_for_q(point: Point, rows: Rows, inverters: Inverters, p: Expr) -> Expr:
+    """Add room² + P² = S². Unlike the root, this has a finite slope at P = S, where an optimum often lies."""
+    room = point.variable(rows, "room for q", 0.8 * inverters.most_s)
+    room.lower[:] = 0.0
+    point.problem.equate(f"{rows.table}.saturate_sn_mva", room.expr**2 + p**2, inverters.most_s**2)
+    return room.expr
+
+
 def _dispatched_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
     """Limit P to what the saturation leaves at 1 p.u."""
     sn_mva = inverters.sn_mva
-    most = inverters.p_at_rest(np.ones(len(rows)), inverters.most_s, rows["q_mvar"] * rows["scaling"] / sn_mva)
+    most = inverters.most_p(rows["q_mvar"] * rows["scaling"] / sn_mva)
     _limit_active_power(point, rows, most * sn_mva)
 
 

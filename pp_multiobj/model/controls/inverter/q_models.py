@@ -9,10 +9,7 @@ from pandapower.control.controller.DERController import QModels as models
 
 from pp_multiobj.arrays import Expr
 from pp_multiobj.model.controls.inverter.classes import known_class
-from pp_multiobj.model.controls.inverter.curves import ROUNDING, Curve
-
-_COS_ROUNDING = 1e-4
-"""As a share of the usual one. Near cos φ = 1, an error in cos φ enters Q by its root."""
+from pp_multiobj.model.controls.inverter.curves import Curve
 
 
 class QFormula(NamedTuple):
@@ -22,14 +19,15 @@ class QFormula(NamedTuple):
     lag_by_vm: Curve | None = None
     lag_by_p: Curve | None = None
 
-    def at(self, vm: Expr, p: Expr, p_rounding: float) -> Expr:
+    def at(self, vm: Expr, p: Expr, rounding: float, *, is_p_given: bool) -> Expr:
         """Return the part of Q that comes from curves."""
+        finer = 10 * rounding**2  # near cos φ = 1, an error in cos φ enters Q by its root
         if self.q_by_vm:
-            return self.q_by_vm.at(vm, ROUNDING)
+            return self.q_by_vm.at(vm, rounding)
         if self.lag_by_vm:
-            return p * _tangent(self.lag_by_vm.at(vm, ROUNDING * _COS_ROUNDING))
+            return p * _tangent(self.lag_by_vm.at(vm, finer), finer)
         if self.lag_by_p:
-            return p * _tangent(self.lag_by_p.at(p, p_rounding * _COS_ROUNDING))
+            return p * _tangent(self.lag_by_p.at(p, None if is_p_given else finer), finer)
         return 0.0
 
 
@@ -47,9 +45,9 @@ def read_q_model(model: Any) -> QModelTerms:
     return _READERS[known_class(model, _READERS)](model)
 
 
-def _tangent(lag: Expr) -> Expr:
+def _tangent(lag: Expr, rounding: float) -> Expr:
     """Return tan φ = ±√(|lag| (2 - |lag|)) / (1 - |lag|), with a finite slope at zero."""
-    size = ca.sqrt(lag**2 + (ROUNDING * _COS_ROUNDING) ** 2)
+    size = ca.sqrt(lag**2 + rounding**2)
     return lag * ca.sqrt((2 - size) / size) / (1 - size)
 
 

@@ -37,51 +37,55 @@ class InverterLaw(NamedTuple):
 
 @dataclass
 class Inverters:
-    """Inverters of one law, with an entry of each array for each.
-
-    Their formulas take a `p_rounding`, which is zero if P is data. Those of the voltage are always rounded.
-    """
+    """Inverters of one law, with an entry of each array for each."""
 
     law: InverterLaw
     sn_mva: Floats
     most_s: Floats
     offset: Floats
     ratio: Floats
+    is_p_given: bool = True
+    """Whether P is data, so that its curves need no rounding."""
 
-    def q_range(self, vm: Expr, p: Expr, p_rounding: float) -> tuple[Expr, Expr] | None:
+    @property
+    def _p_rounding(self) -> float | None:
+        return None if self.is_p_given else ROUNDING
+
+    def q_range(self, vm: Expr, p: Expr) -> tuple[Expr, Expr] | None:
         """Return the least and the most Q of the area. Where its two parts do not overlap, both are the middle."""
-        bands = ((self.law.area.by_p, p, p_rounding), (self.law.area.by_vm, vm, ROUNDING))
+        bands = ((self.law.area.by_p, p, self._p_rounding), (self.law.area.by_vm, vm, ROUNDING))
         ranges = [(band.least.at(x, rounding), band.most.at(x, rounding)) for band, x, rounding in bands if band]
         if len(ranges) < 2:
             return ranges[0] if ranges else None
-        least, most = larger(ranges[0][0], ranges[1][0], ROUNDING), smaller(ranges[0][1], ranges[1][1], ROUNDING)
+        least = larger(ranges[0][0], ranges[1][0], ROUNDING)
+        most = smaller(ranges[0][1], ranges[1][1], ROUNDING)
         half_gap = larger(least - most, 0, ROUNDING) / 2
         return least - half_gap, most + half_gap
 
-    def q_at(self, vm: Expr, p: Expr, given_q: Expr, p_rounding: float) -> Expr:
-        """Return the Q of the Q model, or else `given_q`, clipped to the area and then to the saturation."""
-        formula = self.law.formula
-        q = given_q if formula is None else formula.at(vm, p, p_rounding) + p * self.ratio + self.offset
-        if bounds := self.q_range(vm, p, p_rounding):
+    def q_at(self, vm: Expr, p: Expr, given_q: Expr, room: Expr | None = None) -> Expr:
+        """Return the Q of the Q model, or else `given_q`, clipped to the area and then to the saturation's `room`."""
+        q = given_q
+        if self.law.formula is not None:
+            q = self.law.formula.at(vm, p, ROUNDING, is_p_given=self.is_p_given) + p * self.ratio + self.offset
+        if bounds := self.q_range(vm, p):
             q = clip(q, *bounds, ROUNDING)
-        if self.law.gives_way:
-            room = ca.DM(self.most_s) if self.law.gives_way == "p" else self.room_beside(p, p_rounding)
-            q = clip(q, -room, room, ROUNDING)
-        return q
+        if room is None and self.law.gives_way:
+            room = ca.DM(self.most_s) if self.law.gives_way == "p" else self.room_beside(p, self._p_rounding)
+        return q if room is None else clip(q, -room, room, ROUNDING)
 
-    def room_beside(self, power: Expr, rounding: float) -> Expr:
+    def room_beside(self, power: Expr, rounding: float | None) -> Expr:
         """Return what the saturation leaves for the other power, √(S² - power²), with a finite slope."""
-        return ca.sqrt(larger(-(power**2) + self.most_s**2, 0, rounding**2) + 1e-14)
+        finer = None if rounding is None else 10 * rounding**2
+        return ca.sqrt(larger(-(power**2) + self.most_s**2, 0, finer) + 1e-14)
 
-    def p_at_rest(self, vm: Floats, p: Floats, given_q: Floats) -> Floats:
-        """Return the P to which the controller brings `p` at these voltages, by its own damped steps."""
-        p = np.fmin(np.maximum(p, 0.0), self.most_s)
+    def most_p(self, given_q: Floats) -> Floats:
+        """Return the most P that the saturation leaves at 1 p.u., by the controller's own damped steps."""
         if self.law.gives_way != "p":
-            return p
-        now = ca.MX.sym("p", len(p))
-        room = self.room_beside(self.q_at(ca.DM(vm), now, ca.DM(given_q), 0.0), 0.0)
-        step = ca.Function("step", [now], [ca.fmin(now, (now + room) / 2)])
-        return step.fold(_DAMPED_STEPS)(p).full().ravel()
+            return self.most_s
+        p = ca.MX.sym("p", len(given_q))
+        room = self.room_beside(self.q_at(ca.DM.ones(len(given_q)), p, ca.DM(given_q)), None)
+        step = ca.Function("step", [p], [ca.fmin(p, (p + room) / 2)])
+        return step.fold(_DAMPED_STEPS)(self.most_s).full().ravel()
 
 
 def read_controller(controller: Any) -> tuple[QModelTerms | None, QArea, Floats]:
