@@ -95,11 +95,10 @@ class Security:
             others = np.setdiff1d(numbers, [*self.secured, *self._cuts.outages]).astype(int)
             findings = self._add_violated(solution, others, standing, added)
             self._cuts.finish(added)
-            if changed or any(vars(added).values()):
+            if changed or any(vars(added).values()) or self._cuts.grant_violations():
                 self._settled = len(self.secured) == count
                 return added if any(vars(added).values()) else True
-        if self._cuts.grant_violations():
-            return True
+        self._cuts.keep_violations()
         self._passed = _joined(values), findings
         return False
 

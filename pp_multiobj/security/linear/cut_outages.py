@@ -228,16 +228,16 @@ class CutOutages:
         self._new = []
 
     def grant_violations(self) -> bool:
-        """Widen each limit that the solution has paid to break, and tell whether there was any.
-
-        The next solve then pays no penalty, so its prices are money. After it, no other objective may buy more.
-        """
+        """Widen each limit that the solution has paid to break, so that the next one's prices have no penalty."""
         paid = [each for each in self._limits if each.paid_for(self._at.values) > VIOLATION_TOLERANCE]
         for each in paid:
             each.slack.lower[each.entry] = self._at.values[each.slack][each.entry] + self._small_gap
-        for each in () if paid else self._limits:
-            each.slack.upper[each.entry] = each.slack.lower[each.entry]
         return bool(paid)
+
+    def keep_violations(self) -> None:
+        """Let no later objective buy a larger violation than the one that has just passed."""
+        for each in self._limits:
+            each.slack.upper[each.entry] = each.slack.lower[each.entry]
 
     def release(self) -> None:
         """Count the rounds anew, because another optimum is sought."""
