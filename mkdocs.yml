@@ -42,6 +42,7 @@ nav:
       - N-1 security: contingencies.md
       - Several periods: multiperiod.md
       - Planning studies: planning.md
+      - Sizes: sizes.md
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md

@@ -31,6 +31,7 @@ from pp_multiobj.results.setpoints import apply_setpoints
 from pp_multiobj.results.settlement import settlement
 from pp_multiobj.results.tables import drop_extra_results
 from pp_multiobj.run import rundcopp, runopp
+from pp_multiobj.sizing.investment import Investment
 from pp_multiobj.stability.margin import loading_margin, nose_curve
 from pp_multiobj.stability.offline_limits import offline_limits
 from pp_multiobj.stability.term import LoadingMargin
@@ -81,6 +82,7 @@ __all__ = [
     "InteriorPointCoordinator",
     "InteriorPointOperator",
     "InvalidNet",
+    "Investment",
     "Keywords",
     "Lexicographic",
     "LoadingMargin",

@@ -18,6 +18,7 @@ from pp_multiobj.data.options import OPTION_NAMES, FlowLim, Init, LossSide, Traf
 from pp_multiobj.errors import true_or_false
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.terms.algebra import Constraint
@@ -202,7 +203,8 @@ def _couplings(contingencies: Any, distributed_slack: bool | None, further: Any)
         warnings.warn(
             "The keyword 'distributed_slack' has no effect without contingencies.", stacklevel=_level_of_caller()
         )
-    return tuple(further) if contingencies is None else (Contingencies(contingencies, distributed_slack), *further)
+    secured = () if contingencies is None else (Contingencies(contingencies, distributed_slack),)
+    return (*secured, Sizes(), *further)
 
 
 def refuse_couplings(keywords: Mapping[str, Any], runner: str) -> None:

@@ -8,6 +8,7 @@ from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.data.capability_curves import has_curve
 from pp_multiobj.data.controllers import only_sets_values
 from pp_multiobj.data.options import Options
+from pp_multiobj.data.size_factors import LEAST, SIZED_TABLES, has_size_range
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import OVER_TIME
 
@@ -25,6 +26,9 @@ def fill_defaults(tables: Tables, options: Options) -> None:
     for table in ("gen", "sgen", "load", "storage"):
         if len(rows := tables[table]) and not np.isnan(rows["sn_mva"]).all():
             _set(tables, rows, sn_mva=_rating(tables, rows))
+    for rows in filter(len, map(tables.__getitem__, SIZED_TABLES)):
+        if (sized := has_size_range(tables, rows)).any():
+            _set(tables, rows, min_size_factor=np.where(sized, np.nan_to_num(rows[LEAST]), np.nan))
     if options.in_time_series and tables["sgen"]["controllable"].any():
         _cap_at_available_power(tables)
     if len(tables["storage"]) and not options.tracks_energy:

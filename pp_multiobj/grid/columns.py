@@ -84,7 +84,12 @@ _CURTAILMENT_GROUP = {
     "curtailment_group": _own("label", "controllable units with one value run at the same share of `max_p_mw`")
 }
 _RATED_POWER = {"sn_mva": _upper(Column("limit", np.nan), "flow")}
-_PQ_UNIT = _UNIT | _SCALED | _RATED_POWER | _each(NUMBER, "p_mw q_mvar")
+_SIZE = {
+    "min_size_factor": _own("number", "the least multiple of this row that the OPF builds; blank: 0", "not negative"),
+    "max_size_factor": _upper(_own("limit", "the greatest such multiple; either end lets it choose", "not negative")),
+    "size_eur_per_hour": _own("number", "for `Investment`: what the row costs at a size factor of 1", "not negative"),
+}
+_PQ_UNIT = _UNIT | _SIZE | _SCALED | _RATED_POWER | _each(NUMBER, "p_mw q_mvar")
 _CURVE = {"reactive_capability_curve": OFF, "id_q_capability_characteristic": OPTIONAL}
 _POWER_FACTOR = {"constant_power_factor": _own("flag", "a controllable unit's Q follows its P, as `q_mvar` / `p_mw`")}
 _FIXED_ANGLE = {
@@ -156,6 +161,7 @@ TABLES: dict[str, dict[str, Column]] = {
     "bus_dc": _BUS,
     "ext_grid": _UNIT | _FIXED_ANGLE | {"vm_pu": POSITIVE, "va_degree": NUMBER},
     "gen": _UNIT
+    | _SIZE
     | _SCALED
     | _RATED_POWER
     | _CURVE
@@ -177,6 +183,7 @@ TABLES: dict[str, dict[str, Column]] = {
     "ward": _WARD,
     "xward": _WARD | _each(NUMBER, "r_ohm x_ohm") | {"vm_pu": POSITIVE},
     "shunt": _AT_BUS
+    | _SIZE
     | _OPTIMIZE
     | _each(NUMBER, "p_mw q_mvar step")
     | {"max_step": _upper(OPTIONAL), "id_characteristic_table": OPTIONAL}

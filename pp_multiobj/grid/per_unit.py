@@ -39,7 +39,8 @@ def fixed_powers_mva(tables: Tables) -> Floats:
         rows = tables.in_service(table)
         given = np.hypot(rows["p_mw"], 0.0 if table == "gen" else rows["q_mvar"]) * np.abs(rows["scaling"])
         forced = np.fmax(np.fmax(rows["min_p_mw"], -rows["max_p_mw"]), 0.0)
-        sizes.append(np.where(rows["controllable"], forced, given))
+        least_size = np.nan_to_num(rows["min_size_factor"], nan=1.0)
+        sizes.append(np.where(rows["controllable"], forced, given) * least_size)
     loads = tables.in_service("load_dc")
     sizes.append(np.abs(loads["p_dc_mw"] * loads["scaling"])[~loads["controllable"]])
     for table, columns in _FIXED_POWERS.items():

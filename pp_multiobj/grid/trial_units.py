@@ -4,20 +4,18 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.new_rows import append_rows
+from pp_multiobj.data.size_factors import MOST, PRICE
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.grid import Grid
 
 _COUNT = "_trial_sgens"
 
 
-def add_trial_sgens(net: pandapowerNet, buses: pd.Index) -> None:
-    """Add an sgen without limits at each bus, as the last rows of the table."""
-    cells = {"bus": buses, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "controllable": True}
-    cells |= dict.fromkeys(("min_p_mw", "min_q_mvar"), -10 * UNLIMITED)
-    cells |= dict.fromkeys(("max_p_mw", "max_q_mvar"), 10 * UNLIMITED)
-    append_rows(net, "sgen", len(buses), cells)
+def add_trial_sgens(net: pandapowerNet, buses: pd.Index, **cells: float | bool) -> pd.Index:
+    """Add an sgen at each bus, as the last rows of the table, and return their index. Their size is 0 for a start."""
+    usual = {"bus": buses, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True, "controllable": False}
     net[_COUNT] = len(buses)
+    return append_rows(net, "sgen", len(buses), usual | {MOST: 0.0, PRICE: 0.0} | cells)
 
 
 def given_count(net: pandapowerNet, table: str) -> int:

@@ -18,6 +18,7 @@ from pp_multiobj.multiperiod.storage import StoredEnergy
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.terms import STEPPED, AllSteps
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.sizing.factors import Factors
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 from pp_multiobj.study.operating_points import OperatingPoint
 from pp_multiobj.study.summed_terms import SummedTerms
@@ -45,7 +46,8 @@ class TimeSteps(Coupling):
 
     def build(self, model: Model) -> None:
         points = [group.point for group in model.groups]
-        self._horizon = horizon = Horizon(points, model.grid.tables, self.timing, model.links)
+        factors = model.groups[0].terms.shared.get(Factors)
+        self._horizon = horizon = Horizon(points, model.grid.tables, self.timing, model.links, factors)
         for group in model.groups:
             group.terms.scope, group.terms.shared[Horizon] = "step", horizon
         model.totals = AllSteps(points[0], model.solver, steps=SummedTerms(model.groups), extremes=self.timing.extremes)
@@ -54,27 +56,40 @@ class TimeSteps(Coupling):
 
     def start_mwh(self, solution: Solution) -> Floats:
         """Return each storage unit's energy at the start, which the OPF chooses for a cycle."""
-        return self._stored.start_mwh(solution, self.timing.start_mwh) if self._stored else self.timing.start_mwh
+        given = self.timing.start_mwh * self._storage_sizes(solution)
+        return self._stored.start_mwh(solution, given) if self._stored else given
+
+    def _storage_sizes(self, solution: Solution) -> Floats:
+        count = len(self.timing.start_mwh)
+        if not self._horizon.is_sized("storage").any():
+            return np.ones(count)
+        return solution.evaluate(self._horizon.size_factors("storage"))[0][:count].clip(0)
 
     def spill_mw(self, answer: Answer) -> Floats | None:
         """Return what each storage unit spills in each step, or None if the OPF schedules no unit."""
         if not self._stored:
             return None
-        return self._stored.spill_mw(answer.solution, self.start_mwh(answer.solution), _storage_mw(answer))
+        solution = answer.solution
+        return self._stored.spill_mw(
+            solution, self.start_mwh(solution), _storage_mw(answer), self._storage_sizes(solution)
+        )
 
     def report(self, answer: Answer) -> None:
         """Recompute the stored energy from the powers in the result tables, which leave no room for a hidden loss."""
         if (spill_mw := self.spill_mw(answer)) is None:
             return
         timing, tables, start = self.timing, answer.model.grid.tables, self.start_mwh(answer.solution)
-        data, p_mw = StorageData.of(tables, timing.profiles), _storage_mw(answer)
+        factors = self._storage_sizes(answer.solution)
+        data, p_mw = StorageData.of(tables, timing.profiles).at_size(factors), _storage_mw(answer)
         energy = data.energy(start, p_mw, spill_mw)
         beyond = np.maximum(data.lowest - energy, energy - data.highest).max(axis=0)
-        beyond = np.fmax(beyond, timing.final_mwh - energy[-1])
+        beyond = np.fmax(beyond, timing.final_mwh * factors - energy[-1])
         beyond = np.fmax(beyond, np.where(np.isnan(timing.start_mwh), np.abs(energy[-1] - start), 0.0))
         broken = answer.report.violations
         is_listed = np.isin(tables["storage"].index, broken.loc[broken["table"] == "storage", "element"])
-        size = np.fmin(data.highest[0], 1e3 * tables.net.sn_mva) + (np.abs(p_mw) * data.hours).sum(axis=0)
+        # The solver's accuracy does not shrink with a unit that it leaves small.
+        capacity = np.fmax(data.highest[0], timing.profiles.column(tables, "storage", "max_e_mwh")[0])
+        size = np.fmin(capacity, 1e3 * tables.net.sn_mva) + (np.abs(p_mw) * data.hours).sum(axis=0)
         if (bad := timing.scheduled & (beyond > _ENERGY_TOLERANCE * size + 1e-9) & ~is_listed).any():
             unit, excess = tables["storage"].index[bad][0], beyond[bad][0]
             raise OPFNotConverged(

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, filled, pick, stack
+from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import scale_limits
 from pp_multiobj.multiperiod.profiles import Key, Profiles
 from pp_multiobj.optim.blocks import Block, Limit, LimitKind
 from pp_multiobj.optim.problem import Problem
+from pp_multiobj.sizing.factors import Factors
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,11 @@ class Timing:
 class Horizon:
     """The steps' points, and a problem with all that links them."""
 
-    def __init__(self, points: list[Point], tables: Tables, timing: Timing, problem: Problem) -> None:
+    def __init__(
+        self, points: list[Point], tables: Tables, timing: Timing, problem: Problem, factors: Factors | None
+    ) -> None:
         """`tables` are those of any one step."""
+        self._factors = factors
         self.points, self.tables, self.timing, self.problem = points, tables, timing, problem
         self.labels = np.concatenate([each.grid.labels for each in points])
         self.base = points[0].base
@@ -54,6 +60,20 @@ class Horizon:
         if (table, name) not in self._columns:
             self._columns[table, name] = stack([each.outputs.column(table, name) for each in self.points])
         return self._columns[table, name]
+
+    def is_sized(self, table: str) -> Flags:
+        """Tell for which entries the OPF chooses the size."""
+        rows = self.tables[table]
+        return np.tile(self._factors.is_used(rows) if self._factors else np.zeros(len(rows), bool), len(self.labels))
+
+    def size_factors(self, table: str) -> Expr:
+        """Return each entry's size factor, which is 1 if it has none."""
+        if not (self._factors and self.is_sized(table).any()):
+            return np.ones(len(self.tables[table]) * len(self.labels))
+        if (table, FACTOR) not in self._columns:
+            parts = [self._factors.at(each, each.grid.tables[table]) for each in self.points]
+            self._columns[table, FACTOR] = stack(parts)
+        return self._columns[table, FACTOR]
 
     def is_live(self, table: str) -> Flags:
         """Tell which entries are in service and supplied."""
@@ -90,7 +110,10 @@ class Horizon:
         kind: LimitKind,
         cause: str,
     ) -> None:
-        """Bound `rows` of a block, which stand for `entries` of a table, by `bound` / `unit`. NaN is no bound."""
+        """Bound `rows` of a block, which stand for `entries` of a table, by `bound` / `unit`. NaN is no bound.
+
+        It grows with the size of its unit.
+        """
         (table, column), given = cell, ~np.isnan(bound)
         steps, positions = np.divmod(entries[given], len(self.tables[table]))
         unit = filled(unit, len(bound))[given]
@@ -98,7 +121,9 @@ class Horizon:
             shared = (table, column, self.tables[table].index[positions], bound[given], block, rows[given])
             labels = self.labels[steps]
             edge, measure = bound[given] / unit, partial(np.multiply, unit)
-            problem.limits.append(Limit(*shared, edge, upper, measure, kind, points=labels, cause=cause, is_rate=False))
+            limit = Limit(*shared, edge, upper, measure, kind, points=labels, cause=cause, is_rate=False)
+            sized = np.where(self.is_sized(table)[entries], entries, -1)[given]
+            problem.limits += scale_limits(problem, [(limit, sized)], self.size_factors(table))
 
 
 def change(horizon: Horizon, key: Key, earlier: Expr, entries: Ints) -> Expr:

@@ -25,7 +25,7 @@ from pp_multiobj.security.emergency import RANGE
 
 Key: TypeAlias = tuple[str, str]
 MOST_STEPS = 2_000_000
-_READ_ONCE = ("soc_percent", "min_final_soc_percent", "initial_p_mw")
+_READ_ONCE = ("soc_percent", "min_final_soc_percent", "initial_p_mw", "min_size_factor", "max_size_factor")
 _SLACK_WEIGHT = {"slack_weight": replace(NUMBER, sign="not negative")}
 _ALSO_READ = READ_BY_PANDAPOWER | {"ext_grid": _SLACK_WEIGHT, "gen": _SLACK_WEIGHT}
 
@@ -47,6 +47,11 @@ class Profiles:
     def take(self, first: int, last: int) -> "Profiles":
         cells = {key: (positions, values[first:last]) for key, (positions, values) in self.cells.items()}
         return replace(self, steps=self.steps[first:last], hours=self.hours[first:last], cells=cells)
+
+    def pick(self, numbers: Ints) -> "Profiles":
+        """Return any of the steps, which nothing may link."""
+        cells = {key: (positions, values[numbers]) for key, (positions, values) in self.cells.items()}
+        return replace(self, steps=self.steps[numbers], hours=self.hours[numbers], cells=cells)
 
     def changes(self, net: pandapowerNet, number: int) -> dict[Key, NDArray[Any]]:
         """Return the whole columns that differ from the net's in one step."""

@@ -7,7 +7,7 @@ lazy constraints.
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
 from pp_multiobj.multiperiod.horizon import Horizon, change
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
@@ -35,6 +35,10 @@ class _TableRamps:
         self._variable = variable
         live, moves = horizon.is_live(table), horizon.has(table, variable)
         linked, self._earlier = horizon.with_earlier(table, column, live, horizon.timing.before.get(self._key))
+        self.is_sized = horizon.is_sized(table)
+        if self.is_sized.any():  # the power before the first step grows with the size too
+            first = np.arange(self.size)
+            self._earlier = self._earlier * stack([pick(horizon.size_factors(table), first), np.ones(len(live))])
         self.applies = linked & ~np.isnan(self._limits)
         self.can_bind = self.applies & (moves | np.append(np.zeros(self.size, dtype=bool), moves[: -self.size]))
         """Between two fixed powers a limit can only be broken, and it enters the problem only if it is."""
@@ -92,7 +96,8 @@ class Ramps:
         few = sum(each.can_bind.sum() for each in self._tables) <= _FEW_PER_STEP * len(horizon.labels)
         for each in self._tables:
             known = horizon.timing.tight_ramps.get(each.table, np.zeros(0, dtype=bool))
-            each.include(horizon.problem, each.can_bind & (few | np.resize(known, len(each.applies))))
+            at_once = each.can_bind & (few | np.resize(known, len(each.applies)))
+            each.include(horizon.problem, at_once | (each.applies & each.is_sized))
         if any((each.applies & ~each.included).any() for each in self._tables):
             horizon.problem.add_lazy("ramp limits", self._review)
 

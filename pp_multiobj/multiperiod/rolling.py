@@ -168,7 +168,8 @@ class Rolling:
         timing = replace(start.timing, start_mwh=time.timing.start_mwh, before=time.timing.before, extremes=extremes)
         hours = self._profiles.hours[start.first : start.first + count]
         spent = [_spent(each.left - each.right, window, hours) for each in self._budgets]
-        couplings = tuple(carried or given for carried, given in zip(own, self._settings.couplings, strict=True))
+        afresh = [each for each in self._settings.couplings if each.applies_to(self._periods.net)]
+        couplings = tuple(carried or given for carried, given in zip(own, afresh, strict=True))
         return _Start(start.first + count, timing, start.spent + spent, couplings)
 
 

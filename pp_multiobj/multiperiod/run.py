@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.size_factors import refuse_sizes, sized_units
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
@@ -91,7 +92,9 @@ def run_multiperiod(
     periods = Periods.read(net, profiles, hours, cyclic, settings, terms)
     count, windows = len(periods.timing.profiles), list[Window]()
     _check_window(window, overlap, cyclic and window is not None and window < count)
-    if links := list(_links(periods, objective, constraints, terms, keywords.get("couplings"))):
+    if window is not None and window < count:
+        refuse_sizes(periods.net, "a run in rolling windows")
+    if links := list(name_links(periods, objective, constraints, terms, keywords.get("couplings"))):
         if continues:
             raise ValueError(
                 "continue_on_divergence=True is for steps that nothing links, as the others depend on a failed one. "
@@ -123,12 +126,13 @@ def run_multiperiod(
     return whole
 
 
-def _links(
+def name_links(
     periods: Periods, objective: Any, constraints: Iterable[Constraint], terms: list[Term], couplings: Any
 ) -> Iterator[str]:
     """Name all that makes one step's answer depend on another's."""
     if (scheduled := periods.timing.scheduled).any():
         yield f"the energy of storage {periods.net.storage.index[scheduled][0]}"
+    yield from (f"the size of {rows.table} {rows.index[0]}" for rows in sized_units(periods.net))
     if has_ramps(Tables(periods.net), periods.timing.profiles):
         yield f"the ramp limits in {RAMP}"
     if any(isinstance(term, TapMoves) for term in terms):

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.stored_energy import StorageData
@@ -95,7 +96,8 @@ class Schedule(Readable):
         self._stored = self._stored_energy(windows, periods.timing.scheduled) if len(self._net.storage) else {}
 
     def _stored_energy(self, windows: Sequence[Window], scheduled: Flags) -> dict[str, Floats]:
-        data, p_mw = StorageData.of(Tables(self._net), self._profiles), self["res_storage.p_mw"].to_numpy()
+        data = StorageData.of(Tables(self._net), self._profiles).at_size(self._storage_sizes())
+        p_mw = self["res_storage.p_mw"].to_numpy()
         spill_mw = data.spill(self._start_mwh, p_mw)
         if planned := [window.spill_mw for window in windows if window.spill_mw is not None]:
             spill_mw = np.where(scheduled, np.concatenate(planned), spill_mw)
@@ -105,6 +107,10 @@ class Schedule(Readable):
             stored = {"e_mwh": energy, "soc_percent": 100 * energy / data.highest}
         has_inflow = "inflow_mw" in self._net.storage
         return stored | {"spill_mw": spill_mw} if has_inflow else stored
+
+    def _storage_sizes(self) -> Floats:
+        first = self._results[0]["res_storage"]
+        return np.nan_to_num(cells_of(first, FACTOR), nan=1.0) if FACTOR in first.columns else np.ones(len(first.index))
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -196,7 +202,7 @@ class Schedule(Readable):
             )
             before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
             capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
-            net.storage["soc_percent"] = 100 * before / capacity
+            net.storage["soc_percent"] = 100 * before / (capacity * self._storage_sizes())
         return copy_with_results(net, results, self._extra_results)
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Floats, Ints, pick, stack
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick, stack
+from pp_multiobj.data.size_factors import MOST
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.multiperiod.horizon import Horizon
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
@@ -22,13 +23,14 @@ class StoredEnergy:
         P = c - d,    E = retained E_before + hours (charging c - d / discharging + inflow - spill),    c d = 0.
 
     The spill lies between 0 and the inflow. A unit without losses needs neither c nor d. Each unit's variables are in
-    shares of its own size.
+    shares of its own size. A size factor multiplies its limits, its inflow and its energy at the start.
     """
 
     def __init__(self, horizon: Horizon) -> None:
         timing, problem, rows = horizon.timing, horizon.problem, horizon.tables["storage"]
         data, steps = StorageData.of(horizon.tables, timing.profiles), len(horizon.labels)
         self._data = data
+        self._largest = np.where(horizon.is_sized("storage")[: len(rows)], np.fmin(rows[MOST], UNLIMITED), 1.0)
         self._units = units = np.flatnonzero(timing.scheduled)
         # A capacity may be a placeholder.
         power = np.fmax(np.abs(rows["min_p_mw"]), np.abs(rows["max_p_mw"]))[units]
@@ -42,9 +44,14 @@ class StoredEnergy:
         given = timing.start_mwh[units] / size
         self._is_cyclic = is_free = np.isnan(given)
         guess = np.where(is_free, np.minimum(highest[: len(units)] / size, 1) / 2, given)
+        is_sized, factors = horizon.is_sized("storage")[entries], pick(horizon.size_factors("storage"), entries)
+        self._factors = factors
+        moves = is_free | is_sized[: len(units)]
         self._start = problem.variable(
-            "storage.start", guess, np.where(is_free, -np.inf, given), np.where(is_free, np.inf, given)
+            "storage.start", guess, np.where(moves, -np.inf, given), np.where(moves, np.inf, given)
         )
+        if len(at := np.flatnonzero(moves & ~is_free)):
+            problem.equate("storage.start", pick(self._start.expr, at) - pick(factors, at) * given[at])
         energy = problem.variable("storage.e", np.tile(guess, steps))
         self._energy = energy
         self._energies = stack([self._start.expr, energy.expr])
@@ -52,7 +59,7 @@ class StoredEnergy:
         everything, last = np.arange(len(entries)), np.arange(len(entries) - len(units), len(entries))
         gain = energy.expr - pick(self._energies, everything) * retained
         if data.inflow[:, units].any():
-            gain = gain - _kept_inflow(problem, data.inflow.ravel()[entries] * hours / sizes)
+            gain = gain - _kept_inflow(problem, data.inflow.ravel()[entries] * hours / sizes, factors, is_sized)
         is_lossy = charging * discharging < 1
         if len(ideal := np.flatnonzero(~is_lossy)):
             problem.equate("storage.energy", pick(gain - p * hours, ideal))
@@ -67,7 +74,7 @@ class StoredEnergy:
                 / sizes[lossy]
                 for name, sign in (("max_p_mw", 1), ("min_p_mw", -1))
             ]
-            _limit_turnover(problem, c, d, *most)
+            _limit_turnover(problem, c, d, *most, factors=pick(factors, lossy))
             problem.choices.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0))
         if is_free.any():
             self._close_cycles(horizon, pick(energy.expr, last) - self._start.expr, entries[last])
@@ -129,6 +136,9 @@ class StoredEnergy:
         size, retained = self._size[places], self._data.retained[step, positions]
         return pick(self._energies, step * len(self._units) + places) * (size * retained), size
 
+    def _factors_in(self, step: int, positions: Ints) -> Expr:
+        return pick(self._factors, step * len(self._units) + np.searchsorted(self._units, positions))
+
     def _least_power(self, problem: Problem, step: int, positions: Ints) -> Expr:
         """Return the least MW that the units could keep up through a step. What a drive lacks has to be charged."""
         data, (left, size) = self._data, self._left(step, positions)
@@ -137,14 +147,16 @@ class StoredEnergy:
         )
         hours = data.hours[step, 0]
         needed = data.lowest[step, positions] - inflow * hours
-        least = (needed - left) * (discharging / hours)
+        missing = self._factors_in(step, positions) * needed - left
+        least = missing * (discharging / hours)
         if (drives := (inflow < 0) & (charging * discharging < 1)).any():
             lacking = problem.variable(
-                "storage.lacking", np.zeros(len(size)), 0.0, np.where(drives, needed / size, 0.0)
+                "storage.lacking",
+                np.zeros(len(size)),
+                0.0,
+                np.where(drives, needed / size * self._largest[positions], 0.0),
             )
-            problem.constrain(
-                "storage.lacking", pick(lacking.expr - (needed - left) / size, np.flatnonzero(drives)), lower=0.0
-            )
+            problem.constrain("storage.lacking", pick(lacking.expr - missing / size, np.flatnonzero(drives)), lower=0.0)
             least = least + lacking.expr * (size * (1 / charging - discharging) / hours)
         return least
 
@@ -153,19 +165,20 @@ class StoredEnergy:
         data, (left, size) = self._data, self._left(step, positions)
         highest, hours = data.highest[step, positions], data.hours[step, 0]
         outflow = -data.inflow[step, positions].clip(max=0)
-        room = np.minimum(highest, _VAST * size) + outflow * hours - left * (highest < _VAST * size)
+        capacity = np.minimum(highest, _VAST * size) + outflow * hours
+        room = self._factors_in(step, positions) * capacity - left * (highest < _VAST * size)
         return room / (data.charging[step, positions] * hours)
 
-    def spill_mw(self, solution: Solution, start: Floats, p_mw: Floats) -> Floats:
+    def spill_mw(self, solution: Solution, start: Floats, p_mw: Floats, factors: Floats) -> Floats:
         """Return the least spill that goes with these powers. The solver's own is arbitrary where energy is plenty."""
-        data, units = self._data, self._units
+        data, units = self._data.at_size(factors), self._units
         if not (data.inflow > 0).any():
             return np.zeros_like(p_mw)
         solved = np.full(data.inflow.shape, np.nan)
         solved[:, units] = solution.values[self._energy].reshape(-1, len(units)) * self._size
         ceiling = np.full(data.inflow.shape, np.nan)
         # The room that the solver has left for corrective charging stays free, and a cycle closes.
-        intake = data.hours * data.charging * self._corrective_mw
+        intake = data.hours * data.charging * self._corrective_mw * factors
         roomy = (data.highest - intake) / data.retained
         ceiling[:-1] = np.where(self._corrective_mw[1:] > 0, np.maximum(solved[:-1], roomy[1:]), np.nan)
         ceiling[-1, units[self._is_cyclic]] = start[units[self._is_cyclic]]
@@ -178,16 +191,21 @@ class StoredEnergy:
         return start
 
 
-def _kept_inflow(problem: Problem, inflow: Floats) -> Expr:
+def _kept_inflow(problem: Problem, inflow: Floats, factors: Expr, is_sized: Flags) -> Expr:
     """Return the inflow less its spill. An outflow is taken in full."""
-    return problem.variable("storage.inflow", np.minimum(inflow, inflow / 2), inflow.clip(max=0), inflow).expr
+    grows = is_sized & (inflow > 0)
+    kept = problem.variable("storage.inflow", inflow.clip(0) / 2, 0.0, np.where(grows, np.inf, inflow.clip(0))).expr
+    if grows.any():
+        problem.constrain("storage.inflow", pick(kept - factors * inflow, np.flatnonzero(grows)), upper=0.0)
+    return kept + factors * inflow.clip(max=0)
 
 
-def _limit_turnover(problem: Problem, c: Variable, d: Variable, most_c: Floats, most_d: Floats) -> None:
-    """Add c / most_c + d / most_d <= 1, the tightest convex bound on charging and discharging at once."""
+def _limit_turnover(
+    problem: Problem, c: Variable, d: Variable, most_c: Floats, most_d: Floats, *, factors: Expr
+) -> None:
+    """Add c / most_c + d / most_d <= size, the tightest convex bound on charging and discharging at once."""
     c.upper[most_c <= 0], d.upper[most_d <= 0] = 0.0, 0.0
     if len(both := np.flatnonzero((most_c > 0) & (most_d > 0))):
         slopes = [problem.parameter("storage.turnover", 1 / each[both]).expr for each in (most_c, most_d)]
-        problem.constrain(
-            "storage.turnover", pick(c.expr, both) * slopes[0] + pick(d.expr, both) * slopes[1], upper=1.0
-        )
+        turnover = pick(c.expr, both) * slopes[0] + pick(d.expr, both) * slopes[1]
+        problem.constrain("storage.turnover", turnover - (pick(factors, both) - 1), upper=1.0)

@@ -1,6 +1,6 @@
 """The energy in storage units over some steps, and the data that it follows from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,10 @@ class StorageData:
             exists[profiles.cells["storage", "in_service"][0]] = True
         inflow = read("inflow_mw") * exists
         return cls(hours, read("min_e_mwh"), read("max_e_mwh"), charging, discharging, retained, inflow)
+
+    def at_size(self, factors: Floats) -> "StorageData":
+        """Return the data of the units at these size factors."""
+        return replace(self, lowest=self.lowest * factors, highest=self.highest * factors, inflow=self.inflow * factors)
 
     def gain(self, p_mw: Floats) -> Floats:
         """Return the MWh that these powers and the whole inflow add in each step."""

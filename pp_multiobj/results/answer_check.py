@@ -13,6 +13,7 @@ from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.frames import float_frames
 from pp_multiobj.data.options import read_options
+from pp_multiobj.data.size_factors import FACTOR, SCALED_LIMITS, is_sized
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import TABLES
@@ -24,7 +25,7 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE, violations
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.results.balance import Drawn, power_balance
+from pp_multiobj.results.balance import Drawn, cells, power_balance
 from pp_multiobj.results.readings import readings
 
 MISMATCH_SHARE = 1e-6
@@ -155,16 +156,23 @@ def _move_inside(grid: Grid, results: Mapping[str, Any], limit: _LimitCells, flo
     rows, moved = limit.rows, False
     column = TABLES[rows.table].get(limit.column)
     sign = -1 if column and column.side == "lower" else 1
+    size = _size(results, rows) if limit.column in SCALED_LIMITS else 1.0
+    bound = limit.bound * size
     for reading in readings(grid, results, rows, limit.column) if len(rows) and column else ():
-        beyond = sign * (reading.values - limit.bound)
+        beyond = sign * (reading.values - bound)
         if (beyond > 0).any():
-            if (too_far := beyond > limit.tolerance).any():
+            if (too_far := beyond > limit.tolerance * np.maximum(size, 1.0)).any():
                 row = too_far.argmax()
                 fault = f"breaks {limit.column} of {rows.table} {rows.index[row]} by {beyond[row]:.3g}"
                 raise _inaccurate(fault, grid.base_mva, flow_mva)
-            reading.move_to(np.where(beyond > 0, limit.bound, np.nan))
+            reading.move_to(np.where(beyond > 0, bound, np.nan))
             moved = True
     return moved
+
+
+def _size(results: Mapping[str, Any], rows: Rows) -> Floats | float:
+    sized = is_sized(rows)
+    return np.where(sized, cells(results, rows, FACTOR).clip(0), 1.0) if sized.any() else 1.0
 
 
 def _rounding_error(limit: Limit, share: float) -> Floats:
@@ -194,7 +202,7 @@ def unmet_powers(grid: Grid) -> list[Fault]:
     vm = net.res_bus["vm_pu"].reindex(net.bus.index).to_numpy(dtype=float)
     for table, column in product(("load", "sgen", "storage"), ("p_mw", "q_mvar")):
         rows = grid.live(table)
-        if not len(rows := rows.where(~rows["controllable"] & ~grid.is_controlled(rows))):
+        if not len(rows := rows.where(~rows["controllable"] & ~grid.is_controlled(rows) & ~is_sized(rows))):
             continue
         result = net[f"res_{table}"][column].reindex(rows.index).to_numpy(dtype=float)
         given = rows[column] * rows["scaling"]

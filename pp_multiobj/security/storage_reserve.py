@@ -12,6 +12,7 @@ import pandas as pd
 from pp_multiobj.arrays import Floats, pick
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import scaled
 from pp_multiobj.multiperiod.profiles import Profiles
 from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
 from pp_multiobj.optim.blocks import Variable
@@ -49,7 +50,10 @@ class StorageReserve(NamedTuple):
             return
         rows = state.grid.tables["storage"].where(self.rows.positions[at])
         p = pick(state.outputs.column("storage", "p_mw"), rows.positions) / state.base
-        for excess in (pick(self.lowest.expr, at) - p, p - pick(self.highest.expr, at)):
+        lowest, highest = pick(self.lowest.expr, at), pick(self.highest.expr, at)
+        if not state.grid.options.tracks_energy:  # where the steps tie them down, they have the size in them
+            lowest, highest = scaled(state, rows, lowest), scaled(state, rows, highest)
+        for excess in (lowest - p, p - highest):
             block, zero = state.problem.constrain("storage.reserve", excess), np.zeros(len(at))
             state.limit(rows, "stored energy", block, "p", state.base, bound=zero, upper=True, cause="stored energy")
 

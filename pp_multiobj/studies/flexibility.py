@@ -11,6 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import pick
+from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
@@ -147,7 +148,8 @@ def flexibility_area(
         raise ValueError("A flexibility area needs reactive power, which the DC OPF does not have")
     check_executor(executor, timeout)
     settings = search_settings("flexibility_area", False, keywords, executor=executor, progress=progress)
-    inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced)
+    inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced).with_band()
+    refuse_sizes(net, "flexibility_area")
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
         def explore(study: Study) -> FlexibilityArea:

@@ -4,18 +4,17 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.arrays import Flags, Floats, pick, total
+from pp_multiobj.arrays import Flags, Floats, Ints, pick, total
 from pp_multiobj.errors import Fault, InvalidNet, finite_number, true_or_false
 from pp_multiobj.grid.columns import UNITS, UNLIMITED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.renewables import is_wind_or_sun
-from pp_multiobj.grid.trial_units import add_trial_sgens, given_count
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
@@ -32,22 +31,31 @@ from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.studies.limit_search import Inputs, search_settings
-from pp_multiobj.studies.new_units import Kind, infeed_sign, read_shape, steps_of
+from pp_multiobj.studies.long_horizon import FEW_STEPS, LongHorizon
+from pp_multiobj.studies.new_units import (
+    ENDLESS_MW,
+    NOT_REACHED,
+    Kind,
+    NewUnits,
+    Row,
+    infeed_sign,
+    read_shape,
+    steps_of,
+    trial_sizes,
+)
 from pp_multiobj.study.conclude import fault_in
 from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
 
 logger = logging.getLogger(__name__)
 
+T = TypeVar("T")
 _CEILING = 1e4
 """The most per unit that one model is asked for. A bus that takes so much is solved again on a larger base."""
-_ENDLESS_MW = 1e5
-"""A capacity that reaches a ceiling of at least this is reported as infinite."""
 _BUSES_AT_ONCE = 500
 """Each bus's case has arrays over all buses, so a large net cannot hold all cases together."""
 _NEARLY_ALL = 0.9999
 _VOLTAGE_BAND = 0.1
-_NOT_REACHED = {"limit": "time_limit"}
 
 
 @time_limited
@@ -130,23 +138,20 @@ def hosting_capacity(
     supplied = np.all([grid.nodes["bus"].of_bus[at] >= 0 for grid in grids], axis=0)
     if not true_or_false(curtail, "curtail"):
         _hold_wind_and_sun(inputs, grids[0])
-    found: list[dict[str, Any]] = []
+    found: list[Row] = []
     if supplied.any():
         shares = np.ones((len(inputs.steps), supplied.sum()))
         if shape is not None:
             shares = read_shape(shape, inputs.steps, index[supplied])
-        add_trial_sgens(inputs.net, index[supplied])
+        new = NewUnits(index[supplied], sign * shares, min_cos_phi, grids[0].base_mva)
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
-            tangent = float(np.tan(np.arccos(min_cos_phi)))
-            found = inputs.solve(
-                _Search(int(supplied.sum()), sign * shares, tangent, together, timeout, bar.update).run
-            )
+            found = _find(_Batches(inputs, new, together, timeout), bar.update)
     places = ["contingency"] if of_kind(settings.couplings, Contingencies) else []
     places += ["step"] if inputs.periods else []
     table = pd.DataFrame(found, index[supplied], ["p_mw", "table", "element", "limit", *places], dtype=object)
     table = table.reindex(index).astype({"p_mw": float})
     table.loc[~supplied, ["p_mw", "limit"]] = 0.0, "not supplied"
-    if len(failed := table.index[table["p_mw"].isna() & (table["limit"] != _NOT_REACHED["limit"])]):
+    if len(failed := table.index[table["p_mw"].isna() & (table["limit"] != NOT_REACHED["limit"])]):
         logger.warning("The solver failed at %d buses, such as bus %s, whose p_mw is blank", len(failed), failed[0])
     table.attrs["stopped_early"] = deadline().stopped_early
     return table
@@ -188,110 +193,145 @@ def _switching_states(inputs: Inputs) -> Iterator[pandapowerNet]:
                 yield profiles.net_at(inputs.net, number)
 
 
-@dataclass
-class _Search:
-    """One program for all buses. The bounds on the vector of capacities say which of them may grow."""
+def _find(batches: "_Batches", advance: Callable[[float], Any]) -> list[Row]:
+    inputs, new = batches.inputs, batches.new
+    if len(inputs.steps) <= FEW_STEPS or inputs.has_links():
+        every = np.arange(len(inputs.steps)), range(len(new.buses))
+        return list(replace(batches, advance=advance).rows(*every).values())
+    search = LongHorizon(inputs, new, batches, advance)
+    return search.together() if batches.together else search.each_alone()
 
-    count: int
-    infeed: Floats
-    tangent: float
+
+@dataclass
+class _Batches:
+    """The OPFs on some of the steps."""
+
+    inputs: Inputs
+    new: NewUnits
     together: bool
     timeout: float | None
-    step_done: Callable[[], Any]
+    advance: Callable[[float], Any] = lambda buses: None
 
-    def run(self, study: Study) -> list[dict[str, Any]]:
-        """Return each bus's row. The per-unit base follows the loads, which may be tiny beside a capacity."""
-        self._study = study
-        rows: dict[int, dict[str, Any]] = {}
-        pending, ceiling_mw = list(range(self.count)), _CEILING * study.point.base
+    def rows(self, steps: Ints, numbers: Sequence[int]) -> dict[int, Row]:
+        """Return some buses' rows. The per-unit base follows the loads, which may be tiny beside a capacity."""
+        inputs, new = self.inputs.pick(steps).with_band(), self.new.pick(steps)
+        rows: dict[int, Row] = {}
+        pending = list(numbers)
         while True:
-            rows |= dict.fromkeys(pending, _NOT_REACHED)
+            rows |= dict.fromkeys(pending, NOT_REACHED)
+            own = replace(new, buses=new.buses[pending], infeed=new.infeed[:, pending])
             with until_deadline():
-                rows |= study.search(self._pose, partial(self._sweep, pending, ceiling_mw))
-            if all(row is _NOT_REACHED for row in rows.values()):
+                found = own.added_to(inputs).solve(_Search(own, self.together, self.timeout, self.advance).run)
+                rows |= {pending[place]: row for place, row in found.items()}
+            if all(row is NOT_REACHED for row in rows.values()):
                 raise OutOfTime
             endless = [number for number in pending if rows[number].get("p_mw") == np.inf]
-            if not endless or ceiling_mw >= _ENDLESS_MW:
-                return list(rows.values())
-            pending, ceiling_mw = pending if self.together else endless, min(1e3 * ceiling_mw, 10 * _ENDLESS_MW)
-            study.rebase(ceiling_mw / _CEILING)
+            if not endless or _CEILING * new.unit_mw >= ENDLESS_MW:
+                return rows
+            pending = pending if self.together else endless
+            new = replace(new, unit_mw=min(1e3 * new.unit_mw, 10 * ENDLESS_MW / _CEILING))
 
-    def _tie_new_units(self) -> None:
-        """At every operating point, add P = infeed * capacity and Q = ratio * P, with |ratio| <= tan φ."""
-        self._capacity = self._study.point.problem.variable("capacity", np.zeros(self.count), 0.0, 0.0)
-        first = 0
-        for point in (group.point for group in self._study.model.groups):
-            rows, problem = point.grid.live("sgen"), point.problem
-            number = rows.own_positions - given_count(point.grid.tables.net, "sgen")
-            rows, number = rows.where(number >= 0), number[number >= 0]
-            capacity = pick(self._capacity.expr, number) * self.infeed[first + rows.point, number]
-            first += len(point.grid.labels)
-            factors = dict.fromkeys(point.form.power_columns, 0.0) | {"p_mw": 1.0}
-            if self.tangent and "q_mvar" in factors:
-                factors["q_mvar"] = problem.variable("q per p", np.zeros(len(rows)), -self.tangent, self.tangent).expr
-            for column, factor in factors.items():
-                power = pick(point.outputs.column("sgen", column), rows.positions) / point.base
-                problem.equate(f"new {column}", power - capacity * factor)
+    def fit(self, steps: Ints, sizes_mw: Floats) -> bool:
+        sizes_mw = np.minimum(sizes_mw, ENDLESS_MW)
+        new = replace(self.new.pick(steps), unit_mw=max(self.new.unit_mw, sizes_mw.max() / _CEILING))
+        search = _Search(new, together=True, timeout=None, advance=self.advance)
+        return new.added_to(self.inputs.pick(steps).with_band()).solve(partial(search.fits, sizes_mw / new.unit_mw))
 
-    def _case(self, grows: Flags, ceiling: float, others: Floats | float = 0.0) -> SweepCase:
+
+@dataclass
+class _Search:
+    """One program for all buses. The bounds on the new units' size factors say which of them may grow."""
+
+    new: NewUnits
+    together: bool
+    timeout: float | None
+    advance: Callable[[float], Any]
+
+    @property
+    def count(self) -> int:
+        return len(self.new.buses)
+
+    def run(self, study: Study) -> dict[int, Row]:
+        """Return the rows that the time allows for."""
+        return self._search(study, self._sweep)
+
+    def fits(self, sizes: Floats, study: Study) -> bool:
+        """Tell whether all units can reach these size factors at once."""
+
+        def finish(starts: list[Solution]) -> bool | Inaccurate:
+            found = next(sweep(self._program, [self._case(np.ones(self.count, dtype=bool), sizes)], starts[0], None))
+            if not found.solved:
+                return False
+            return fault_in(study.model, found) or bool((sizes - self._factors(found) <= 1e-6 * sizes.max()).all())
+
+        return self._search(study, finish)
+
+    def _search(self, study: Study, finish: Callable[[list[Solution]], T | Inaccurate]) -> T:
+        self._study = study
+        study.rebase(self.new.unit_mw)
+        return study.search(self._pose, finish)
+
+    def _factors(self, solution: Solution) -> Floats:
+        return solution.values[self._sizes.variable][self._sizes.entries]
+
+    def _case(self, grows: Flags, ceiling: Floats | float, others: Floats | float = 0.0) -> SweepCase:
         bounds = np.where(grows, 0.0, others), np.where(grows, ceiling, others)
         # Each case stands apart, as the solution at one bus says little of that at the next.
-        return SweepCase(grows.astype(float), 1.0, {}, {self._capacity: bounds}, stands_apart=True)
+        return SweepCase(grows.astype(float), 1.0, {}, self._sizes.bounds(*bounds), stands_apart=True)
 
     def _pose(self) -> Method:
         """Return the method that solves the grid without any new power."""
-        self._tie_new_units()
+        self._sizes = trial_sizes(self._study, self.count)
+        capacity = total(pick(self._sizes.variable.expr, self._sizes.entries))
 
         def solve(problem: Problem, start: Solution | None) -> list[Solution]:
-            self._program = Program(problem, -total(self._capacity.expr), self._study.solver)
+            self._program = Program(problem, -capacity, self._study.solver)
             return [minimise(self._program, 1.0, start=start)]
 
         return solve
 
-    def _sweep(
-        self, numbers: list[int], ceiling_mw: float, starts: list[Solution]
-    ) -> dict[int, dict[str, Any]] | Inaccurate:
-        """Return the rows of some buses. A capacity that reaches the ceiling is infinite."""
-        model, base = self._study.model, self._study.point.base
-        ceiling = ceiling_mw / base
+    def _sweep(self, starts: list[Solution]) -> dict[int, Row] | Inaccurate:
+        """Return the buses' rows. A capacity that reaches the ceiling is infinite."""
+        model, unit_mw, numbers = self._study.model, self.new.unit_mw, range(self.count)
         start, shared, others = starts[0], None, np.zeros(self.count)
         if self.together:
-            start = next(sweep(self._program, [self._case(np.ones(self.count, dtype=bool), ceiling)], start, None))
+            start = next(sweep(self._program, [self._case(np.ones(self.count, dtype=bool), _CEILING)], start, None))
             if not start.solved:
                 return {number: {"limit": start.message} for number in numbers}
             if fault := fault_in(model, start):
                 return fault
-            shared, others = self._describe(start), start.values[self._capacity]
-        rows: dict[int, dict[str, Any]] = {}
+            shared, others = self._describe(start), self._factors(start)
+        rows: dict[int, Row] = {}
         if shared:  # the capacities are known, and the rest only finds what stops each
-            sizes = np.where(others > 0.99 * ceiling, np.inf, np.maximum(others, 0.0) * base)
-            rows = {number: _NOT_REACHED | {"p_mw": sizes[number]} for number in numbers}
+            sizes = np.where(others > 0.99 * _CEILING, np.inf, np.maximum(others, 0.0) * unit_mw)
+            rows = {number: NOT_REACHED | {"p_mw": sizes[number]} for number in numbers}
         with until_deadline():
             for first in range(0, len(numbers), _BUSES_AT_ONCE):
                 some = numbers[first : first + _BUSES_AT_ONCE]
                 # Together, what stops a bus is found by letting it alone grow, while the others keep nearly all.
-                cases = [self._case(np.arange(self.count) == number, ceiling, _NEARLY_ALL * others) for number in some]
+                cases = [self._case(np.arange(self.count) == number, _CEILING, _NEARLY_ALL * others) for number in some]
                 for number, found in zip(
                     some, sweep(self._program, cases, start, model.settings.executor, self.timeout), strict=True
                 ):
-                    alone = found.values[self._capacity][number] if found.solved else np.nan
+                    alone = self._factors(found)[number] if found.solved else np.nan
                     size = others[number] if self.together else alone
-                    if size > 0.99 * ceiling:
+                    if size > 0.99 * _CEILING:
                         rows[number] = {"p_mw": np.inf}
                         continue
                     if found.solved and (fault := fault_in(model, found)):
                         return fault
                     row = self._describe(found) if found.solved else shared or {"limit": found.message}
-                    rows[number] = row | {"p_mw": np.maximum(size, 0.0) * base}
-                    self.step_done()
+                    rows[number] = row | {"p_mw": np.maximum(size, 0.0) * unit_mw}
+                    self.advance(1)
         return rows
 
-    def _describe(self, solution: Solution) -> dict[str, Any]:
+    def _describe(self, solution: Solution) -> Row:
         """Name the limit whose easing by a given share adds most. The grid's own come first."""
         model = self._study.model
         problem = model.problem.including(model.secondary.with_generated())
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))
-        if not len(limits):
+        is_new = (limits["table"] == "sgen") & limits["element"].isin(model.grid.tables["sgen"].index[-self.count :])
+        if not len(limits := limits[~is_new.to_numpy()]):
             return {"limit": "voltage stability"}
         tables, columns, bounds, prices = (
             limits[name].to_numpy() for name in ("table", "limit", "bound", "shadow_price")

@@ -1,14 +1,14 @@
 """What the studies share that push one quantity as far as the grid's limits allow."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.new_rows import changed_cells
 from pp_multiobj.data.tables import Tables
@@ -18,7 +18,10 @@ from pp_multiobj.model import read_grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.network.voltage_band import missing_band
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
+from pp_multiobj.multiperiod.run import name_links
 from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.power_flow import power_flow
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
@@ -42,8 +45,8 @@ class Inputs:
     net: pandapowerNet
     periods: Periods | None
     settings: Settings
-    assumed_limits: Sequence[str] = ()
-    """The columns of voltage limits that are ours, as the user's net has none."""
+    assumed_limits: Mapping[str, float] = field(default_factory=dict)
+    """The columns of voltage limits that are ours, as the user's net has none, with their usual values."""
 
     @classmethod
     def read(
@@ -58,7 +61,7 @@ class Inputs:
         balanced: bool,
         with_controllers: bool = False,
     ) -> "Inputs":
-        """Check the inputs, and supply the limits without which the search would go on until the grid collapses.
+        """Check the inputs. Without `with_band`, a search might go on until the grid collapses.
 
         `with_controllers` lets the net's `ConstControl`s stand in for `profiles`.
         """
@@ -74,13 +77,52 @@ class Inputs:
         if not true_or_false(balanced, "balanced"):
             inputs._refuse_unbalanced_units(grid.tables, runner)
         inputs._hold_angles(grid.tables)
-        if "vm" in form_of(grid).potentials and (band := missing_band(grid)):
-            inputs._assume_band(band)
+        if "vm" in form_of(grid).potentials:
+            inputs.assumed_limits = missing_band(grid)
         return inputs
 
     @property
     def steps(self) -> pd.Index:
         return self.periods.timing.profiles.steps if self.periods else pd.RangeIndex(1)
+
+    def has_links(self) -> bool:
+        """Tell whether the answer in one step depends on another step."""
+        constraints = as_constraints(self.settings.constraints)
+        terms = list(all_terms(side for each in constraints for side in (each.left, each.right)))
+        own = [each for each in self.settings.couplings if not isinstance(each, Contingencies | Sizes)]
+        return self.periods is not None and any(name_links(self.periods, None, constraints, terms, own))
+
+    def pick(self, steps: Ints | None = None) -> "Inputs":
+        """Return a copy that can be changed, with all steps, or with some that nothing links."""
+        net = snapshot(self.net)
+        if not self.periods:
+            return replace(self, net=net)
+        profiles = self.periods.timing.profiles
+        profiles = replace(profiles, cells=dict(profiles.cells)) if steps is None else profiles.pick(steps)
+        return replace(self, net=net, periods=Periods(net, replace(self.periods.timing, profiles=profiles)))
+
+    def with_band(self) -> "Inputs":
+        """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""
+        if not self.assumed_limits:
+            return self
+        blank, inputs = pd.DataFrame({"vm_pu": np.nan}, self.net.bus.index), self.pick()
+        present = np.array([power_flow(net).get("res_bus", blank)["vm_pu"] for net in self._nets_by_step()])
+        everywhere = np.arange(len(self.net.bus))
+        for column, value in self.assumed_limits.items():
+            widened = (
+                np.fmin(value, present - _LEEWAY_PU) if column == "min_vm_pu" else np.fmax(value, present + _LEEWAY_PU)
+            )
+            inputs.set_by_step("bus", column, everywhere, widened)
+        return inputs
+
+    def with_plain_band(self) -> "Inputs":
+        """Limit all voltages to the usual band, which takes no power flow. What keeps it keeps the wider one too."""
+        inputs = self.pick()
+        for column, value in self.assumed_limits.items():
+            inputs.net.bus[column] = value
+            if inputs.periods:
+                inputs.periods.timing.profiles.cells.pop(("bus", column), None)
+        return inputs
 
     def solve(self, search: Callable[[Study], T]) -> T:
         """Return what `search` finds in the model of these inputs."""
@@ -145,26 +187,15 @@ class Inputs:
         if len(rows := tables["ext_grid"]) > 1:
             self.net.ext_grid["fixed_angle"] = np.nan_to_num(tables.numbers(rows, "fixed_angle"), nan=1.0)
 
-    def _assume_band(self, band: dict[str, float]) -> None:
-        """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""
-        blank = pd.DataFrame({"vm_pu": np.nan}, self.net.bus.index)
-        present = np.array([power_flow(net).get("res_bus", blank)["vm_pu"] for net in self._nets_by_step()])
-        everywhere = np.arange(len(self.net.bus))
-        for column, value in band.items():
-            widened = (
-                np.fmin(value, present - _LEEWAY_PU) if column == "min_vm_pu" else np.fmax(value, present + _LEEWAY_PU)
-            )
-            self.set_by_step("bus", column, everywhere, widened)
-        self.assumed_limits = list(band)
-
     def _nets_by_step(self) -> Iterator[pandapowerNet]:
-        yield self.net
         if self.periods:
             profiles = self.periods.timing.profiles
-            yield from (profiles.net_at(self.net, number) for number in range(1, len(profiles)))
+            yield from (profiles.net_at(self.net, number) for number in range(len(profiles)))
+        else:
+            yield self.net
 
     def _breaks_only_our_band(self, error: Infeasible) -> bool:
         broken = error.violations
         if broken is None or not self.assumed_limits or self.settings.soft_limits:
             return False
-        return bool(((broken["table"] == "bus") & broken["limit"].isin(self.assumed_limits)).all())
+        return bool(((broken["table"] == "bus") & broken["limit"].isin(list(self.assumed_limits))).all())

@@ -1,15 +1,81 @@
-"""What the new units of a hosting capacity do with their size."""
+"""The new units of a hosting capacity: sgens whose size the OPF chooses."""
 
-from typing import Any, Literal, TypeAlias, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.tables import as_numbers
+from pp_multiobj.grid.trial_units import add_trial_sgens
 from pp_multiobj.multiperiod.time_steps import without_repeated_hour
+from pp_multiobj.optim.blocks import Bounds, Variable
+from pp_multiobj.sizing.coupling import Sizes
+from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.study.coupling import of_kind
+from pp_multiobj.study.study import Study
 
 Kind: TypeAlias = Literal["generation", "load"]
+Row: TypeAlias = dict[str, Any]
+"""One bus's row of the result."""
+NOT_REACHED: Row = {"limit": "time_limit"}
+ENDLESS_MW = 1e5
+"""A capacity that reaches a ceiling of at least this is reported as infinite."""
+
+
+@dataclass(frozen=True)
+class NewUnits:
+    """One unit at each bus, which has `unit_mw` at a size factor of 1."""
+
+    buses: pd.Index
+    infeed: Floats
+    """By step and bus, the share of its size that it feeds in. That of a load is negative."""
+    min_cos_phi: float
+    unit_mw: float
+
+    @property
+    def tangent(self) -> float:
+        return float(np.tan(np.arccos(self.min_cos_phi)))
+
+    def pick(self, steps: Ints) -> "NewUnits":
+        return replace(self, infeed=self.infeed[steps])
+
+    def added_to(self, given: Inputs, q_per_p: float | None = None) -> Inputs:
+        """Return a copy of the inputs with these units. `q_per_p` fixes a Q that the OPF would choose."""
+        inputs, p_mw = given.pick(), self.infeed * self.unit_mw
+        if q_per_p is None and self.tangent:
+            index = add_trial_sgens(inputs.net, self.buses, controllable=True, min_cos_phi=self.min_cos_phi)
+            columns = {"min_p_mw": p_mw, "max_p_mw": p_mw}
+        else:
+            index = add_trial_sgens(inputs.net, self.buses)
+            columns = {"p_mw": p_mw} | ({"q_mvar": p_mw * q_per_p} if q_per_p else {})
+        for column, values in columns.items():
+            inputs.set_by_step("sgen", column, inputs.net.sgen.index.get_indexer(index), values)
+        return inputs
+
+
+class TrialSizes(NamedTuple):
+    """The size factors of the sgens, of which the new units have the last."""
+
+    variable: Variable
+    entries: Ints
+
+    def bounds(self, lower: Floats, upper: Floats) -> Bounds:
+        every = self.variable.lower.copy(), self.variable.upper.copy()
+        every[0][self.entries], every[1][self.entries] = lower, upper
+        return {self.variable: every}
+
+
+def trial_sizes(study: Study, count: int) -> TrialSizes:
+    """Return the new units' sizes in the present model, whose range is from now on a matter of bounds alone."""
+    sizes = of_kind(study.model.couplings, Sizes)
+    assert sizes is not None
+    rows, variable = sizes.factors.variables["sgen"]
+    study.model.links.keep_limits(
+        lambda limit: ~(np.isin(limit.elements, rows.index[-count:]) & (limit.block is variable))
+    )
+    return TrialSizes(variable, np.arange(variable.size - count, variable.size))
 
 
 def infeed_sign(kind: Any) -> float:

@@ -22,6 +22,7 @@ from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.summed_terms import SummedTerms
 from pp_multiobj.terms.algebra import Expression, unfolded
 from pp_multiobj.terms.formulation import Formulation
+from pp_multiobj.terms.priorities import Lexicographic
 
 
 class Coupling:
@@ -45,6 +46,10 @@ class Coupling:
     stacks = True
     """Whether it works on points that are built together. If not, `model.groups` has one point each."""
 
+    def applies_to(self, net: pandapowerNet) -> bool:
+        """Tell whether the net has any use for it. If not, a study leaves it out."""
+        return True
+
     def options(self, options: Options) -> Options:
         """Return the options with which the net is to be read."""
         return options
@@ -55,6 +60,13 @@ class Coupling:
 
     def build(self, model: "Model") -> None:
         """Add to `model.links`, or to `model.secondary`. `Problem.add_lazy` adds rows only once they are violated."""
+
+    def default_objective(self, ranking: Lexicographic) -> Lexicographic:
+        """Return what to minimise in a call that names no objective."""
+        return ranking
+
+    def check_objective(self, expressions: Sequence[Expression]) -> None:
+        """Raise an error if these levels of an objective, or axes of a front, cannot be what the user means."""
 
     def states(self) -> Mapping[Hashable, Hashable]:
         """Return the labels that its own states give their limits, each with the label of its operating point."""

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.data.controllers import refuse_controllers
+from pp_multiobj.data.tables import require_net
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
@@ -51,7 +52,7 @@ class Study:
     ) -> None:
         """`earlier` holds the result tables that `init="results"` starts from."""
         self.settings, self._net, self._cache = settings, net, cache
-        self._couplings = [copy.copy(each) for each in settings.couplings]
+        self._couplings = [copy.copy(each) for each in settings.couplings if each.applies_to(require_net(net))]
         options = replace(settings.options(net), holds_ratings=settings.holds_ratings)
         for coupling in self._couplings:
             options = coupling.options(options)
@@ -155,8 +156,10 @@ class Study:
             self.grid = read_grid(self._net, self.grid.options, base_mva=base_mva)
             self._build()
 
-    def prepare(self, expressions: Iterable[Any]) -> None:
-        """Build the points one by one, if some of these terms need that."""
+    def prepare(self, expressions: Sequence[Any]) -> None:
+        """Check the expressions to be minimised, and build the points one by one if some of their terms need that."""
+        for coupling in self._couplings:
+            coupling.check_objective(expressions)
         if self._stacked and not _stack(expressions):
             self._stacked = False
             if len(self.point.grid.labels) > 1:
@@ -174,12 +177,15 @@ class Study:
 
     def ranking(self, objective: Expression | Lexicographic | None) -> Lexicographic:
         """Return any objective as levels. A plain one is a single level."""
-        if objective is None and not has_costs(self.point):
+        if objective is not None:
+            return objective if isinstance(objective, Lexicographic) else Lexicographic(as_objective(objective))
+        if not has_costs(self.point):
             logger.info("The net has no costs, so generation is minimised, at 1 per MW")
-            self.cost_term, objective = Generation, Generation()
-        if isinstance(objective, Lexicographic):
-            return objective
-        return Lexicographic(Cost() if objective is None else as_objective(objective))
+            self.cost_term = Generation
+        ranking = Lexicographic(self.cost_term())
+        for coupling in self._couplings:
+            ranking = coupling.default_objective(ranking)
+        return ranking
 
     @property
     def point(self) -> Point:

@@ -6,6 +6,7 @@ from pp_multiobj.arrays import pick, symbolic, times
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
+from pp_multiobj.model.sizes import scaled
 from pp_multiobj.terms.algebra import Formula
 from pp_multiobj.terms.common import AreaTerm, chosen_units, in_area, require_area
 from pp_multiobj.terms.formulation import Formulation
@@ -82,6 +83,6 @@ class Curtailment(AreaTerm):
         if not len(rows):
             point.grid.options.log.warn_of_call(f"{self.name} is zero, as no sgen is controllable")
             return Formula(Quantity(symbolic(np.zeros(len(model.labels))), point.base))
-        available = point.problem.parameter("sgen.max_p_mw", rows["max_p_mw"]).expr
+        available = scaled(point, rows, point.problem.parameter("sgen.max_p_mw", rows["max_p_mw"]).expr)
         unused = available - pick(point.outputs.column("sgen", "p_mw"), rows.positions)
         return Formula(Quantity(point.sum_by_point(unused, rows.point), point.base))

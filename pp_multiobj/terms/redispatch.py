@@ -12,6 +12,7 @@ from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import scaled
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.common import chosen_units
@@ -94,7 +95,7 @@ def _schedule_mw(rows: Rows) -> Floats:
 
 def _moved_mw(point: Point, rows: Rows) -> Expr:
     schedule = point.problem.parameter(f"{rows.table}.schedule_p_mw", _schedule_mw(rows)).expr
-    return pick(point.outputs.column(rows.table, "p_mw"), rows.positions) - schedule
+    return pick(point.outputs.column(rows.table, "p_mw"), rows.positions) - scaled(point, rows, schedule)
 
 
 def _prices(rows: Rows) -> Prices:

@@ -40,6 +40,13 @@ def test_every_example_has_a_test():
     assert sorted(tested) == sorted(path.stem for path in EXAMPLES.glob("*.py"))
 
 
+def test_the_battery_goes_beside_the_solar_park(run):
+    example = run("battery_size")
+    sizes = example.schedule["res_storage.size_factor"].iloc[0]
+    assert sizes[[0, 2]].tolist() == approx([0, 0], abs=1e-4) and sizes[1] > 0.1
+    assert_replays(example.schedule.net_at(6))
+
+
 def test_the_depot_spreads_its_charging_over_the_night(run):
     example = run("depot")
     # Twenty buses drive 14 hours at 18 kW, and have 10 hours to charge that beside the workshop's 50 kW.

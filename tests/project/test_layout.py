@@ -17,7 +17,7 @@ import pp_multiobj as mo
 BELOW_EVERYTHING = "arrays errors"
 MODEL = "data grid optim* parallel methods* model* terms"
 ONE_RUN = f"{MODEL} results study"
-COUPLINGS = "security multiperiod stability"
+COUPLINGS = "security multiperiod sizing stability"
 MAY_IMPORT = {
     "arrays": "",
     "errors": "",
@@ -45,8 +45,9 @@ MAY_IMPORT = {
     "study": f"{MODEL} results progress",
     "security": f"{ONE_RUN} security/linear multiperiod/profiles multiperiod/stored_energy progress",
     "security/linear": f"{MODEL} security",
-    "keywords": f"{ONE_RUN} security",
-    "multiperiod": f"{ONE_RUN} keywords security plot progress",
+    "sizing": ONE_RUN,
+    "keywords": f"{ONE_RUN} security sizing",
+    "multiperiod": f"{ONE_RUN} keywords security sizing/factors plot progress",
     "stability": f"{ONE_RUN} keywords",
     "run": f"{ONE_RUN} keywords",
     "create": "data grid",

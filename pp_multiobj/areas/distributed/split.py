@@ -13,6 +13,7 @@ from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS, SIDES
 from pp_multiobj.data.new_rows import append_rows
+from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
@@ -63,6 +64,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
     Partition(net)
     settings = read_settings(False, {}, run_control=run_control)
     refuse_controllers(net, settings.options(net), by="a distributed run")
+    refuse_sizes(net, "a distributed run")
     points, refusals = [], []
     for form in ("dc", "ac"):
         try:

@@ -5,8 +5,10 @@ import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
 from pp_multiobj.data.capability_curves import FLAG, Curves, has_curve, read_curves
+from pp_multiobj.data.size_factors import is_sized
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import positive_size, scale_unit_limits, size_of
 from pp_multiobj.optim.blocks import Limit, Variable
 from pp_multiobj.optim.disjunctions import SameSign
 
@@ -26,8 +28,12 @@ def limit_rating(point: Point, rows: Rows, p: Expr, q: Expr | None) -> None:
             own, own_p, at = rows.where(rated), pick(p, rated), np.arange(len(rated))
             if q is None:
                 point.limit_magnitude(own, column, point.problem.constrain(f"{rows.table}.p", own_p), point.base, at)
+                scale_unit_limits(point, own, (column,))
             else:
                 squared = (own_p**2 + pick(q, rated) ** 2) / (own[column] / point.base) ** 2
+                if is_sized(own).any():
+                    # S² / size <= size is convex and keeps its slope at a small size, unlike S² <= size².
+                    squared = squared / positive_size(point, own) - size_of(point, own) + 1
                 block = point.problem.constrain(f"{rows.table}.s", squared)
                 point.limit_magnitude(own, column, block, own[column], at, squared=True)
 

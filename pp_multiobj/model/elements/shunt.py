@@ -12,6 +12,7 @@ from pp_multiobj.model.elements.fixed_demand import draw_and_report
 from pp_multiobj.model.elements.interpolation import interpolator, whole_steps
 from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import scaled
 
 
 def build_ac(point: Point) -> None:
@@ -48,7 +49,7 @@ def _connect(point: Point, rows: Rows, switched: bool, tabular: bool) -> None:
     elif tabular:
         rated = list(look_up(tables, rows, step).values())
     voltage_ratio = np.nan_to_num(point.grid.bus_kv(rows) / rows["vn_kv"], nan=1.0)
-    per_unit = times(point.voltage(rows) ** 2, voltage_ratio**2 / point.base)
+    per_unit = scaled(point, rows, times(point.voltage(rows) ** 2, voltage_ratio**2 / point.base))
     p, q = times(per_unit, rated[0]), times(per_unit, rated[1])
     draw_and_report(point, rows, p, q)
     if switched:

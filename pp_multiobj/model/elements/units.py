@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, pick, times, wrap_degree
 from pp_multiobj.data.options import Options
+from pp_multiobj.data.size_factors import is_sized
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
@@ -13,6 +14,7 @@ from pp_multiobj.model.elements import capability
 from pp_multiobj.model.forms import PerForm, form_of
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import positive_size, scale_unit_limits, scaled
 from pp_multiobj.optim.blocks import Variable
 
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
@@ -40,14 +42,19 @@ def build(point: Point) -> None:
         free = dispatchable(point.grid, units)
         for rows, is_free in ((units.where(free), True), (units.where(~free), False)):
             if len(rows):
-                p = _free_power(point, rows, "p").expr if is_free else _fixed_power(point, rows, "p")
-                q = _REACTIVE_POWER(point, rows, p, is_free)
-                _connect(point, rows, p, q)
-                if is_free or (table in VOLTAGE_SOURCES and q is not None):
-                    capability.limit_rating(point, rows, p, q)
+                _build_units(point, rows, is_free)
         if table in VOLTAGE_SOURCES:
             point.hold_voltage(units.where(~units["controllable"]), "vm_pu")
     _warn_of_mixed_voltage_dependence(point.grid)
+
+
+def _build_units(point: Point, rows: Rows, is_free: bool) -> None:
+    p = _free_power(point, rows, "p").expr if is_free else _fixed_power(point, rows, "p")
+    q = _REACTIVE_POWER(point, rows, p, is_free)
+    _connect(point, rows, p, q)
+    if is_free or (rows.table in VOLTAGE_SOURCES and q is not None):
+        capability.limit_rating(point, rows, p, q)
+    scale_unit_limits(point, rows, ("min_p_mw", "max_p_mw"))
 
 
 def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
@@ -56,7 +63,13 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
         return _fixed_power(point, rows, "q")
     variable = _free_power(point, rows, "q")
     q = capability.follow_curves(point, rows, p, variable) if is_free else variable.expr
+    if rows.table == "gen" and not point.keeps_limits and is_sized(rows).any():
+        # PV/PQ switching needs constant limits. So the variable is the Q at a size of 1.
+        q = q * positive_size(point, rows)
+    else:
+        scale_unit_limits(point, rows, ("min_q_mvar", "max_q_mvar"))
     capability.limit_power_factor(point, rows, p, q, variable, is_free)
+    scale_unit_limits(point, rows, ("min_cos_phi",))
     if "constant_power_factor" in rows.columns and len(has_ratio := np.flatnonzero(rows["constant_power_factor"])):
         ratio = point.given(rows, "q per p", q_per_p(rows))
         point.problem.equate(f"{rows.table}.constant_power_factor", pick(q - p * ratio, has_ratio))
@@ -83,6 +96,8 @@ def _free_power(point: Point, rows: Rows, kind: str) -> Variable:
     variable = point.variable(
         rows, column, point.guess(rows, column, start, point.base), (f"min_{column}", f"max_{column}")
     )
+    if point.keeps_limits and is_sized(rows).any():
+        _refuse_open_range(rows, column)
     if kind == "p":
         point.limit_active_power(rows, variable)
     else:
@@ -90,11 +105,21 @@ def _free_power(point: Point, rows: Rows, kind: str) -> Variable:
     return variable
 
 
+def _refuse_open_range(rows: Rows, column: str) -> None:
+    """A power that nothing bounds would be there at any size."""
+    is_bounded = ~is_sized(rows) | ~np.isnan(rows["max_s_mva"]) | ~np.isnan(rows["sn_mva"])
+    if column == "q_mvar":
+        is_bounded |= rows["min_cos_phi"] > 0
+        is_bounded |= rows["constant_power_factor"] if "constant_power_factor" in rows.columns else False
+    for name in (f"min_{column}", f"max_{column}"):
+        rows.refuse(~is_bounded & np.isnan(rows[name]), name, "is blank or unlimited, so no size would bound the unit")
+
+
 def _fixed_power(point: Point, rows: Rows, kind: str) -> Expr:
     power = point.given(rows, _column(kind), rows[_column(kind)] * rows["scaling"] / point.base)
     if zip_shares(point.grid, rows, kind).any():
         power = power * zip_factor(point.grid, rows, kind, point.voltage(rows))
-    return power
+    return scaled(point, rows, power)
 
 
 def zip_shares(grid: Grid, rows: Rows, kind: str) -> Floats:

@@ -1,0 +1,49 @@
+"""Which units leave their size to the OPF, and which of their cells a size scales."""
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.arrays import Flags
+from pp_multiobj.data.tables import Rows, Tables
+from pp_multiobj.errors import Fault, InvalidNet
+
+SIZED_TABLES = ("gen", "sgen", "load", "storage", "shunt")
+FACTOR, LEAST, MOST, PRICE = "size_factor", "min_size_factor", "max_size_factor", "size_eur_per_hour"
+SCALED_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "sn_mva")
+SCALED_OVER_TIME = ("min_e_mwh", "max_e_mwh", "max_ramp_mw_per_hour")
+SCALED_COLUMNS = (
+    *("p_mw", "q_mvar", "schedule_p_mw", "initial_p_mw", "inflow_mw"),
+    *SCALED_LIMITS,
+    *(f"{name}_nminus1" for name in SCALED_LIMITS),
+    *SCALED_OVER_TIME,
+)
+
+
+def has_size_range(tables: Tables, rows: Rows) -> Flags:
+    """Tell for which rows the user has written an end of the range, even an unlimited one."""
+    return ~(tables.is_blank(rows, LEAST) & tables.is_blank(rows, MOST))
+
+
+def is_sized(rows: Rows) -> Flags:
+    """Tell the same of checked tables, in which a blank lower end has become 0."""
+    return ~np.isnan(rows[LEAST]) if LEAST in rows.columns else np.zeros(len(rows), dtype=bool)
+
+
+def sized_units(net: pandapowerNet) -> list[Rows]:
+    """Return the rows with a range of sizes, by table."""
+    tables = Tables(net)
+    named = (tables[table] for table in SIZED_TABLES if LEAST in net.get(table, ()) or MOST in net.get(table, ()))
+    return [rows for each in named if len(rows := each.where(has_size_range(tables, each)))]
+
+
+def refuse_sizes(net: pandapowerNet, study: str) -> None:
+    """Raise `InvalidNet` for each unit in service whose size is open."""
+    problem = (
+        f"leaves the size to the OPF, but {study} cannot choose sizes. Choose them with runopp or run_multiperiod "
+        f"and call apply_setpoints, or blank {LEAST} and {MOST}"
+    )
+    faults = [
+        Fault(rows.table, row, MOST, problem) for rows in sized_units(net) for row in rows.index[rows["in_service"]]
+    ]
+    if faults:
+        raise InvalidNet(faults)

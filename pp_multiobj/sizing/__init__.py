@@ -1,0 +1,1 @@
+"""Sizes that the OPF chooses: one for all operating points, and what it costs."""

@@ -1,0 +1,109 @@
+"""Hosting capacities over more steps than are solved together."""
+
+import nets
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from period_checks import battery, both_forms, frame
+from pytest import approx
+
+import pp_multiobj as mo
+from pp_multiobj.studies import hosting
+
+pytestmark = pytest.mark.slow
+STEPS = 40
+
+
+@pytest.fixture
+def solved_steps(monkeypatch):
+    """How many steps each OPF had."""
+    counts, rows = [], hosting._Batches.rows
+    monkeypatch.setattr(hosting._Batches, "rows", lambda *given: counts.append(len(given[1])) or rows(*given))
+    return counts
+
+
+def two_feeders():
+    """The load at bus 1 is the larger one, so the sum of both says little about bus 2."""
+    net = nets.empty(3, band=(0.95, 1.04))
+    nets.grid(net, 0)
+    nets.line(net, 0, 1, r=0.1, x=0.1, max_i_ka=0.4)
+    nets.line(net, 0, 2, r=3.0, x=2.0)
+    pp.create_loads(net, [1, 2], 1.0, 0.2)
+    random = np.random.default_rng(1)
+    return net, {("load", "p_mw"): pd.DataFrame(random.random((STEPS, 2)) * [9.0, 2.0])}, random.random(STEPS)
+
+
+@both_forms
+def test_the_worst_of_many_steps_is_found_with_few_opfs(dc, solved_steps):
+    net = nets.empty(3)
+    nets.grid(net, 0)
+    for bus in (1, 2):
+        nets.line(net, 0, bus, max_p_mw=10.0)
+        pp.create_load(net, bus, 1.0)
+    random = np.random.default_rng(0)
+    load, shape = random.random((5000, 2)) * [9.0, 2.0], random.random(5000)
+    found = mo.hosting_capacity(net, [1, 2], dc=dc, shape=shape, profiles={("load", "p_mw"): pd.DataFrame(load)})
+    room = (10 + load) / shape[:, None]
+    assert found.p_mw.tolist() == approx(room.min(axis=0), abs=1e-5)
+    assert found.step.tolist() == room.argmin(axis=0).tolist()
+    assert sum(solved_steps) < 100
+
+
+def with_curtailment(net, profiles):
+    nets.unit(net, "sgen", 2, 3.0, q=0.3)
+    profiles["sgen", "p_mw"] = frame(np.linspace(0, 3, STEPS))
+
+
+def with_switching(net, profiles):
+    nets.line(net, 1, 2, r=3.0, x=2.0)
+    profiles["line", "in_service"] = frame(np.arange(STEPS) % 7 > 0, element=2)
+
+
+def without_band(net, profiles):
+    net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords"),
+    [
+        (None, {"kind": "load"}),
+        (None, {"min_cos_phi": 0.95}),
+        (None, {"together": True}),
+        (None, {"constraints": [mo.Losses() <= 0.1]}),
+        (with_curtailment, {}),
+        (with_curtailment, {"curtail": True}),
+        (with_switching, {}),
+        (without_band, {}),
+    ],
+)
+def test_it_agrees_with_one_opf_of_all_steps(change, keywords, monkeypatch):
+    net, profiles, shape = two_feeders()
+    if change:
+        change(net, profiles)
+    found = mo.hosting_capacity(net, [1, 2], shape=shape, profiles=profiles, **keywords)
+    monkeypatch.setattr(hosting, "FEW_STEPS", STEPS)
+    expected = mo.hosting_capacity(net, [1, 2], shape=shape, profiles=profiles, **keywords)
+    assert found.p_mw.tolist() == approx(expected.p_mw.tolist(), abs=1e-4)
+    assert found.step.tolist() == expected.step.tolist()
+
+
+def test_a_step_that_only_the_new_unit_would_save_is_infeasible():
+    net, profiles, _ = two_feeders()
+    profiles["load", "p_mw"].loc[17, 0] = 15.0
+    with pytest.raises(mo.Infeasible, match="17"):
+        mo.hosting_capacity(net, [1], profiles=profiles)
+
+
+def test_steps_that_storage_links_are_one_opf(solved_steps):
+    """The battery takes 2 MW in the one sunny hour, beside the line's 10 and the load's 5."""
+    net = battery()
+    net.line["max_p_mw"] = 10.0
+    assert mo.hosting_capacity(net, 1, dc=True, shape=np.eye(STEPS)[9]).p_mw.item() == approx(17, abs=1e-4)
+    assert solved_steps == [STEPS]
+
+
+def test_the_net_s_own_sizes_may_help():
+    net = nets.feeder(5.0, max_p_mw=10.0)
+    pp.create_load(net, 1, 1.0, max_size_factor=9.0, size_eur_per_hour=2.0)
+    assert mo.hosting_capacity(net, 1, dc=True, constraints=[mo.Investment() <= 6]).p_mw.item() == approx(18, abs=1e-4)
