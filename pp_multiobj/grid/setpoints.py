@@ -35,6 +35,10 @@ class Setpoints:
     def set(self, rows: Rows, **columns: Any) -> None:
         self._changes += [(rows, column, values) for column, values in columns.items() if len(rows)]
 
+    def pending_table(self, name: str) -> pd.DataFrame:
+        """Return a table as `replace_table` has left it so far."""
+        return self._tables.get(name, self.grid.tables.net[name])
+
     def replace_table(self, name: str, frame: pd.DataFrame) -> None:
         self._tables[name] = frame
 

@@ -181,6 +181,25 @@ def test_the_loading_margin_counts_on_the_inverter():
     assert_allclose(mo.loading_margin(net), mo.loading_margin(constant, run_control=False), rtol=1e-5)
 
 
+@slow
+@pytest.mark.parametrize("controllable", [True, False])
+@pytest.mark.parametrize("q_prio", [True, False])
+def test_the_rating_grows_with_a_size(controllable, q_prio):
+    net = feeder(9.0, controllable, q_model=q_of_u(), saturate_sn_mva=8.0, q_prio=q_prio)
+    net.bus["max_vm_pu"] = 1.05
+    net.sgen = net.sgen.assign(min_size_factor=0.0, max_size_factor=0.6, size_eur_per_hour=1.0)
+    mo.runopp(net, objective=mo.Cost() + mo.Investment())
+    assert net.res_sgen.size_factor[0] == approx(0.6)
+    assert np.hypot(*net.res_sgen.loc[0, ["p_mw", "q_mvar"]]) == approx(4.8, abs=1e-4)
+    assert_at_rest(net)
+    assert net.controller.object[0].sn_mva[0] == 10.0
+    mo.rundcopp(net, objective=mo.Cost() + mo.Investment())
+    assert net.res_sgen.p_mw[0] == approx(4.8, abs=1e-4)
+    net.sgen["size_eur_per_hour"] = 1e3
+    mo.runopp(net, objective=mo.Cost() + mo.Investment())
+    assert net.res_sgen.loc[0, ["p_mw", "q_mvar"]].tolist() == approx([0, 0], abs=1e-4)
+
+
 class Hysteresis(models.QModelConstQ):
     def step(self, vm_pu=None, p_pu=None):
         return -super().step(vm_pu, p_pu)

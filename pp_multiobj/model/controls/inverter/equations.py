@@ -13,6 +13,7 @@ from pp_multiobj.model.controls.inverter.jumps import avoid_ramps
 from pp_multiobj.model.controls.inverter.response import Inverters
 from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import positive_size, scale_unit_limits, scaled
 
 _VOLTAGE_DOUBT = 1e-7
 """How far the voltage of a power flow may be from that of the optimum."""
@@ -51,7 +52,8 @@ def _fixed_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
 def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     """Add Q = q(v, P), or the area as limits if there is no Q model. P stays where the controller leaves it."""
     inverters = replace(inverters, is_p_given=False)
-    law, vm, rating = inverters.law, point.voltage(rows), _rating(point, rows, inverters.sn_mva)
+    law, vm = inverters.law, point.voltage(rows)
+    rating = _rating(point, rows, inverters.sn_mva) * positive_size(point, rows)
     p, q = (_power(point, rows, column) / rating for column in ("p_mw", "q_mvar"))
     most_mw = inverters.most_s * inverters.sn_mva
     _limit_active_power(
@@ -59,7 +61,7 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     )
     if law.formula is not None:
         room = _room_for_q(point, rows, inverters, p) if law.gives_way == "q" and point.keeps_limits else None
-        _follow(point, rows, (q - inverters.q_at(vm, p, None, room)) * rating)
+        _follow(point, rows, _power(point, rows, "q_mvar") - inverters.q_at(vm, p, None, room) * rating)
     elif bounds := inverters.q_range(vm, p):
         for excess in (bounds[0] - q, q - bounds[1]):
             # An area may shrink to a line, which would leave the solver no interior.
@@ -108,7 +110,8 @@ def _power(point: Point, rows: Rows, column: str) -> Expr:
 
 
 def _replace_powers(point: Point, rows: Rows, **powers: Expr) -> None:
-    """The units are connected with their set points already, so this draws the difference."""
+    """The units are connected with their set points already, so this draws the difference. `powers` are at size 1."""
+    powers = {column: scaled(point, rows, power) for column, power in powers.items()}
     changes = {column: symbolic(power) - _power(point, rows, column) for column, power in powers.items()}
     sign, q_change = -1 if rows.table in GENERATORS else 1, changes.get("q_mvar")
     point.draw(rows, sign * changes["p_mw"], None if q_change is None else sign * q_change)
@@ -142,3 +145,4 @@ def _limit_active_power(point: Point, rows: Rows, most_mw: Floats) -> None:
         for column, bound, upper in (("min_p_mw", floor, False), ("saturate_sn_mva", most_mw, True)):
             edge = bound[places]
             point.limit(own, column, variable, "p", point.base, at=entries, bound=edge, upper=upper, stop=edge)
+    scale_unit_limits(point, rows, ("saturate_sn_mva",))

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from pp_multiobj.arrays import Flags
+from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.size_factors import FACTOR, has_size_range
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.controls.inverter.equations import build_dispatched, build_fixed
@@ -17,6 +18,8 @@ from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.point import Point
 
 _TABLES = ("sgen", "load", "storage")
+_NOT_BUILT = 1e-6
+"""A unit below this size goes out of service, and keeps its data."""
 _VOLTAGE_DEPENDENCE = [f"const_{part}_{kind}_percent" for part in "iz" for kind in "pq"]
 
 
@@ -57,14 +60,28 @@ class InverterRule(Rule):
 
     def apply(self, setpoints: Setpoints, rows: Rows, controllers: NDArray[Any]) -> None:
         """Write the powers of fixed units, as the controller does. Those of the others are set points anyway."""
-        fixed = rows.where(~rows["controllable"] & (rows["scaling"] != 0) & ~_depends_on_voltage(rows))
+        size = _chosen_sizes(setpoints, rows)
+        is_built = size >= _NOT_BUILT
+        rows, controllers, size = rows.where(is_built), controllers[is_built], size[is_built]
+        is_fixed = ~rows["controllable"] & (rows["scaling"] != 0) & ~_depends_on_voltage(rows)
+        fixed = rows.where(is_fixed)
         for column in form_of(setpoints.grid).power_columns:
             power = setpoints.result(fixed, column) / fixed["scaling"]
-            has_moved = ~np.isclose(power, fixed[column], rtol=1e-8, atol=1e-12)
+            has_moved = ~np.isclose(power, fixed[column] * size[is_fixed], rtol=1e-8, atol=1e-9)
             setpoints.set(fixed.where(has_moved), **{column: power[has_moved]})
-        if any(hasattr(each, "p_series_mw") for each in controllers):
-            table = setpoints.grid.tables.net["controller"]
-            setpoints.replace_table("controller", table.assign(object=table["object"].map(_without_last_step)))
+        sizes = pd.Series(size, rows.index)
+        is_outdated = (size != 1) | np.array([hasattr(each, "p_series_mw") for each in controllers], dtype=bool)
+        if renewed := {id(each): _renewed(each, sizes) for each in controllers[is_outdated]}:
+            table = setpoints.pending_table("controller")
+            objects = [renewed.get(id(each), each) for each in table["object"]]
+            setpoints.replace_table("controller", table.assign(object=objects))
+
+
+def _chosen_sizes(setpoints: Setpoints, rows: Rows) -> Floats:
+    """Return the size factors that `apply_setpoints` is about to write into the rows."""
+    size, is_open = np.ones(len(rows)), has_size_range(setpoints.grid.tables, rows)
+    size[is_open] = setpoints.result(rows.where(is_open), FACTOR)
+    return size
 
 
 def _refuse_moved_units(point: Point, rows: Rows, controllers: NDArray[Any]) -> None:
@@ -83,9 +100,14 @@ def _depends_on_voltage(rows: Rows) -> Flags:
     return np.any([np.zeros(len(rows)), *shares], axis=0)
 
 
-def _without_last_step(controller: Any) -> Any:
-    """After `run_timeseries`, a controller would go back to the P of the last step, whatever its table says."""
-    if hasattr(controller, "p_series_mw"):
-        controller = copy.copy(controller)
-        del controller.p_series_mw
+def _renewed(controller: Any, sizes: pd.Series) -> Any:
+    """Return a copy with ratings of these sizes, which has forgotten the last step of `run_timeseries`.
+
+    Otherwise it would go back to the P of that step, whatever its table says.
+    """
+    controller = copy.copy(controller)
+    vars(controller).pop("p_series_mw", None)
+    size = sizes.reindex(controller.element_index, fill_value=1.0).to_numpy()
+    controller.sn_mva = controller.sn_mva * size
+    controller.saturate_sn_mva = controller.saturate_sn_mva * size
     return controller
