@@ -1,12 +1,13 @@
-"""The profiles that a net's `ConstControl`s hold, as pandapower's `run_timeseries` would apply them."""
+"""The profiles that a net's controllers hold, as pandapower's `run_timeseries` would apply them."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, DERController
 from pandapower.control.run_control import get_controller_order
 from pandapower.timeseries import DFData
 
@@ -17,13 +18,20 @@ from pp_multiobj.errors import Fault, InvalidNet
 
 
 def controls_with_data(net: pandapowerNet, options: Options) -> dict[Any, ConstControl]:
-    """Return the `ConstControl`s that give some element a profile, by their index."""
+    """Return the controllers that give some element a profile, by their index."""
     controllers = active_controllers(net, options)
     return {
         index: each
         for index, each in (controllers["object"].items() if len(controllers) else ())
-        if only_sets_values(each) and each.data_source is not None and np.size(each.element_index)
+        if (only_sets_values(each) or _has_p_profile(each))
+        and each.data_source is not None
+        and np.size(each.element_index)
     }
+
+
+def _has_p_profile(control: Any) -> bool:
+    """pandapower reads a `q_profile` too, but overwrites it before it counts."""
+    return isinstance(control, DERController) and control.p_profile is not None
 
 
 def latest_first(net: pandapowerNet, controls: dict[Any, ConstControl]) -> Iterator[tuple[Any, ConstControl]]:
@@ -37,6 +45,8 @@ def latest_first(net: pandapowerNet, controls: dict[Any, ConstControl]) -> Itera
 
 def frame_of(index: Any, control: ConstControl, steps: pd.Index | None) -> pd.DataFrame:
     """Return a controller's values by step and element. Only a data source that is no table needs the `steps`."""
+    if _has_p_profile(control):
+        control = _as_const_control(control)
     source, elements = control.data_source, np.atleast_1d(control.element_index)
     try:
         if type(source).get_time_step_value is DFData.get_time_step_value:
@@ -50,6 +60,16 @@ def frame_of(index: Any, control: ConstControl, steps: pd.Index | None) -> pd.Da
         problem = "needs a data source with steps and a column for each profile_name, and one name or one per element"
         raise InvalidNet([Fault("controller", index, "object", problem)]) from error
     return frame.iloc[:, columns].set_axis(elements, axis=1)
+
+
+def _as_const_control(inverter: DERController) -> ConstControl:
+    """Return a copy whose `profile_name` and `scale_factor` give the inverters' P."""
+    control = copy.copy(inverter)
+    control.profile_name = list(inverter.p_profile)
+    control.scale_factor = inverter.profile_scale * inverter.pq_simultaneity_factor
+    if not inverter.ts_absolute:
+        control.scale_factor = control.scale_factor * inverter.sn_mva.to_numpy()
+    return control
 
 
 def _scaled_columns(control: ConstControl) -> pd.DataFrame:
