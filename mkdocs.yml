@@ -37,6 +37,7 @@ nav:
       - Objectives and constraints: objectives.md
       - Limits: limits.md
       - Devices and DC grids: devices.md
+      - Controllers: controllers.md
       - Priorities and goals: priorities.md
       - Pareto fronts: fronts.md
       - N-1 security: contingencies.md

@@ -23,6 +23,8 @@ class RuleScope(ABC):
 
     needs_voltage = True
     """Whether the controller has nothing to do in the DC OPF."""
+    steps = False
+    """Whether it moves its devices in steps, by `model.controls.rule.add_steps`."""
 
     @abstractmethod
     def devices(self, controller: Any) -> tuple[str, ArrayLike]:
@@ -88,6 +90,11 @@ def acting_controllers(tables: Tables, options: Options) -> Iterator[ActingContr
             rows = rows.where(~rows["optimize"])
         if len(rows):
             yield ActingController(label, controller, rule, rows)
+
+
+def acting_rows(net: pandapowerNet, options: Options) -> pd.DataFrame:
+    """Return the rows of `net.controller` with which a power flow replays a study."""
+    return net["controller"].loc[[each.label for each in acting_controllers(Tables(net), options)]]
 
 
 def refuse_controllers(net: pandapowerNet, options: Options, by: str = "") -> None:

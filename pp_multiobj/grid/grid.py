@@ -56,6 +56,9 @@ class Grid:
             found.setdefault((rule, rows.table), np.full(len(rows.labels), None))[rows.positions] = controller
         return found
 
+    def has_controllers(self, table: str) -> bool:
+        return any(table == own for _, own in self.controllers)
+
     def is_controlled(self, rows: Rows) -> Flags:
         """Tell on which rows a controller acts."""
         own = [each[rows.own_positions] for (_, table), each in self.controllers.items() if table == rows.table]

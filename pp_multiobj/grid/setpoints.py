@@ -27,6 +27,10 @@ class Setpoints:
     def result(self, rows: Rows, column: str) -> Floats:
         return self._cells(rows.table, rows.index, column)
 
+    def is_controlled(self, rows: Rows, column: str) -> Flags:
+        """Tell which rows have a controller, and its setting in a result column. A run without them leaves none."""
+        return self.grid.is_controlled(rows) & (column in self.grid.tables.net.get(f"res_{rows.table}", ()))
+
     def at_bus(self, rows: Rows, column: str, at: str = "bus") -> Floats:
         """Return a result of the bus in column `at`."""
         table = TABLES[rows.table][at].target

@@ -8,7 +8,7 @@ All of these decide only on what the solver's `Team` returns, so the operators o
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from pp_multiobj.methods.discrete.branching import branch
 from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
 from pp_multiobj.methods.discrete.diving import dive
 from pp_multiobj.methods.discrete.rounding import round_off
+from pp_multiobj.methods.discrete.stepping import RegionSearch, bounds_of
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter
 from pp_multiobj.optim.choice import Heuristic
 from pp_multiobj.optim.deadline import deadline, past_deadline, until_deadline
@@ -40,7 +41,7 @@ class _SolveStage(NamedTuple):
 
 
 def _stages(task: "_Task") -> list[_SolveStage]:
-    """Return what follows the solve of the relaxation. The last two repeat all that stands above them."""
+    """Return what follows the solve of the relaxation. The last three repeat all that stands above them."""
     problem, heuristics = task.program.problem, task.heuristics
     return [
         _SolveStage(_refine_scale),
@@ -48,6 +49,7 @@ def _stages(task: "_Task") -> list[_SolveStage]:
         _SolveStage(_round, task.is_whole and Heuristic.ROUND in heuristics),
         _SolveStage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
         _SolveStage(_try_choices_of_start, task.is_whole and heuristics),
+        _SolveStage(_follow_steppers, problem.steppers),
         _SolveStage(_revise_bounds, task.is_whole and problem.reviews),
         _SolveStage(_add_lazy_constraints, problem.lazy),
     ]
@@ -62,13 +64,17 @@ def minimise(
     bounds: Bounds | None = None,
     values: Mapping[Parameter, ArrayLike] | None = None,
     finest: float | None = None,
+    is_connected: bool = False,
 ) -> Solution:
     """Solve as `Program.solve` does, make the choices, and generate the lazy constraints that are violated.
 
     `finest` is the scale of the objective's smallest part, which sets the accuracy if the others end without slope.
+    Steppers can part the feasible set. If `is_connected`, the answer is in the part that has `start`.
     The iterations of all solves are counted.
     """
     task = _Task(program, program.with_generated(), scale, bounds or {}, finest, start, warm, values)
+    if is_connected and start and start.regions:
+        task = replace(task, given=task.given | bounds_of(start.regions), origin=start)
     if task.program.problem.lazy and Heuristic.ROUND in task.heuristics:
         # Generating for the continuous relaxation first saves roundings, and makes `rounding_cost` exact.
         relaxed = replace(task, is_whole=False).run()
@@ -80,12 +86,12 @@ def minimise(
 
 
 def review(program: Program, solution: Solution, scale: float, given: Bounds) -> Solution:
-    """Solve again, warm, until the problem's reviews ask for no other bounds and no lazy constraint is violated.
+    """Solve again, warm, until the problem's steppers, reviews and lazy constraints are all satisfied.
 
     `solution` is one of `program`, or of a result of its `with_generated`, for this `scale` and the `given` bounds.
     """
     task = _Task(program, cast(Program, solution.program), scale, given, finest=None, iterations=solution.iterations)
-    return task.finish(solution, first=_revise_bounds)
+    return task.finish(solution, first=_follow_steppers)
 
 
 @dataclass
@@ -106,6 +112,10 @@ class _Task:
     until: Callable[..., Solution] | None = None
     """The stage before which it ends."""
     iterations: int = 0
+    origin: Solution | None = None
+    """A solution that the answer has to be connected to."""
+    persists: bool = True
+    """Whether the first solve tries all that the solver has before it gives up."""
 
     def __post_init__(self) -> None:
         self.team, self.scale = self.program.solver.team, self.stated_scale
@@ -135,7 +145,7 @@ class _Task:
         is_first = origin is self.start
         warm, bounds = self.warm or not is_first, self.given | bounds
         found = self.program.solve(
-            self.scale, start=origin, warm=warm, bounds=bounds, values=self.values, persist=is_first
+            self.scale, start=origin, warm=warm, bounds=bounds, values=self.values, persist=is_first and self.persists
         )
         self.iterations += found.iterations
         return found
@@ -222,6 +232,26 @@ def _solve_with_choices(task: _Task, chosen: Bounds) -> Solution:
     if found.solved and Heuristic.DIVE in task.heuristics:
         return dive(task.choices(Heuristic.DIVE, found.overrides, task.solve), found)
     return found
+
+
+def _follow_steppers(task: _Task, solution: Solution) -> Solution:
+    """Solve again with the settings that the steppers give, until they give those of the solution."""
+    steppers = task.program.problem.steppers
+    own = {block for each in steppers for block in each.blocks}
+    others = {block: each for block, each in task.given.items() if block not in own}
+
+    def solve(program: Program, bounds: Bounds, start: Solution | None) -> Solution:
+        changed = replace(task, program=program, stated_scale=solution.scale, given=others | bounds, finest=None)
+        changed.persists = program is task.program
+        # The start may be from another objective, or have other parameters.
+        origin = replace(start or solution, parameters=solution.parameters)
+        return task.repeat(changed, origin, until=_follow_steppers, warm=start is not task.start or task.warm)
+
+    on_trial = task.program.with_hints(brief=True, on_trial=True)
+    search = RegionSearch(steppers, partial(solve, task.program), partial(solve, on_trial))
+    if task.origin:
+        return search.connected_to(task.origin, solution)
+    return search.from_relaxation(solution, task.start)
 
 
 def _revise_bounds(task: _Task, solution: Solution) -> Solution:

@@ -34,6 +34,8 @@ class SweepCase:
     bounds: Bounds = field(default_factory=dict)
     stands_apart: bool = False
     """Its solution is no start for the next case, so the order of such cases cannot choose among local optima."""
+    is_connected: bool = False
+    """As for `minimise`."""
 
 
 def sweep(
@@ -44,7 +46,8 @@ def sweep(
     timeout: float | None = None,
 ) -> Iterator[Solution]:
     """Yield a solution per case, in order. Neighbouring cases should be alike. `timeout` holds for each task."""
-    if executor is None:
+    # Steppers stay in this process, and a connected case needs them from its first solve on.
+    if executor is None or (program.problem.steppers and any(each.is_connected for each in cases)):
         yield from _solve_in_turn(program, cases, start)
         return
     latest = program.with_generated()
@@ -64,13 +67,17 @@ def sweep(
 def _solve_in_turn(program: Program, cases: list[SweepCase], start: Solution | None) -> Iterator[Solution]:
     path: list[tuple[Floats, Solution]] = []
     for case in cases:
-        solve = partial(minimise, scale=case.scale, bounds=case.bounds, values=case.values)
+        solve = partial(
+            minimise, scale=case.scale, bounds=case.bounds, values=case.values, is_connected=case.is_connected
+        )
         guess = _extrapolate(path, case.position) if _follows_path(program) else None
         solution = guess and solve(program.with_hints(distance=Distance.VERY_CLOSE), start=guess)
         if not (solution and solution.solved):
             solution = solve(program, start=start, warm=bool(path))
         if not solution.solved:
-            solution = solve(program)
+            # From the variables' own starts. A connected case still needs the regions of its start.
+            is_tied = case.is_connected and start and start.regions
+            solution = solve(program, start=replace(start, values={}) if start and is_tied else None, warm=False)
         if solution.solved and not case.stands_apart:
             start, path = solution, [*path[-2:], (case.position, solution)]
         yield solution
@@ -78,7 +85,7 @@ def _solve_in_turn(program: Program, cases: list[SweepCase], start: Solution | N
 
 def _follows_path(program: Program) -> bool:
     """Discrete choices make solutions jump, and the solver of quadratic programs takes no start."""
-    jumps = program.problem.choices_for(Heuristic.ROUND, Heuristic.BRANCH)
+    jumps = program.problem.choices_for(Heuristic.ROUND, Heuristic.BRANCH) or program.problem.steppers
     return not (jumps or program.functions.is_quadratic_program)
 
 

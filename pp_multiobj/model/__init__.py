@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
-from pandapower.control import DERController
+from pandapower.control import ContinuousTapControl, DERController, DiscreteShuntController, DiscreteTapControl
 
 from pp_multiobj.data.checks import check_net
 from pp_multiobj.data.controllers import RULES
@@ -17,6 +17,9 @@ from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.model import sizes
 from pp_multiobj.model.controls import rule
+from pp_multiobj.model.controls.continuous_tap import ContinuousTapRule
+from pp_multiobj.model.controls.discrete_shunt import DiscreteShuntRule
+from pp_multiobj.model.controls.discrete_tap import DiscreteTapRule
 from pp_multiobj.model.controls.inverter.rule import InverterRule
 from pp_multiobj.model.controls.rule import Rule
 from pp_multiobj.model.element import Element, VoltageHolder
@@ -63,7 +66,12 @@ _FILES = (
 )
 _BUILT_IN = [file.ELEMENT for file in _FILES]
 ELEMENTS = list(_BUILT_IN)
-_BUILT_IN_RULES: dict[type, Rule] = {DERController: InverterRule()}
+_BUILT_IN_RULES: dict[type, Rule] = {
+    ContinuousTapControl: ContinuousTapRule(),
+    DiscreteTapControl: DiscreteTapRule(),
+    DiscreteShuntController: DiscreteShuntRule(),
+    DERController: InverterRule(),
+}
 RULES.update(_BUILT_IN_RULES)
 
 

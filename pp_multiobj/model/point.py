@@ -14,6 +14,7 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.controls.steps import SteppedSetting
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.outputs import Outputs
@@ -79,6 +80,8 @@ class Point:
         """The keys of the `variables` that are settings of devices."""
         self.ruled: dict[tuple[str, str], Flags] = {}
         """By table and name of a result or setting, the rows in which it follows from a controller's rule."""
+        self.stepped: list[SteppedSetting] = []
+        """The settings that controllers move in steps. No equation holds them, so whoever solves must fix them."""
         self.registered_draws: list[tuple[str, Draw]] = []
         """What the devices of `register` take, by bus table. No standard result column has it."""
         self.saturations: list[Saturation] = []

@@ -9,6 +9,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.controllers import acting_rows
+from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
@@ -188,10 +190,11 @@ class Schedule(Readable):
         """Return a copy of the net with one step's inputs and results, on which `apply_setpoints` works.
 
         `step` is a label, or a position if the labels are not numbers. `storage.soc_percent` is the charge at the
-        step's start. The copy has no controllers, and no `profiles` of SimBench.
+        step's start. The copy has only the controllers that have acted, and no `profiles` of SimBench.
         """
         number = self._solved_number(step)
         net = self._profiles.net_at(self._net, number)
+        net["controller"] = acting_rows(net, Options())
         results = {
             name: each.frame() if isinstance(each, PackedTable) else each
             for name, each in self._results[number].items()

@@ -12,6 +12,7 @@ from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, dense, filled,
 from pp_multiobj.optim.blocks import Block, Bounds, Elementwise, Gather, Limit, Parameter, Variable
 from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries
 from pp_multiobj.optim.products import join
+from pp_multiobj.optim.stepper import Stepper
 from pp_multiobj.optim.tape import Formula, record
 
 
@@ -113,6 +114,7 @@ class Problem:
     lazy: list[LazyConstraints] = field(default_factory=list)
     generated: list["Problem"] = field(default_factory=list)
     """What lazy constraints have added, as far as it is part of this problem."""
+    steppers: list[Stepper] = field(default_factory=list)
 
     def variable(self, name: str, start: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Variable:
         """Add one variable per entry of `start`."""

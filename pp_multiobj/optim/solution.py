@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pp_multiobj.arrays import Expr, Floats, dense
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.problem import Problem
+from pp_multiobj.optim.stepper import Stepper, StepRegion
 
 
 class Status(Enum):
@@ -73,6 +74,8 @@ class Solution:
     """The largest multiplier of an equation, which shows what the objective's slope is at the optimum."""
     exclusion_cost: float | None = None
     """What it adds to the objective that the choices of `Heuristic.DIVE` hold, if that had to be forced."""
+    regions: list[tuple[Stepper, StepRegion]] = field(default_factory=list)
+    """Where each of the problem's steppers has ended."""
 
     @property
     def solved(self) -> bool:

@@ -28,12 +28,14 @@ class BlockNumbers:
             name: {self.other[key]: value for key, value in mapping.items() if key in self.other}
             for name, mapping in mappings.items()
         }
-        return replace(record, **translated | ({"program": program} if isinstance(record, Solution) else {}))
+        return replace(
+            record, **translated | ({"program": program, "regions": []} if isinstance(record, Solution) else {})
+        )
 
 
 def serialise(program: Program) -> bytes:
     """Return a program without the parts that call back into the study. Its limits travel as plain bounds."""
-    problem = replace(program.problem, limits=[], reviews=[], lazy=[], generated=[])
+    problem = replace(program.problem, limits=[], reviews=[], lazy=[], generated=[], steppers=[])
     solver = replace(program.solver, cache=None)
     # In one context, expressions keep the nodes that they share, which fast derivatives need.
     with ca.global_pickle_context():

@@ -46,7 +46,7 @@ class Linearisation:
         self.state, self.given = state, state.given(values)
         at = at or FlowResult(state.rows_at(values, flow.start_state(values)), 0 * state.q_limits.rows)
         assert at.rows is not None
-        self.active, self.target = flow.equalities(state.q_limits.bounds(at.saturated))
+        self.active, self.target = flow.equalities(state.q_limits.bounds(at.saturated) | state.held_steps(at.rows))
         self.rows, x, slopes = at.rows, at.rows[: equations.size], equations.jacobian
         self.jacobian = sp.csr_matrix((slopes(x, self.given), (slopes.rows, slopes.columns)), (len(self.rows), len(x)))
         network = state.point.networks["bus"]
@@ -106,7 +106,7 @@ class CompensatedFlow:
         return np.array([self._by_set_point[each] for each in at.tolist()]).reshape(len(at), len(self._base.active))
 
     def solve(self, case: Contingency) -> FlowResult:
-        """Return the intact grid's state after the outage. It has no rows if the method does not converge."""
+        """Return the intact grid's state after the outage. It has no rows if the method fails, or a tap steps."""
         base, q, dv = self._base, self._q, self._dv
         flows, ends, shares = base.lost_flows(case)
         balances = base.place[ends]
@@ -143,4 +143,5 @@ class CompensatedFlow:
             return None
 
         with np.errstate(all="ignore"):
-            return FlowResult(*self._limits.enforce(solve_pass, self._equations.first))
+            found, saturated = self._limits.enforce(solve_pass, self._equations.first)
+        return FlowResult(found if found is not None and base.state.is_at_rest(found) else None, saturated)

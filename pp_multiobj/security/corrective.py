@@ -81,16 +81,23 @@ def correct(
     moves = total(size_of_moves(relaxed.problem, [weighted_moves(state)]).expr)
     program = Program(relaxed.problem, moves + PENALTY * relaxed.violation, solver)
     fixed: Bounds = {each: (values[each], values[each]) for each in intact.own.variables}
-    state.start_at(state.rows_at(values, state.power_flow.start_state(values)) if flow.rows is None else flow.rows)
+    rows = state.rows_at(values, state.power_flow.start_state(values)) if flow.rows is None else flow.rows
+    state.start_at(rows)
     tried = []
     for _ in range(_MOST_SWITCHES):
         state.q_limits.hold(flow.saturated)
-        tried.append(flow.saturated)
+        state.hold(state.held_steps(rows))
+        tried.append(_equations_of(flow))
         if not (found := minimise(program, 1.0, bounds=fixed)).solved:
             break
         chosen = state.moves_in(state.rows_in(found))
         if (flow := state.solve(values, chosen)).rows is not None:
-            best = outcome(chosen, flow.rows)
-        if any((flow.saturated == held).all() for held in tried):
+            best = outcome(chosen, rows := flow.rows)
+        if _equations_of(flow) in tried:
             break
     return best
+
+
+def _equations_of(flow: FlowResult) -> list[float]:
+    """Return the Q limits that a power flow has reached, and the positions at which its controllers have ended."""
+    return [*flow.saturated, *(flow.path.positions[-1] if flow.path else ())]

@@ -11,7 +11,7 @@ from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.capability_curves import FLAG, has_curve, read_curves
-from pp_multiobj.data.controllers import active_controllers, with_rules
+from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import in_plain_types, snapshot
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
@@ -46,7 +46,7 @@ class StatesAfter:
     def of(cls, security: Security, solution: Solution, moves: dict[int, Moves]) -> "StatesAfter":
         net = snapshot(security.intact.point.grid.tables.net)
         # The others hold a user's functions and data, and would undo the set points.
-        net["controller"] = with_rules(active_controllers(net, security.intact.point.grid.options))
+        net["controller"] = acting_rows(net, security.intact.point.grid.options)
         net.pop("output_writer", None)
         values = [solution.values[each] for each in security.intact.own.variables]
         return cls(IntactRecipe.of(security.intact, net), security.cases, values, moves)

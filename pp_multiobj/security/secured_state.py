@@ -14,6 +14,7 @@ from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.corrective import size_of_moves, weighted_moves
+from pp_multiobj.security.held_steps import HeldSteps
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, FlowResult, Moves
 
@@ -36,6 +37,7 @@ class SecuredState:
         self.state, self.limits, self._label = state, LimitRows(state), label
         flow, before = state.solve(values), state.rows_at(values, state.power_flow.start_state(values))
         state.start_at(before if flow.rows is None else flow.rows)
+        self._steps = HeldSteps(state, before if flow.rows is None else flow.rows)
         self._saturated, self._flips, self._guarded = flow.saturated, 0 * flow.saturated, False
         self._switches, self._tries_left, self._stuck = 0, _TRIES_WHILE_VIOLATED, False
         self._switch(flow, False)
@@ -99,6 +101,10 @@ class SecuredState:
         is_beyond, gap = true > VIOLATION_TOLERANCE / 2, true - claimed
         is_given_up = claimed[self._included].max(initial=0.0) > _CLEARLY_VIOLATED
         added = self._include(is_beyond)
+        loose = -true[self._included & (claimed + self._back_off > -_LOOSE)].min(initial=0.0)
+        if self._steps.revise(flow, is_secure=not is_beyond.any(), matters=bool(is_beyond.any()) or loose > _LOOSE):
+            self._switch(flow, False)
+            return added, True, true
         if is_given_up:
             # Soft limits leave this state violated. Its power flow is reported, so the two need not agree.
             if switches := differs and self._tries_left > 0:
@@ -109,7 +115,6 @@ class SecuredState:
             self._switch(flow, True) if differs and self._switches < _MOST_SWITCHES else self._keep_from_collapse(rows)
             return added, True, true
         unsafe = gap[is_beyond].max(initial=0.0)
-        loose = -true[self._included & (claimed + self._back_off > -_LOOSE)].min(initial=0.0)
         if differs and (unsafe > VIOLATION_TOLERANCE / 2 or loose > _LOOSE):
             # Back-offs that go on and on mean that the optimum slips past them, on equations that no longer fit.
             self._slips += 1
@@ -135,7 +140,7 @@ class SecuredState:
         guarded, self._guarded = self._guarded, False
         self._flips, self._switches = 0 * self._flips, 0
         self.state.q_limits.hold(self._saturated)
-        return guarded
+        return self._steps.release() or guarded
 
     def _switch(self, flow: FlowResult, counts: bool, may_guard: bool = False) -> None:
         """A bus that has flipped to and fro is just at its limit in the optimum, so a guard keeps it from crossing.

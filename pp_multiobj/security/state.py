@@ -16,11 +16,13 @@ from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
+from pp_multiobj.model.controls.steps import StepPath, SteppingDevices
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
 from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
+from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.problem import Problem
@@ -59,6 +61,8 @@ class FlowResult(NamedTuple):
     """The values of all blocks, as `Equations` orders them, or None if it has failed."""
     saturated: Ints
     """The limit that each of the `QLimits` is at: +1, -1, or 0 for none."""
+    path: StepPath | None = None
+    """The steps that controllers have taken, if there are any that step."""
 
 
 class ContingencyState:
@@ -76,6 +80,7 @@ class ContingencyState:
         self._limit_slacks()
         switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
         self.q_limits = QLimits(link, switching)
+        self.steps = SteppingDevices(point.stepped)
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()
         self._limit_loads_at_nominal_voltage()
@@ -200,7 +205,10 @@ class ContingencyState:
                 limit.measure = partial(_scaled, limit.measure, factor)
 
     def solve(self, values: Values, moves: Moves | None = None, start: Floats | None = None) -> FlowResult:
-        """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state."""
+        """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state.
+
+        Controllers step from their positions in the intact grid.
+        """
         flow = self.power_flow
         x = flow.start_state(values) if start is None else start[: flow.equations.size]
         by_block = None
@@ -209,13 +217,47 @@ class ContingencyState:
             changes[self.control_rows] = [moves.get(each, 0.0) for each in self.controls]
             by_block = flow.equations.by_block(changes)
 
-        def solve_pass(saturated: Ints) -> Floats | None:
+        def solve_pass(held: Bounds, saturated: Ints) -> Floats | None:
             nonlocal x
-            rows = flow.solve_within(values, x, by_block, self.q_limits.bounds(saturated))
+            rows = flow.solve_within(values, x, by_block, self.q_limits.bounds(saturated) | held)
             x = x if rows is None else rows[: len(x)]
             return rows
 
-        return FlowResult(*self.q_limits.enforce(solve_pass, flow.equations.first))
+        if not self.steps:
+            return FlowResult(*self.q_limits.enforce(partial(solve_pass, {}), flow.equations.first))
+        found = FlowResult(None, 0 * self.q_limits.rows)
+
+        def voltages(positions: Floats) -> Floats | None:
+            nonlocal found
+            solve_held = partial(solve_pass, self.steps.held_at(positions))
+            found = FlowResult(*self.q_limits.enforce(solve_held, flow.equations.first))
+            return None if found.rows is None else self.steps.voltages(flow.equations.by_block(found.rows))
+
+        path = self.steps.run(self.first_positions(values), voltages)
+        return FlowResult(found.rows if path else None, found.saturated, path)
+
+    def first_positions(self, values: Values) -> Floats:
+        """Return where the stepping controllers start after the outage."""
+        rule = self.steps.rule
+        return np.where(rule.restarts, rule.start, self.steps.positions(self.power_flow.start(values)).round(6))
+
+    def held_steps(self, rows: Floats) -> Bounds:
+        """Return the bounds that keep the stepping controllers where they are in `rows`."""
+        return self.steps.held_at(self.steps.positions(self.power_flow.equations.by_block(rows)))
+
+    def is_at_rest(self, rows: Floats) -> bool:
+        """Tell whether `rows` are the state with the controllers too, as none would take a step."""
+        if not self.steps:
+            return True
+        values, rule = self.power_flow.equations.by_block(rows), self.steps.rule
+        positions = self.steps.positions(values)
+        first = np.where(rule.restarts, rule.start, positions)
+        return np.allclose([first, self.steps.after_step(positions, self.steps.voltages(values))], positions)
+
+    def hold(self, bounds: Bounds) -> None:
+        """Give these bounds to the problem."""
+        for block, (lower, upper) in bounds.items():
+            block.lower, block.upper = lower, upper
 
     def rows_at(self, values: Values, x: Floats) -> Floats:
         """Return the values of all blocks for a vector of the variables."""

@@ -20,6 +20,7 @@ from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
+from pp_multiobj.model.controls.control_loop import step_ahead
 from pp_multiobj.optim.deadline import OutOfTime, deadline, time_limited, until_deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import binding
@@ -277,7 +278,9 @@ class _Search:
     def _case(self, grows: Flags, ceiling: Floats | float, others: Floats | float = 0.0) -> SweepCase:
         bounds = np.where(grows, 0.0, others), np.where(grows, ceiling, others)
         # Each case stands apart, as the solution at one bus says little of that at the next.
-        return SweepCase(grows.astype(float), 1.0, {}, self._sizes.bounds(*bounds), stands_apart=True)
+        return SweepCase(
+            grows.astype(float), 1.0, {}, self._sizes.bounds(*bounds), stands_apart=True, is_connected=True
+        )
 
     def _pose(self) -> Method:
         """Return the method that solves the grid without any new power."""
@@ -327,6 +330,8 @@ class _Search:
 
     def _describe(self, solution: Solution) -> Row:
         """Name the limit whose easing by a given share adds most. The grid's own come first."""
+        if step := step_ahead(solution):
+            return step
         model = self._study.model
         problem = model.problem.including(model.secondary.with_generated())
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))

@@ -20,6 +20,7 @@ from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
 from pp_multiobj.grid.stack import stack_grids
 from pp_multiobj.model import build_point, check_tables, has_registered_elements
+from pp_multiobj.model.controls.control_loop import add_control_loop
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.problem import Problem
@@ -80,6 +81,7 @@ def build_groups(
             point = kept.point_for(grids[None])
         else:
             point = build_point(Problem(), grids[None] if None in grids else stack_grids(grids), start)
+        add_control_loop(point)
         groups.append(PointGroup(point, Formulation(point, solver), np.array([each.weight for each in members], float)))
     return groups
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
+from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, NetCalculationNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Complexes, Floats
+from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model import build_point, voltage_holders
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 # Two threads that each set and restore the warning filters would leave them set.
 _WARNINGS_LOCK = threading.Lock()
 _FAILURES = (LoadflowNotConverged, UserWarning, IndexError, ValueError, NotImplementedError, FloatingPointError)
+_CONTROL_FAILURES = (ControllerNotConverged, NetCalculationNotConverged)
 _NEAR_PU = 0.1
 
 
@@ -60,7 +62,7 @@ def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
     A generator at its Q limit has left its set point, which a linked point must still know.
     """
     net = grid.tables.net
-    tables = power_flow(net, q_limits) or _dc_power_flow(in_plain_types(net))
+    tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits) or _dc_power_flow(in_plain_types(net))
     vm_pu = tables["res_bus"]["vm_pu"].copy()
     # Where the set points at one bus differ, that of a gen gives way.
     for holder in sorted(voltage_holders(grid), key=lambda each: each.rows.table != "gen"):
@@ -69,12 +71,21 @@ def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
     return tables | {"res_bus": tables["res_bus"].assign(vm_pu=vm_pu)}
 
 
-def _solve(net: pandapowerNet, init: str, q_limits: bool) -> dict[str, Any]:
+def _with_controllers(grid: Grid, q_limits: bool) -> dict[str, Any]:
+    """Return the result tables of the power flow with the controllers, or none if no controller acts."""
+    if not grid.controllers:
+        return {}
+    net = in_plain_types(grid.tables.net)
+    net["controller"] = acting_rows(net, grid.options)
+    return _solve(net, "auto", q_limits, run_control=True)
+
+
+def _solve(net: pandapowerNet, init: str, q_limits: bool, *, run_control: bool = False) -> dict[str, Any]:
     solved = copy.deepcopy(net)
     try:
         with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
-            pp.runpp(solved, init=init, enforce_q_lims=q_limits, numba=False, max_iteration=30)
-    except _FAILURES as error:
+            pp.runpp(solved, init=init, enforce_q_lims=q_limits, numba=False, max_iteration=30, run_control=run_control)
+    except (*_FAILURES, *_CONTROL_FAILURES) as error:
         logger.info("The power flow failed: %s", error)
         return {}
     return result_tables(solved)

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
-from pp_multiobj.data.controllers import refuse_controllers
-from pp_multiobj.data.tables import require_net
+from pp_multiobj.data.controllers import acting_controllers, refuse_controllers
+from pp_multiobj.data.tables import Tables, require_net
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
@@ -56,6 +56,8 @@ class Study:
         options = replace(settings.options(net), holds_ratings=settings.holds_ratings)
         for coupling in self._couplings:
             options = coupling.options(options)
+        if any(each.rule.steps for each in acting_controllers(Tables(net), options)):
+            options = replace(options, shared_settings=True)  # with the power flows of the control loop
         self.grid = read_grid(net, options, cache.conversion if cache else None)
         refuse_controllers(net, options)
         warn_of_inputs(self.grid)

@@ -4,6 +4,8 @@ import nets
 import pandapower as pp
 import pandas as pd
 import pytest
+from area_nets import two_areas
+from controlled_nets import TAPS
 from pandapower import control
 from pandapower.timeseries import DFData, run_timeseries
 from pytest import approx
@@ -16,10 +18,14 @@ class Thermostat(control.ConstControl):
         super().control_step(net)
 
 
+class LazyTapControl(control.DiscreteTapControl):
+    def nothing_to_do(self, net):
+        return True
+
+
 CONTROLLERS = {
-    "DiscreteTapControl": lambda net: control.DiscreteTapControl(net, 0, 1.02, 1.04),
-    "ContinuousTapControl": lambda net: control.ContinuousTapControl(net, 0, 1.03),
-    "DiscreteShuntController": lambda net: control.DiscreteShuntController(net, 0, 1.0),
+    "LazyTapControl": lambda net: LazyTapControl(net, 0, 1.02, 1.04),
+    "DiscreteShuntController": lambda net: control.DiscreteShuntController(net, 0, 1.0, check_step_bounds=False),
     "Thermostat": lambda net: Thermostat(net, "load", "p_mw", 0),
 }
 STUDIES = {
@@ -61,14 +67,36 @@ def test_it_is_refused_by_name(net, name):
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_every_study_refuses_it_and_takes_the_way_out(net, study):
-    CONTROLLERS["DiscreteTapControl"](net)
-    with pytest.raises(mo.InvalidNet, match="DiscreteTapControl"):
+    CONTROLLERS["LazyTapControl"](net)
+    with pytest.raises(mo.InvalidNet, match="LazyTapControl"):
         STUDIES[study](net)
     STUDIES[study](net, run_control=False)
 
 
+@pytest.mark.parametrize(
+    "study", [mo.split_areas, mo.run_distributed_opp, mo.run_reactive_dispatch, mo.run_decentralized_opp]
+)
+def test_the_studies_by_area_refuse_those_that_have_a_rule_too(study):
+    control.ContinuousTapControl(net := with_tap(two_areas("trafo")), 0, 1.0)
+    with pytest.raises(mo.InvalidNet, match=r"(run|areas) cannot model a ContinuousTapControl"):
+        study(net)
+
+
+def with_tap(net):
+    net.trafo = net.trafo.assign(**TAPS)
+    return net
+
+
+def test_two_on_one_device_and_two_levels_are_refused(net):
+    control.DiscreteTapControl(net, 0, 1.02, 1.04)
+    control.ContinuousTapControl(net, 0, 1.03)
+    control.DiscreteShuntController(net, 0, 1.0, level=1)
+    with pytest.raises(mo.InvalidNet, match=r"(?s)that controller 0 sets too.*another level than controller 0"):
+        mo.runopp(net)
+
+
 def test_optimize_overrides_a_controller_and_the_dc_opf_has_no_voltages(net):
-    CONTROLLERS["DiscreteTapControl"](net)
+    control.DiscreteTapControl(net, 0, 1.02, 1.04)
     assert mo.rundcopp(net).cost == approx(400)
     net.trafo["optimize"] = True
     mo.runopp(net)
@@ -76,7 +104,7 @@ def test_optimize_overrides_a_controller_and_the_dc_opf_has_no_voltages(net):
 
 
 def test_in_pandapowers_loops_pandapower_runs_them(net):
-    CONTROLLERS["DiscreteTapControl"](net)
+    control.DiscreteTapControl(net, 0, 1.02, 1.04)
     control.run_control(net, run=mo.runopp)
     assert 1.02 < net.res_bus.vm_pu[1] < 1.04
     control.ConstControl(net, "load", "q_mvar", 0, "q", DFData(pd.DataFrame({"q": [10.0]})))

@@ -76,8 +76,7 @@ def test_the_nets_controllers_supply_the_profiles():
     with pytest.raises(KeyError, match="no step 0"):
         schedule.net_at(0)
     net.trafo["optimize"] = False
-    with pytest.raises(mo.InvalidNet, match=r"controller 2, object: .* DiscreteTapControl"):
-        mo.run_multiperiod(net)
+    assert mo.run_multiperiod(net, soft_limits=True).net_at(8).controller.index.tolist() == [2]
 
 
 class Squares(DataSource):

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from checks import assert_replays
+from controlled_nets import keeps_limits, with_infeed
 from pytest import approx
 
 pytestmark = pytest.mark.slow
@@ -60,6 +61,12 @@ def test_case118_costs_what_pandapowers_opf_finds(run):
     pp.runopp(net, numba=False)
     assert example.report.cost == approx(net.res_cost, abs=0.01)
     assert [words for words in ("129,704.74", "binding limits", "Prices") if words not in example.printed] == []
+
+
+def test_the_capacities_with_controllers_are_those_of_pandapowers_control_loop(run):
+    example = run("controllers")
+    for bus, p_mw in example.controlled.p_mw.items():
+        assert [keeps_limits(with_infeed(example.net, bus, share * p_mw)) for share in (0.999, 1.001)] == [True, False]
 
 
 def test_the_curtailed_grid_is_fully_loaded_in_pandapowers_power_flow(run):

@@ -149,8 +149,8 @@ def test_every_study_refuses_a_controller_and_an_unknown_keyword(study):
     net = two_areas("trafo")
     with pytest.raises(TypeError, match="run_controls"):
         study(net, run_controls=False)
-    DiscreteTapControl(net, 0, 0.99, 1.01)
-    with pytest.raises(mo.InvalidNet, match="DiscreteTapControl"):
+    type("OwnTapControl", (DiscreteTapControl,), {"control_step": None})(net, 0, 0.99, 1.01)
+    with pytest.raises(mo.InvalidNet, match="OwnTapControl"):
         study(net)
 
 

@@ -79,6 +79,13 @@ def _explain(
     failed = solutions[0]
     # A solver that reports an objective without a bound has not shown that the limits can hold.
     relaxation, least = _least_violation(problem, solver, kept)
+    if not least.solved and problem.steppers:
+        if _least_violation(problem := replace(problem.copy(), steppers=[]), solver, kept)[1].solved:
+            raise GaveUp(
+                "No state was found in which the controllers come to rest. "
+                "A band that is narrower than a step makes a controller hunt. Widen it, or pass run_control=False."
+            )
+        raise _without_power_flow(problem.with_generated(), solver, failed, kept)
     if not least.solved:
         error = _without_power_flow(problem.with_generated(), solver, failed, kept)
         has_stops = solver.team.any(any(each.stop is not None and each not in kept for each in problem.limits))

@@ -2,17 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, cast
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from pp_multiobj.arrays import Expr, Floats
+from pp_multiobj.arrays import Expr, Floats, Ints
 from pp_multiobj.data.controllers import RuleScope
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
+from pp_multiobj.model.controls.steps import SteppedSetting, StepRule
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
 
@@ -42,6 +44,15 @@ def attribute(controllers: NDArray[Any], name: str) -> Floats:
 def smooth_clip(x: Expr, lower: Expr, upper: Expr, width: Floats | float) -> Expr:
     """Return x within its finite bounds. Each corner is rounded, and is off by half of `width`."""
     return (ca.sqrt((x - lower) ** 2 + width**2) - ca.sqrt((x - upper) ** 2 + width**2) + lower + upper) / 2
+
+
+def add_steps(point: Point, rows: Rows, name: str, buses: Ints, rule: StepRule) -> None:
+    """In place of an equation, let the variable `name` step by the voltages of `buses`, unless those are dead."""
+    nodes = point.grid.nodes["bus"].of_bus[buses]
+    rule = replace(rule, raising=np.where(nodes < 0, 0.0, rule.raising))
+    for variable, entries, places in point.entries(rows, name):
+        watched = point.problem.constrain(f"voltage of {rows.table}.{name}", point.vm_at(nodes[places].clip(0)))
+        point.stepped.append(SteppedSetting(rows.where(places), variable, entries, watched, rule.take(places)))
 
 
 def ruled_devices(grid: Grid) -> Iterator[tuple[Rule, Rows, NDArray[Any]]]:

@@ -1,4 +1,4 @@
-"""Shunts, at their given step or switched by the OPF."""
+"""Shunts, at their given step, or switched by the OPF or by a controller."""
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from pp_multiobj.model.sizes import scaled
 
 def build_ac(point: Point) -> None:
     shunts = point.grid.live("shunt")
-    _connect_all(point, shunts.where(~shunts["optimize"]), switched=False)
+    controlled = point.grid.is_controlled(shunts)
+    _connect_all(point, shunts.where(~shunts["optimize"] & ~controlled), switched=False)
+    _connect_all(point, shunts.where(controlled), switched=True)
     _connect_all(point, shunts.where(shunts["optimize"]), switched=True)
 
 
@@ -35,11 +37,13 @@ def _connect_all(point: Point, shunts: Rows, switched: bool) -> None:
 def _connect(point: Point, rows: Rows, switched: bool, tabular: bool) -> None:
     """Add P + jQ = step (p_mw + j q_mvar) (v V_bus / vn_kv)². A characteristic table replaces the first two factors."""
     tables, step = point.grid.tables, rows["step"]
+    is_optimised = switched and rows["optimize"].all()
     if switched:
         first = _first_step(tables, rows) if tabular else np.zeros(len(rows))
         variable = point.setting(rows, "step", point.guess(rows, "step", step), first, rows["max_step"])
-        point.limit(rows, "max_step", variable, "setting")
-        point.problem.require_steps(variable, np.full(len(rows), tabular or point.grid.options.discrete_taps))
+        if is_optimised:
+            point.limit(rows, "max_step", variable, "setting")
+            point.problem.require_steps(variable, np.full(len(rows), tabular or point.grid.options.discrete_taps))
         step = variable.expr
     rated: list[Expr] = [step * rows["p_mw"], step * rows["q_mvar"]]
     if tabular and switched:
@@ -52,9 +56,9 @@ def _connect(point: Point, rows: Rows, switched: bool, tabular: bool) -> None:
     per_unit = scaled(point, rows, times(point.voltage(rows) ** 2, voltage_ratio**2 / point.base))
     p, q = times(per_unit, rated[0]), times(per_unit, rated[1])
     draw_and_report(point, rows, p, q)
-    if switched:
+    if is_optimised:
         point.reactive_support.append((rows, q))
-    if "optimize" in tables.net.shunt:
+    if "optimize" in tables.net.shunt or point.grid.has_controllers("shunt"):
         point.outputs.add(rows, step=lambda: step)
 
 
@@ -75,7 +79,7 @@ def check(tables: Tables, options: Options) -> None:
 
 def apply(setpoints: Setpoints) -> None:
     rows = setpoints.grid.live("shunt")
-    rows = rows.where(rows["optimize"])
+    rows = rows.where(rows["optimize"] | setpoints.is_controlled(rows, "step"))
     setpoints.set(rows, step=setpoints.result(rows, "step"))
 
 

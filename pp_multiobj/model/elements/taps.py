@@ -15,18 +15,22 @@ from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.elements.interpolation import interpolator, whole_steps
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.blocks import Variable
 
 _TABLES = ("trafo", "trafo3w")
 
 
 def build(point: Point) -> None:
-    """Add a position between `tap_min` and `tap_max` for each optimised tap, on which its ratio and shift depend."""
+    """Add a position between `tap_min` and `tap_max` for each optimised or controlled tap. It sets ratio and shift."""
     for table in _TABLES:
-        if "optimize" not in point.grid.tables.net[table]:
+        if "optimize" not in point.grid.tables.net[table] and not point.grid.has_controllers(table):
             continue
         trafos = point.grid.live(table)
         for kind in np.unique(_kinds(trafos)):
             rows = trafos.where(_kinds(trafos) == kind)
+            if (controlled := point.grid.is_controlled(rows)).any():
+                _control(point, rows.where(controlled), kind)
+                rows = rows.where(~controlled)
             moves = rows["optimize"] & (_tapped_branches(point, rows) >= 0)
             samples = _sample(point, rows.where(moves)) if kind == "table" and moves.any() else []
             # A ratio has no meaning without voltage magnitudes, so then only taps that shift can move.
@@ -36,7 +40,7 @@ def build(point: Point) -> None:
                 _optimise(point, rows.where(moves), kind, samples)
             if not moves.all():
                 held = rows.where(~moves)
-                _add_outputs(point, held, kind, _given_position(held), None)
+                _add_outputs(point, held, kind, given_position(held), None)
 
 
 def _kinds(rows: Rows) -> np.ndarray:
@@ -54,7 +58,7 @@ def _shifts(point: Point, rows: Rows, kind: str, samples: list[TwoPorts]) -> Fla
     return np.ptp([sample.shift for sample in samples], axis=0)[_tapped_branches(point, rows)] > 0
 
 
-def _given_position(rows: Rows) -> Floats:
+def given_position(rows: Rows) -> Floats:
     return np.where(np.isnan(rows["tap_pos"]), rows["tap_neutral"], rows["tap_pos"])
 
 
@@ -63,21 +67,45 @@ def _tapped_branches(point: Point, rows: Rows) -> Ints:
     return point.grid.branches.of(rows, winding if rows.table == "trafo3w" else 0)
 
 
+def _position(point: Point, rows: Rows) -> Variable:
+    start = point.guess(rows, "tap_pos", given_position(rows))
+    return point.setting(rows, "tap_pos", start, rows["tap_min"], rows["tap_max"])
+
+
+def _control(point: Point, rows: Rows, kind: str) -> None:
+    """Add positions for the controllers' rules to settle. They also move a tap that has no effect."""
+    if kind == "table":
+        _check_range(point.grid.tables, rows, point.grid.options)
+    elif kind != "none":
+        _check_steps(rows)
+    point.grid.tables.raise_faults()
+    position = _position(point, rows).expr
+    has_effect = (_tapped_branches(point, rows) >= 0) & (kind != "none")
+    if len(tapped := rows.where(has_effect)):
+        samples = _sample(point, tapped) if kind == "table" else []
+        _connect(point, tapped, kind, pick(position, np.flatnonzero(has_effect)), samples)
+    if not has_effect.all():
+        _add_outputs(point, rows.where(~has_effect), kind, pick(position, np.flatnonzero(~has_effect)), None)
+
+
 def _optimise(point: Point, rows: Rows, kind: str, samples: list[TwoPorts]) -> None:
-    start = point.guess(rows, "tap_pos", _given_position(rows))
-    position = point.setting(rows, "tap_pos", start, rows["tap_min"], rows["tap_max"])
+    position = _position(point, rows)
     for column in ("tap_min", "tap_max"):
         point.limit(rows, column, position, "setting")
     point.problem.require_steps(position, np.full(len(rows), kind == "table" or point.grid.options.discrete_taps))
+    _connect(point, rows, kind, position.expr, samples)
+
+
+def _connect(point: Point, rows: Rows, kind: str, position: Expr, samples: list[TwoPorts]) -> None:
     tapped = _tapped_branches(point, rows)
-    circuit = _circuit(point, rows, kind, position.expr, tapped, samples)
+    circuit = _circuit(point, rows, kind, position, tapped, samples)
     point.connect(tapped, circuit)
-    _add_outputs(point, rows, kind, position.expr, circuit)
+    _add_outputs(point, rows, kind, position, circuit)
     # A table also changes the impedances of a three-winding transformer's other windings.
     for winding in range(3) if kind == "table" and rows.table == "trafo3w" else ():
         branches = point.grid.branches.of(rows, winding)
         if len(others := np.flatnonzero((branches >= 0) & (branches != tapped))):
-            other = _circuit(point, rows.where(others), kind, pick(position.expr, others), branches[others], samples)
+            other = _circuit(point, rows.where(others), kind, pick(position, others), branches[others], samples)
             point.connect(branches[others], other)
 
 
@@ -117,7 +145,7 @@ def _turns(rows: Rows, kind: str, position: Expr | None) -> tuple[Expr, Expr]:
         "degrees":           n = e^(j d φ)
         "chord":             n = e^(2j asin(d s / 2))
     """
-    steps = symbolic(_given_position(rows) if position is None else position) - rows["tap_neutral"]
+    steps = symbolic(given_position(rows) if position is None else position) - rows["tap_neutral"]
     step, step_angle = np.nan_to_num(rows["tap_step_percent"]) / 100, np.deg2rad(np.nan_to_num(rows["tap_step_degree"]))
     if kind == "ratio":
         return steps * step + 1, np.zeros(len(rows))
@@ -190,7 +218,7 @@ def _check_steps(rows: Rows) -> None:
 def apply(setpoints: Setpoints) -> None:
     for table in _TABLES:
         rows = setpoints.grid.live(table)
-        rows = rows.where(rows["optimize"])
+        rows = rows.where(rows["optimize"] | setpoints.is_controlled(rows, "tap_pos"))
         setpoints.set(rows, tap_pos=setpoints.result(rows, "tap_pos"))
     _separate_characteristics(setpoints)
 
@@ -204,7 +232,8 @@ def _separate_characteristics(setpoints: Setpoints) -> None:
         rows = rows.where(rows["tap_dependency_table"] & ~np.isnan(rows["id_characteristic_table"]))
         ids = rows["id_characteristic_table"]
         _, first, group = np.unique(ids, return_index=True, return_inverse=True)
-        moved = np.isin(ids, ids[rows["optimize"] | (rows["tap_pos"] != rows["tap_pos"][first][group])])
+        is_free = rows["optimize"] | setpoints.is_controlled(rows, "tap_pos")
+        moved = np.isin(ids, ids[is_free | (rows["tap_pos"] != rows["tap_pos"][first][group])])
         if frame is None or not len(rows := rows.where(moved & pd.Index(ids).duplicated())):
             continue
         known = pd.to_numeric(frame["id_characteristic"])

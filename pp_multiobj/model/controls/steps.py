@@ -1,0 +1,132 @@
+"""Controllers that step while a voltage is outside their band, as pandapower's control loop runs them.
+
+All of them look at one power flow, each takes a step, and so on until none moves. So where they end depends on where
+they start, and on the voltages along the way.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
+
+_MOST_STEPS = 30
+"""As in pandapower's control loop."""
+MARGIN_PU = 2e-7
+"""What keeps a voltage from the very edge of a band, where rounding would decide."""
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """How some devices step. Each field has an entry per device."""
+
+    start: Floats
+    lowest: Floats
+    highest: Floats
+    raising: Floats
+    """The step that the controller takes below its band. Above it, it takes the opposite one."""
+    vm_lower: Floats
+    vm_upper: Floats
+    restarts: Flags
+    """Whether it starts from `start` after an outage too, and not from its position in the intact grid."""
+
+    def take(self, places: Ints) -> "StepRule":
+        return StepRule(*(getattr(self, each.name)[places] for each in fields(self)))
+
+
+class SteppedSetting(NamedTuple):
+    """Entries of a variable that step by a rule, and the block with the voltage that each one watches."""
+
+    rows: Rows
+    variable: Variable
+    entries: Ints
+    watched: Block
+    rule: StepRule
+
+
+class StepPath(NamedTuple):
+    """The positions at each power flow of the control loop, and the voltages there."""
+
+    positions: list[Floats]
+    voltages: list[Floats]
+
+
+class SteppingDevices:
+    """All stepping controllers of one point as one vector, which may be empty."""
+
+    def __init__(self, settings: list[SteppedSetting]) -> None:
+        self.settings = settings
+        columns = ([getattr(each.rule, field.name) for each in settings] or [[]] for field in fields(StepRule))
+        self.rule = StepRule(*map(np.concatenate, columns))
+        self._ends = np.cumsum([len(each.entries) for each in settings], dtype=int)[:-1]
+
+    def __bool__(self) -> bool:
+        return bool(self.settings)
+
+    def positions(self, values: Mapping[Any, Floats]) -> Floats:
+        return np.concatenate([np.zeros(0), *(values[each.variable][each.entries] for each in self.settings)])
+
+    def voltages(self, values: Mapping[Any, Floats]) -> Floats:
+        return np.concatenate([np.zeros(0), *(values[each.watched] for each in self.settings)])
+
+    def by_watched(self, vector: Floats) -> Values:
+        return {each.watched: own for each, own in zip(self.settings, np.split(vector, self._ends), strict=False)}
+
+    def held_at(self, positions: Floats) -> Bounds:
+        """Return the bounds that fix the settings."""
+        bounds: Bounds = {
+            each.variable: (each.variable.lower.copy(), each.variable.upper.copy()) for each in self.settings
+        }
+        for each, own in zip(self.settings, np.split(positions, self._ends), strict=False):
+            for side in bounds[each.variable]:
+                side[each.entries] = own
+        return bounds
+
+    def after_step(self, positions: Floats, voltages: Floats) -> Floats:
+        rule = self.rule
+        return self._moved(positions, (voltages < rule.vm_lower).astype(int) - (voltages > rule.vm_upper))
+
+    def _moved(self, positions: Floats, direction: Ints | int) -> Floats:
+        return np.clip(positions + direction * self.rule.raising, self.rule.lowest, self.rule.highest)
+
+    def run(
+        self, start: Floats, flow: Callable[[Floats], Floats | None], push: Floats | float = 0.0, *, hunts: bool = True
+    ) -> StepPath | None:
+        """Return the path from `start`, or None if a power flow fails or it has no end.
+
+        `flow` gives the voltages at some positions. The controllers see them higher by `push`. Unless it `hunts`, a
+        controller stops where it would turn back.
+        """
+        path, positions = StepPath([], []), start
+        while (voltages := flow(positions)) is not None and len(path.positions) <= _MOST_STEPS:
+            path.positions.append(positions)
+            path.voltages.append(voltages)
+            moved = self.after_step(positions, voltages + push)
+            if not hunts:
+                moved = np.where((moved - positions) * (positions - start) < 0, positions, moved)
+            if np.array_equal(moved, positions):
+                return path
+            if any(np.array_equal(moved, each) for each in path.positions):
+                break
+            positions = moved
+        return None
+
+    def band(self, path: StepPath, margin: float = MARGIN_PU) -> Bounds:
+        """Return the range of the last voltages in which each decision on the path stays as it is.
+
+        It takes the earlier voltages to differ from the last ones by as much as they do on this path.
+        """
+        rule, positions = self.rule, np.array(path.positions)
+        following = np.vstack([positions[1:], positions[-1:]])
+        raised, lowered = (following == self._moved(positions, direction) for direction in (1, -1))
+        stayed = following == positions
+        lower = np.where(raised, -np.inf, np.where(stayed, rule.vm_lower, rule.vm_upper))
+        upper = np.where(lowered, np.inf, np.where(stayed, rule.vm_upper, rule.vm_lower))
+        offsets = path.voltages[-1] - np.array(path.voltages)
+        lower, upper = (lower + offsets).max(axis=0) + margin, (upper + offsets).min(axis=0) - margin
+        uppers = self.by_watched(upper)
+        return {block: (own, uppers[block]) for block, own in self.by_watched(lower).items()}

@@ -1,0 +1,45 @@
+"""Settings that nobody chooses: they move in steps, by a rule of their own, which the other variables decide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from pp_multiobj.optim.blocks import Block, Bounds, Values
+
+
+@dataclass(frozen=True)
+class StepRegion:
+    """The points from which a `Stepper` takes the same steps."""
+
+    settings: Bounds
+    """They fix the settings where the steps end."""
+    watched: Bounds
+    """The range of what the rule watches, once the steps have ended. It is exact near the point that it was made at."""
+    reached: Values
+    """What is watched at that point, once the steps have ended."""
+    path: Any
+    """The steps, in the stepper's own terms."""
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.settings | self.watched
+
+
+class Stepper(ABC):
+    """The rule of some settings. A problem that leaves them free is its relaxation."""
+
+    failure = "the controllers come to no rest"
+    blocks: list[Block]
+    """The settings, and what is watched."""
+
+    @abstractmethod
+    def region(self, values: Values, push: Values) -> StepRegion | None:
+        """Return the region of a solution, as if what is watched were higher by `push`. None: it has none."""
+
+    @abstractmethod
+    def renew(self, region: StepRegion, values: Values) -> StepRegion | None:
+        """Return the same region, with bounds that are exact near this solution of it."""
+
+    @abstractmethod
+    def pull(self, duals: Values) -> Values:
+        """By watched block, positive where the next region above has better settings, and negative for below."""
