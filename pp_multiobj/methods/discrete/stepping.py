@@ -72,7 +72,8 @@ class RegionSearch:
         push = self._beyond(solution, way)
         if not (push and (regions := self._regions(solution, push))):
             return None
-        entry = self._try_solve(_at_entry(regions, push), solution)
+        # The built-in solver alone may stall at a corner of a Q(U) curve, which would pass for a broken limit.
+        entry = self._solve(_at_entry(regions, push), solution)
         return self._settle(regions, entry) if entry.solved else None
 
     def _regions(self, solution: Solution, push: Values) -> Regions:
