@@ -118,6 +118,16 @@ def test_an_optimum_does_not_rest_on_a_jump():
 
 
 @slow
+def test_a_plant_stays_within_its_polygon():
+    """Above 10 MW it would have no Q, and break the voltage limit."""
+    net = feeder(12.0, q_model=q_of_u(), pqv_area=area("4110"))
+    net.line["r_ohm_per_km"] = 2.6
+    assert "end of pqv_area" in mo.runopp(net).binding.limit.tolist()
+    assert net.res_sgen.p_mw[0] == approx(10.0, abs=1e-5)
+    assert_at_rest(net)
+
+
+@slow
 def test_a_voltage_limit_at_the_edge_of_the_area():
     net = feeder(q_model=Q_MODELS["constant"], pqv_area=area("4110"))
     net.line["r_ohm_per_km"], net.bus["max_vm_pu"] = 8.0, 1.1
@@ -130,7 +140,7 @@ def test_a_voltage_limit_at_the_edge_of_the_area():
 @pytest.mark.parametrize("controllable", [True, False])
 def test_in_every_step(controllable):
     net = feeder(9.0, controllable, q_model=q_of_u(), saturate_sn_mva=8.0)
-    profiles = {("sgen", "p_mw"): pd.DataFrame([0.0, 4.0, 6.0, 9.0]), ("load", "p_mw"): pd.DataFrame([6.0, 1, 1, 1])}
+    profiles = {("sgen", "p_mw"): pd.DataFrame([-0.01, 4.0, 6.0, 9.0]), ("load", "p_mw"): pd.DataFrame([6.0, 1, 1, 1])}
     schedule = mo.run_multiperiod(net, profiles)
     assert schedule["res_sgen.q_mvar"][0][0] > 1 and schedule["res_sgen.q_mvar"][0][3] < -1
     for step in range(4):

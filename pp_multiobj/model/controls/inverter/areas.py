@@ -23,6 +23,10 @@ class QArea(NamedTuple):
     by_p: QBand | None = None
     by_vm: QBand | None = None
 
+    def most_p(self) -> float:
+        """Return the P at which a polygon ends, or NaN."""
+        return max(self.by_p.most.jumps_after, default=np.nan) if self.by_p else np.nan
+
 
 def read_area(area: Any) -> QArea:
     """Return what an area's `q_flexibility` gives, or raise `ValueError`."""

@@ -17,6 +17,7 @@ from pp_multiobj.model.sizes import positive_size, scale_unit_limits, scaled
 
 _VOLTAGE_DOUBT = 1e-7
 """How far the voltage of a power flow may be from that of the optimum."""
+_JUST_INSIDE = 1 - 1e-7
 
 
 def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
@@ -59,6 +60,7 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     _limit_active_power(
         point, rows, most_mw if law.gives_way == "q" and not point.keeps_limits else np.full(len(rows), np.nan)
     )
+    _keep_within_polygon(point, rows, law.area.most_p() * inverters.sn_mva)
     if law.formula is not None:
         room = _room_for_q(point, rows, inverters, p) if law.gives_way == "q" and point.keeps_limits else None
         _follow(point, rows, _power(point, rows, "q_mvar") - inverters.q_at(vm, p, None, room) * rating)
@@ -140,9 +142,25 @@ def _follow(point: Point, rows: Rows, gap: Expr) -> None:
 def _limit_active_power(point: Point, rows: Rows, most_mw: Floats) -> None:
     """Add 0 <= P <= `most_mw`. The controller turns a negative P into zero."""
     floor = np.where(rows["min_p_mw"] >= 0, np.nan, 0.0)
-    for variable, entries, places in point.entries(rows, "p_mw"):
-        own = rows.where(places)
-        for column, bound, upper in (("min_p_mw", floor, False), ("saturate_sn_mva", most_mw, True)):
-            edge = bound[places]
-            point.limit(own, column, variable, "p", point.base, at=entries, bound=edge, upper=upper, stop=edge)
+    ceiling = np.where(rows["max_p_mw"] < 0, 0.0, np.nan)
+    point.remove_limits(rows.where(ceiling == 0), "max_p_mw")
+    _bound_active_power(point, rows, "min_p_mw", floor, upper=False)
+    _bound_active_power(point, rows, "max_p_mw", ceiling, upper=True)
+    _bound_active_power(point, rows, "saturate_sn_mva", most_mw, upper=True)
     scale_unit_limits(point, rows, ("saturate_sn_mva",))
+
+
+def _keep_within_polygon(point: Point, rows: Rows, end_mw: Floats) -> None:
+    """Add P <= the end of the area. Beyond it Q drops to zero, and a solver that gets there finds no way back."""
+    reaches_across = ~(rows["max_p_mw"] <= end_mw) & ~(rows["min_p_mw"] >= end_mw)
+    _bound_active_power(
+        point, rows, "end of pqv_area", np.where(reaches_across, end_mw * _JUST_INSIDE, np.nan), upper=True
+    )
+    scale_unit_limits(point, rows, ("end of pqv_area",))
+
+
+def _bound_active_power(point: Point, rows: Rows, name: str, bound_mw: Floats, *, upper: bool) -> None:
+    """Add a limit that does not give way, as the controller would not."""
+    for variable, entries, places in point.entries(rows, "p_mw"):
+        edge = bound_mw[places]
+        point.limit(rows.where(places), name, variable, "p", point.base, at=entries, bound=edge, upper=upper, stop=edge)
