@@ -3,9 +3,9 @@
 import pandapower as pp
 
 
-def keeps_limits(net):
+def keeps_limits(net, **options):
     try:
-        pp.runpp(net, numba=False)
+        pp.runpp(net, numba=False, **options)
     except pp.LoadflowNotConverged:
         return False
     vm = net.res_bus.vm_pu

@@ -8,7 +8,7 @@ import time
 
 import pandapower as pp
 import simbench
-from bisection import capacity_by_power_flows, keeps_limits
+from bisection import keeps_limits
 
 import pp_multiobj as mo
 
@@ -16,15 +16,21 @@ BUS, JUNE = 30, slice(152 * 96, 182 * 96)
 
 
 def by_brute_force(net, profiles):
-    capacity = 1.0
+    unit, capacity = pp.create_sgen(net, BUS, 0.0), 1.0
+    pp.runpp(net, numba=False)
+
+    def fits(p_mw):
+        net.sgen.loc[unit, "p_mw"] = p_mw
+        return keeps_limits(net, recycle={"bus_pq": True, "trafo": False, "gen": False})
+
     for step in profiles["load", "p_mw"].index:
         for (table, column), frame in profiles.items():
             net[table][column] = frame.loc[step]
-        unit = pp.create_sgen(net, BUS, capacity)
-        fits = keeps_limits(net)
-        net.sgen = net.sgen.drop(unit)
-        if not fits:
-            capacity = capacity_by_power_flows(net, BUS, highest=capacity, accuracy=1e-6)
+        low = capacity if fits(capacity) else 0.0
+        while capacity - low > 1e-6:
+            middle = (low + capacity) / 2
+            low, capacity = (middle, capacity) if fits(middle) else (low, middle)
+        capacity = low
     return capacity
 
 

@@ -18,7 +18,7 @@ from pp_multiobj.model.controls.steps import SteppedSetting
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.outputs import Outputs
-from pp_multiobj.optim.blocks import Block, Limit, LimitKind, Variable
+from pp_multiobj.optim.blocks import Block, Limit, LimitKind, Parameter, Variable
 from pp_multiobj.optim.problem import Problem, Saturation
 
 
@@ -71,6 +71,7 @@ class Point:
         """Whether all limits stay in force. Only then may the presolve leave out those that others imply."""
         self.adjust_given: Callable[[Rows, str, Expr], Expr] = _unchanged
         """Applied to the data of `given`. Load growth sets it before the elements are built."""
+        self.givens: list[tuple[Rows, str, Parameter]] = []
         self.base, self.form = grid.base_mva, form_of(grid)
         self.outputs = Outputs(grid)
         self.variables: dict[tuple[str, str], list[tuple[Rows, Variable]]] = {}
@@ -134,7 +135,9 @@ class Point:
 
     def given(self, rows: Rows, name: str, values: Floats) -> Expr:
         """Return data that is likely to differ in the next run, as a parameter."""
-        return self.adjust_given(rows, name, self.problem.parameter(f"{rows.table}.{name}", values).expr)
+        parameter = self.problem.parameter(f"{rows.table}.{name}", values)
+        self.givens.append((rows, name, parameter))
+        return self.adjust_given(rows, name, parameter.expr)
 
     def variable(self, rows: Rows, name: str, start: ArrayLike, limited_by: tuple[str, str] | None = None) -> Variable:
         """Add an unbounded variable with an entry for each row.

@@ -13,6 +13,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.capability_curves import FLAG, has_curve, read_curves
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import in_plain_types, snapshot
+from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.optim.solution import Solution
@@ -128,7 +129,9 @@ def _write_moves(net: pandapowerNet, grid: Grid, emergency: Emergency) -> None:
     kept = {(table, name): net[table][name].copy() for table, names in _VOLTAGE_SET_POINTS.items() for name in names}
     write_setpoints(net, grid)
     # The power flow reads the Q limits.
-    kept |= {(table, name): grid.tables[table][name] for table, name in emergency.sources if "_q_" in name}
+    for table, name in (each for each in emergency.sources if "_q_" in each[1]):
+        size = net[f"res_{table}"].get(FACTOR, np.nan)
+        kept[table, name] = grid.tables[table][name] * np.nan_to_num(size, nan=1.0)
     if grid.options.linear:
         # A slack gen that had to step back for rundcpp may now be the only one in its island.
         kept["gen", "slack"] = grid.nodes["bus"].is_reference(grid.tables["gen"])

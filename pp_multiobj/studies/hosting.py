@@ -9,6 +9,7 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from pandapower.control.controller.DERController import QModel
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, total
 from pp_multiobj.errors import Fault, InvalidNet, finite_number, true_or_false
@@ -39,10 +40,9 @@ from pp_multiobj.studies.new_units import (
     Kind,
     NewUnits,
     Row,
-    infeed_sign,
     read_shape,
     steps_of,
-    trial_sizes,
+    table_of,
 )
 from pp_multiobj.study.conclude import fault_in
 from pp_multiobj.study.coupling import of_kind
@@ -69,6 +69,7 @@ def hosting_capacity(
     kind: Kind = "generation",
     shape: pd.Series | pd.DataFrame | Sequence[float] | np.ndarray | None = None,
     min_cos_phi: float = 1.0,
+    q_model: QModel | None = None,
     curtail: bool = False,
     balanced: bool = False,
     dc: bool = False,
@@ -94,6 +95,8 @@ def hosting_capacity(
         shape: The new unit's power in each step, as a share of its size: a Series by step, a list, or a DataFrame of
             steps by buses. By default it runs at its full size throughout.
         min_cos_phi: The new units may feed in or draw reactive power down to this power factor.
+        q_model: One of pandapower's Q models, such as a Q(U) curve, which the new units follow as under a
+            `DERController`. Their rating is their size divided by `min_cos_phi`.
         curtail: Let controllable wind and sun be turned down to make room.
         balanced: Accept asymmetric loads and sgens whose phases differ, and spread their power evenly.
         dc: Use the DC OPF of `rundcopp`.
@@ -125,7 +128,9 @@ def hosting_capacity(
     """
     if not 0 < finite_number(min_cos_phi, "min_cos_phi") <= 1:
         raise ValueError(f"min_cos_phi must be above 0 and at most 1, not {min_cos_phi}")
-    sign = infeed_sign(kind)
+    if not isinstance(q_model, QModel | None):
+        raise TypeError(f"q_model must be a Q model of pandapower's DERController, not {type(q_model).__name__}")
+    unit_table = table_of(kind)
     check_executor(executor, timeout)
     if profiles is None:
         profiles = steps_of(shape)
@@ -144,7 +149,7 @@ def hosting_capacity(
         shares = np.ones((len(inputs.steps), supplied.sum()))
         if shape is not None:
             shares = read_shape(shape, inputs.steps, index[supplied])
-        new = NewUnits(index[supplied], sign * shares, min_cos_phi, grids[0].base_mva)
+        new = NewUnits(unit_table, index[supplied], shares, min_cos_phi, q_model, grids[0].base_mva)
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
             found = _find(_Batches(inputs, new, together, timeout), bar.update)
     places = ["contingency"] if of_kind(settings.couplings, Contingencies) else []
@@ -220,7 +225,7 @@ class _Batches:
         pending = list(numbers)
         while True:
             rows |= dict.fromkeys(pending, NOT_REACHED)
-            own = replace(new, buses=new.buses[pending], infeed=new.infeed[:, pending])
+            own = replace(new, buses=new.buses[pending], shares=new.shares[:, pending])
             with until_deadline():
                 found = own.added_to(inputs).solve(_Search(own, self.together, self.timeout, self.advance).run)
                 rows |= {pending[place]: row for place, row in found.items()}
@@ -284,7 +289,7 @@ class _Search:
 
     def _pose(self) -> Method:
         """Return the method that solves the grid without any new power."""
-        self._sizes = trial_sizes(self._study, self.count)
+        self._sizes = self.new.sizes_in(self._study)
         capacity = total(pick(self._sizes.variable.expr, self._sizes.entries))
 
         def solve(problem: Problem, start: Solution | None) -> list[Solution]:
@@ -335,7 +340,8 @@ class _Search:
         model = self._study.model
         problem = model.problem.including(model.secondary.with_generated())
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))
-        is_new = (limits["table"] == "sgen") & limits["element"].isin(model.grid.tables["sgen"].index[-self.count :])
+        units = model.grid.tables[self.new.table]
+        is_new = (limits["table"] == units.table) & limits["element"].isin(units.index[-self.count :])
         if not len(limits := limits[~is_new.to_numpy()]):
             return {"limit": "voltage stability"}
         tables, columns, bounds, prices = (

@@ -4,7 +4,7 @@ A step is cleared by a power flow that keeps all limits, or else by an OPF on a 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.optim.deadline import OutOfTime, deadline, until_deadline
 from pp_multiobj.studies.limit_search import Inputs
-from pp_multiobj.studies.new_units import ENDLESS_MW, NOT_REACHED, NewUnits, Row, trial_sizes
+from pp_multiobj.studies.new_units import ENDLESS_MW, NOT_REACHED, NewUnits, Row
 from pp_multiobj.studies.quick_flows import QuickFlows, has_quick_flows
 from pp_multiobj.study.study import Study
 
@@ -112,21 +112,21 @@ class LongHorizon:
         reference = int(binds[0] if len(binds) else self._ranking[0])
         for study, flows in self._flows:
             steps, sizes = np.flatnonzero(excess), np.minimum(sizes_mw, ENDLESS_MW) / self.new.unit_mw
-            bounds = trial_sizes(study, len(sizes)).bounds(sizes, sizes)
+            bounds = self.new.sizes_in(study).bounds(sizes, sizes)
             excess[steps] = np.minimum(excess[steps], flows.excess(steps, bounds, reference))
         return excess
 
     def _quick_flows(self) -> list[tuple[Study, QuickFlows]]:
         """A new unit with a range of power factors is tried at its end that helps the voltage, and without Q."""
-        found, settings = [], replace(self.inputs.settings, progress=False)
+        found = []
         for ratio in dict.fromkeys((-self.new.tangent, 0.0)):
             inputs = self.new.added_to(self.inputs.with_plain_band(), q_per_p=ratio)
             assert inputs.periods is not None
             profiles, first, last = inputs.periods.timing.profiles, self._ranking[0], self._ranking[-1]
-            study, other = (Study(profiles.net_at(inputs.net, step), settings, {}) for step in (first, last))
+            study, other = (Study(profiles.net_at(inputs.net, step), inputs.settings, {}) for step in (first, last))
             for each in (study, other):
                 each.rebase(self.new.unit_mw)
-                trial_sizes(each, len(self.new.buses))
+                self.new.sizes_in(each)
             if not (
                 has_quick_flows(study, profiles) and (flows := QuickFlows(study, profiles)).stands_for(other, last)
             ):
@@ -140,11 +140,11 @@ class LongHorizon:
         for table in ("gen", "sgen", "load", "storage"):
             p_mw, scaling = (self.inputs.by_step(tables, table, column) for column in ("p_mw", "scaling"))
             infeed += INFEED_SIGNS[table] * np.nansum(p_mw * scaling, axis=1)
-        own = self.new.infeed.mean(axis=1)
+        own = INFEED_SIGNS[self.new.table] * self.new.shares.mean(axis=1)
         return np.abs(own) * (2 + np.sign(own) * infeed / (np.abs(infeed).max() or 1.0))
 
     def _first_steps(self) -> Ints:
-        fullest = np.abs(self.new.infeed).argmax(axis=0)[: FEW_STEPS - _FIRST_STEPS]
+        fullest = np.abs(self.new.shares).argmax(axis=0)[: FEW_STEPS - _FIRST_STEPS]
         return np.union1d(self._ranking[:_FIRST_STEPS], fullest)
 
 

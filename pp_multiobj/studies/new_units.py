@@ -1,14 +1,16 @@
-"""The new units of a hosting capacity: sgens whose size the OPF chooses."""
+"""The new units of a hosting capacity: sgens or loads whose size the OPF chooses."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from pandapower.control.controller.DERController import DERController, QModel
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.data.controllers import active_controllers, with_rules
 from pp_multiobj.data.tables import as_numbers
-from pp_multiobj.grid.trial_units import add_trial_sgens
+from pp_multiobj.grid.trial_units import add_trial_units
 from pp_multiobj.multiperiod.time_steps import without_repeated_hour
 from pp_multiobj.optim.blocks import Bounds, Variable
 from pp_multiobj.sizing.coupling import Sizes
@@ -28,35 +30,58 @@ ENDLESS_MW = 1e5
 class NewUnits:
     """One unit at each bus, which has `unit_mw` at a size factor of 1."""
 
+    table: str
     buses: pd.Index
-    infeed: Floats
-    """By step and bus, the share of its size that it feeds in. That of a load is negative."""
+    shares: Floats
+    """By step and bus, its power as a share of its size."""
     min_cos_phi: float
+    q_model: QModel | None
     unit_mw: float
 
     @property
     def tangent(self) -> float:
-        return float(np.tan(np.arccos(self.min_cos_phi)))
+        """The greatest |Q| / P that the OPF may choose."""
+        return 0.0 if self.q_model else float(np.tan(np.arccos(self.min_cos_phi)))
 
     def pick(self, steps: Ints) -> "NewUnits":
-        return replace(self, infeed=self.infeed[steps])
+        return replace(self, shares=self.shares[steps])
 
     def added_to(self, given: Inputs, q_per_p: float | None = None) -> Inputs:
         """Return a copy of the inputs with these units. `q_per_p` fixes a Q that the OPF would choose."""
-        inputs, p_mw = given.pick(), self.infeed * self.unit_mw
+        inputs, p_mw = given.pick(), self.shares * self.unit_mw
+        cells: dict[str, float] = {"sn_mva": self.unit_mw / self.min_cos_phi} if self.q_model else {}
+        columns = {"p_mw": p_mw} | ({"q_mvar": p_mw * q_per_p} if q_per_p else {})
         if q_per_p is None and self.tangent:
-            index = add_trial_sgens(inputs.net, self.buses, controllable=True, min_cos_phi=self.min_cos_phi)
+            cells = {"controllable": True, "min_cos_phi": self.min_cos_phi}
             columns = {"min_p_mw": p_mw, "max_p_mw": p_mw}
-        else:
-            index = add_trial_sgens(inputs.net, self.buses)
-            columns = {"p_mw": p_mw} | ({"q_mvar": p_mw * q_per_p} if q_per_p else {})
+        index = add_trial_units(inputs.net, self.table, self.buses, **cells)
         for column, values in columns.items():
-            inputs.set_by_step("sgen", column, inputs.net.sgen.index.get_indexer(index), values)
+            inputs.set_by_step(self.table, column, inputs.net[self.table].index.get_indexer(index), values)
+        if self.q_model:
+            self._add_controller(inputs, index)
         return inputs
+
+    def _add_controller(self, inputs: Inputs, index: pd.Index) -> None:
+        """It acts together with the net's own, and also if those are left out."""
+        net = inputs.net
+        net["controller"] = with_rules(active_controllers(net, inputs.settings.options(net))).copy()
+        inputs.settings = replace(inputs.settings, run_control=True)
+        level = next(iter(net["controller"]["level"]), 0)
+        DERController(net, index.tolist(), self.table, q_model=self.q_model, level=level)
+
+    def sizes_in(self, study: Study) -> "TrialSizes":
+        """Return their sizes in the present model, whose range is from now on a matter of bounds alone."""
+        sizes, count = of_kind(study.model.couplings, Sizes), len(self.buses)
+        assert sizes is not None
+        rows, variable = sizes.factors.variables[self.table]
+        study.model.links.keep_limits(
+            lambda limit: ~(np.isin(limit.elements, rows.index[-count:]) & (limit.block is variable))
+        )
+        return TrialSizes(variable, np.arange(variable.size - count, variable.size))
 
 
 class TrialSizes(NamedTuple):
-    """The size factors of the sgens, of which the new units have the last."""
+    """The size factors of one table, of which the new units have the last."""
 
     variable: Variable
     entries: Ints
@@ -67,21 +92,10 @@ class TrialSizes(NamedTuple):
         return {self.variable: every}
 
 
-def trial_sizes(study: Study, count: int) -> TrialSizes:
-    """Return the new units' sizes in the present model, whose range is from now on a matter of bounds alone."""
-    sizes = of_kind(study.model.couplings, Sizes)
-    assert sizes is not None
-    rows, variable = sizes.factors.variables["sgen"]
-    study.model.links.keep_limits(
-        lambda limit: ~(np.isin(limit.elements, rows.index[-count:]) & (limit.block is variable))
-    )
-    return TrialSizes(variable, np.arange(variable.size - count, variable.size))
-
-
-def infeed_sign(kind: Any) -> float:
+def table_of(kind: Any) -> str:
     if not isinstance(kind, str) or kind not in get_args(Kind):
         raise ValueError(f'kind must be "generation" or "load", not {kind!r}')
-    return 1.0 if kind == "generation" else -1.0
+    return "sgen" if kind == "generation" else "load"
 
 
 def steps_of(shape: Any) -> dict[tuple[str, str], pd.DataFrame] | None:

@@ -8,6 +8,7 @@ the controls stay nearly where they are.
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from itertools import product
+from typing import cast
 
 import casadi as ca
 import numpy as np
@@ -17,8 +18,9 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, stack
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.methods.minimise import minimise
+from pp_multiobj.model.controls.steps import SteppingDevices
 from pp_multiobj.model.elements.capability import depends_on_p_limits
-from pp_multiobj.model.elements.units import POWER_COLUMNS, dispatchable
+from pp_multiobj.model.elements.units import POWER_COLUMNS
 from pp_multiobj.multiperiod.profiles import Profiles
 from pp_multiobj.optim.blocks import Bounds, Parameter
 from pp_multiobj.optim.choice import IntegerEntries
@@ -26,14 +28,26 @@ from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.interrupts import raise_if_interrupted
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
+from pp_multiobj.optim.products import join
 from pp_multiobj.optim.program import Program
 from pp_multiobj.study.study import Study
 
 _UNITS = ("gen", "sgen", "load", "storage")
-_PLAIN_PARTS = {"variables", "parameters", "constraints", "limits", "choices", "one_sided", "gathers", "elementwise"}
+_PLAIN_PARTS = [
+    "variables",
+    "parameters",
+    "constraints",
+    "limits",
+    "choices",
+    "steppers",
+    "one_sided",
+    "gathers",
+    "elementwise",
+]
 _AT_ONCE, _STEPS_IN_CHUNK, _ROWS_IN_CHUNK = 32, 4096, 1_000_000
 _MISMATCH = 1e-8
 _ITERATIONS, _JACOBIANS = 12, 4
+_HALVINGS, _MOST_CONTROL_STEPS = 6, 30
 _CONTROL_WEIGHT = 1e-8
 """How readily a control moves, beside a voltage or a slack's power."""
 
@@ -53,6 +67,8 @@ def has_quick_flows(study: Study, profiles: Profiles) -> bool:
         if table not in _UNITS or column not in POWER_COLUMNS:
             return False
         rows = grid.tables[table].where(positions)
+        if column in ("q_mvar", "scaling") and grid.is_controlled(rows).any():
+            return False
         if _shapes_the_model(rows.where(rows["controllable"] | (table == "gen"))):
             return False
     return True
@@ -78,27 +94,70 @@ class QuickFlows:
             stack([each.expr for each in part]) for part in (problem.variables, problem.parameters, problem.constraints)
         )
         self._size = x.numel()
+        stepped = study.point.stepped
+        self._stepping = SteppingDevices(stepped)
+        self._settings = join([self._first[each.variable] + each.entries for each in stepped])
+        self._watched = join([self._first[each.watched] + np.arange(each.watched.size) for each in stepped])
         self._rows = Evaluator(ca.Function("rows", [x, p], [ca.densify(g)]).expand().map(_AT_ONCE), 0)
         self._jacobian = Evaluator(ca.Function("jacobian", [x, p], [ca.jacobian(g, x)]), 0)
         self._unit = np.ones(self._size + g.numel())
         for limit in (each for each in problem.limits if each.block in self._first):
             self._unit[self._first[limit.block] + limit.rows] = filled(limit.excess_unit, len(limit.rows))
 
-    def excess(self, steps: Ints, bounds: Bounds, reference: int) -> Floats:
+    def excess(self, steps: Ints, sizes: Bounds, reference: int) -> Floats:
         """Return how far each step is beyond its worst limit: 0 if it keeps all, and inf without a power flow.
 
-        `bounds` replace those of some variables. The controls are set as suits the step `reference`.
+        `sizes` fix the variables with the size factors. The controls are set as suits the step `reference`.
         """
-        start = self._start(reference, bounds)
-        every = self._problem.bounds() | bounds
-        lower, upper = (np.concatenate([every[block][side] for block in self._blocks]) for side in (0, 1))
-        for choice in self._problem.choices:
-            assert isinstance(choice, IntegerEntries)
-            at = self._first[choice.variable] + choice.rows
-            lower[at] = upper[at] = np.round(start[at])
-        count = int(np.clip(_ROWS_IN_CHUNK // len(lower), _AT_ONCE, _STEPS_IN_CHUNK))
+        every = self._problem.bounds() | sizes
+        self._start = self._solve(reference, sizes)
+        self._lower, self._upper = (np.concatenate([every[block][side] for block in self._blocks]) for side in (0, 1))
+        self._sizes = join([self._first[each] + np.arange(each.size) for each in sizes])
+        whole = [self._first[each.variable] + each.rows for each in cast(list[IntegerEntries], self._problem.choices)]
+        held = join([*whole, self._settings])
+        self._lower[held] = self._upper[held] = np.round(self._start[held])
+        count = int(np.clip(_ROWS_IN_CHUNK // len(self._lower), _AT_ONCE, _STEPS_IN_CHUNK))
         chunks = (steps[first : first + count] for first in range(0, len(steps), count))
-        return np.concatenate([np.zeros(0), *(self._excess(each, start, lower, upper) for each in chunks)])
+        return np.concatenate([np.zeros(0), *map(self._excess_on_the_way, chunks)])
+
+    def _excess_on_the_way(self, steps: Ints) -> Floats:
+        """Return the worst excess as the sizes grow from zero. Just before a controller steps, it may be the highest.
+
+        Between two sizes all is well if each keeps the limits with the other's positions too. If not, they are halved.
+        """
+        low, high, at = np.zeros(len(steps)), np.ones(len(steps)), np.arange(len(steps))
+        excess, at_high = self._control_loop(steps, high)
+        if not self._stepping:
+            return excess
+        at_zero, at_low = self._control_loop(steps, low)
+        excess = np.maximum(excess, at_zero)
+        for halvings in range(_HALVINGS + 1):
+            differs = (at_low != at_high).any(axis=1) & (excess[at] == 0)
+            at, low, high, at_low, at_high = (each[differs] for each in (at, low, high, at_low, at_high))
+            corners = np.maximum(self._flow(steps[at], high, at_low)[0], self._flow(steps[at], low, at_high)[0])
+            if halvings == _HALVINGS:
+                np.maximum.at(excess, at, corners)
+                break
+            at, low, high, at_low, at_high = (each[corners > 0] for each in (at, low, high, at_low, at_high))
+            middle = (low + high) / 2
+            between, at_middle = self._control_loop(steps[at], middle)
+            np.maximum.at(excess, at, between)
+            at, low, high = np.tile(at, 2), np.append(low, middle), np.append(middle, high)
+            at_low, at_high = np.vstack([at_low, at_middle]), np.vstack([at_middle, at_high])
+        return excess
+
+    def _control_loop(self, steps: Ints, shares: Floats) -> tuple[Floats, Floats]:
+        """Return the excess and the positions at which the controllers come to rest, at these shares of the sizes."""
+        excess, moving = np.full(len(steps), np.inf), np.arange(len(steps))
+        positions = np.tile(self._stepping.rule.start, (len(steps), 1))
+        for _ in range(_MOST_CONTROL_STEPS):
+            beyond, voltages = self._flow(steps[moving], shares[moving], positions[moving])
+            moved = self._stepping.after_step(positions[moving], voltages)
+            rests = (moved == positions[moving]).all(axis=1) | np.isinf(beyond)
+            excess[moving[rests]], positions[moving] = beyond[rests], moved
+            if not len(moving := moving[~rests]):
+                break
+        return excess, positions
 
     def stands_for(self, other: Study, step: int) -> bool:
         """Tell whether it has the equations of a model that was built for this step. A rule may read any cell."""
@@ -116,7 +175,7 @@ class QuickFlows:
         expected = Evaluator(ca.Function("rows", [x_, p_], [ca.densify(g_)]), 0)(x, given)
         return np.allclose(self._evaluate(x[None], self._parameters(np.array([step])))[0], expected, 1e-9, 1e-9)
 
-    def _start(self, step: int, bounds: Bounds) -> Floats:
+    def _solve(self, step: int, bounds: Bounds) -> Floats:
         steps = np.array([step])
         values = {parameter: cells[0] for parameter, cells in self._given(steps)}
         found = minimise(self._program, 1.0, bounds=bounds, values=values)
@@ -130,16 +189,10 @@ class QuickFlows:
 
     def _given(self, steps: Ints) -> Iterator[tuple[Parameter, Floats]]:
         """Yield the powers of the fixed units, by step."""
-        grid = self._study.grid
-        for parameter in self._problem.parameters:
-            table, _, column = parameter.name.partition(".")
-            if table in _UNITS and column in ("p_mw", "q_mvar"):
-                units = grid.live(table)
-                rows = units.where(~dispatchable(grid, units))
-                yield (
-                    parameter,
-                    self._column(steps, rows, column) * self._column(steps, rows, "scaling") / grid.base_mva,
-                )
+        point = self._study.point
+        for rows, name, parameter in point.givens:
+            if rows.table in _UNITS and name in ("p_mw", "q_mvar"):
+                yield parameter, self._column(steps, rows, name) * self._column(steps, rows, "scaling") / point.base
 
     def _parameters(self, steps: Ints) -> Floats:
         given = dict(self._given(steps))
@@ -160,21 +213,29 @@ class QuickFlows:
                 blank = np.minimum(upper, 0.0) if column == "p_mw" else -np.inf
                 yield self._first[variable] + entries, np.where(np.isnan(lower), blank, lower), upper
 
-    def _excess(self, steps: Ints, start: Floats, lowest: Floats, highest: Floats) -> Floats:
-        size, weights = self._size, self._weights(lowest, highest)
-        lower, upper = np.tile(lowest, (len(steps), 1)), np.tile(highest, (len(steps), 1))
+    def _flow(self, steps: Ints, shares: Floats, positions: Floats) -> tuple[Floats, Floats]:
+        """Return the excess and the controllers' voltages, at these shares of the sizes and these positions."""
+        if not len(steps):
+            return np.zeros(0), np.zeros(positions.shape)
+        size, weights = self._size, self._weights(self._lower, self._upper)
+        lower, upper = np.tile(self._lower, (len(steps), 1)), np.tile(self._upper, (len(steps), 1))
         for at, own_lower, own_upper in self._ranges(steps):
             lower[:, at], upper[:, at], weights[at] = own_lower, own_upper, 0.0
-        x, p = start.clip(lower[:, :size], upper[:, :size]), self._parameters(steps)
-        is_equation = lowest[size:] == highest[size:]
+        for side in (lower, upper):
+            side[:, self._sizes] *= shares[:, None]
+            side[:, self._settings] = positions
+        x, p = self._start.clip(lower[:, :size], upper[:, :size]), self._parameters(steps)
+        is_equation, target = (self._lower == self._upper)[size:], self._lower[size:]
         g, is_open = self._evaluate(x, p), np.ones(len(steps), dtype=bool)
-        for _ in range(_JACOBIANS):
-            if is_open.any():
-                at = np.flatnonzero(is_open)
-                x[at], g[at], is_open[at] = self._newton(x[at], p[at], g[at], weights, is_equation, lowest[size:])
+        # The control loop is one of power flows, in which no other control may move.
+        is_valid = not self._stepping or np.count_nonzero(weights) == is_equation.sum()
+        for _ in range(_JACOBIANS if is_valid else 0):
+            if len(at := np.flatnonzero(is_open)):
+                x[at], g[at], is_open[at] = self._newton(x[at], p[at], g[at], weights, is_equation, target)
         rows = np.hstack([x, g])
         beyond = (np.maximum(rows - upper, lower - rows) / self._unit).max(axis=1)
-        return np.where(is_open | np.isnan(beyond), np.inf, np.where(beyond > VIOLATION_TOLERANCE / 2, beyond, 0.0))
+        beyond[beyond <= VIOLATION_TOLERANCE / 2] = 0.0
+        return np.where(is_open | np.isnan(beyond), np.inf, beyond), rows[:, self._watched]
 
     def _weights(self, lower: Floats, upper: Floats) -> Floats:
         point, weights = self._study.point, np.ones(self._size)

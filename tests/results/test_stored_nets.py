@@ -160,3 +160,13 @@ def test_a_net_with_converter_stations_of_version_0_2_keeps_them_and_replays():
     # The first converter is at its limit of 0.5 kA, and typical losses are 0.1 % + 0.3 % i + 0.3 % i² of 20 MVA.
     found, share = net.res_vsc.loc[0], 0.5 * np.sqrt(3)
     assert found.p_internal_mw + found.p_dc_mw == approx(0.02 + 0.06 * share + 0.06 * share**2, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_net_with_sizes_and_inflow_of_version_0_3_keeps_them_and_its_optimum():
+    net = pp.from_json(FIXTURE.with_name("sizes_0.3.json"))
+    assert net.sgen.loc[0, ["min_size_factor", "max_size_factor", "size_eur_per_hour"]].tolist() == [1, 10, 30]
+    # Of 16 MW, the line brings 10 and the empty reservoir its inflow of 1. The plant has 2 MW at a size of 1.
+    assert net.res_sgen.size_factor[0] == approx(2.5, abs=1e-4)
+    assert assert_replays(net).sgen.max_p_mw[0] == approx(5, abs=1e-4)
+    assert mo.runopp(net).objective["investment"] == approx(2.5 * 30, abs=1e-3)

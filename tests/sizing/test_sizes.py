@@ -141,6 +141,14 @@ def test_a_battery_that_steps_in_after_an_outage_is_sized_for_that(dc, columns, 
 
 
 @slow
+def test_an_emergency_q_limit_grows_too():
+    net = corridor()
+    net.gen[["max_q_mvar_nminus1", *SIZE_COLUMNS]] = 250.0, 0.0, 9.0, 100.0
+    after = mo.runopp(net, contingencies="n-1").net_after("line 0")
+    assert after.gen.loc[0, ["max_p_mw", "max_q_mvar"]].tolist() == approx([80, 250 * 80 / 300], abs=1e-3)
+
+
+@slow
 def test_a_front_trades_the_investment_against_the_cost():
     net = nets.feeder(6.0)
     pp.create_sgen(net, 1, 2.0, **sized(30.0, 3.0))

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from bisection import capacity_by_power_flows
 from checks import assert_inputs_unchanged, input_tables
+from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 from period_checks import both_forms, frame
 from pytest import approx
 
@@ -183,3 +184,18 @@ def test_a_shape_can_give_the_steps_and_is_checked():
             mo.hosting_capacity(net, 1, shape=shape, profiles=profiles)
     with pytest.raises(ValueError, match="kind"):
         mo.hosting_capacity(net, 1, kind="sgen")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "table", "sign"), [("generation", "sgen", 1), ("load", "load", -1)])
+def test_a_new_unit_follows_its_own_curve_with_a_rating_that_grows(kind, table, sign):
+    net = two_feeders()
+    curve = QModelQVCurve(QVCurve([0.85, 0.97, 1.03, 1.07], sign * np.array([0.3, 0.0, 0.0, -0.3])))
+    found = mo.hosting_capacity(net, 3, kind=kind, q_model=curve, min_cos_phi=0.9, run_control=False).loc[3]
+    assert net.controller.empty and found.p_mw > 1.05 * mo.hosting_capacity(net, 3, kind=kind).p_mw[3]
+    unit = getattr(pp, f"create_{table}")(net, 3, found.p_mw, sn_mva=found.p_mw / 0.9)
+    DERController(net, unit, table, q_model=curve)
+    pp.runpp(net, run_control=True, numba=False)
+    assert net.res_bus.vm_pu[3] == approx(net.bus[found.limit][3], abs=1e-5)
+    with pytest.raises(TypeError, match="q_model"):
+        mo.hosting_capacity(net, 3, q_model="Q(U)")

@@ -5,6 +5,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from controlled_nets import substation
+from pandapower import control
+from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 from period_checks import battery, both_forms, frame
 from pytest import approx
 
@@ -107,3 +110,24 @@ def test_the_net_s_own_sizes_may_help():
     net = nets.feeder(5.0, max_p_mw=10.0)
     pp.create_load(net, 1, 1.0, max_size_factor=9.0, size_eur_per_hour=2.0)
     assert mo.hosting_capacity(net, 1, dc=True, constraints=[mo.Investment() <= 6]).p_mw.item() == approx(18, abs=1e-4)
+
+
+@pytest.mark.parametrize("controller", ["discrete", "continuous"])
+@pytest.mark.parametrize("kind", ["generation", "load"])
+def test_the_controllers_act_in_the_steps_that_are_only_checked(controller, kind, solved_steps, monkeypatch):
+    net, random = substation(), np.random.default_rng(2)
+    net.bus.loc[3, ["min_vm_pu", "max_vm_pu"]] = 0.95, 1.06
+    if controller == "discrete":
+        control.DiscreteTapControl(net, 0, 0.99, 1.025)
+    else:
+        control.ContinuousTapControl(net, 0, 1.01)
+    curve = QModelQVCurve(QVCurve([0.93, 0.99, 1.03, 1.07], [0.3, 0.0, 0.0, -0.3]))
+    DERController(net, pp.create_sgens(net, [3, 2], 1.0, sn_mva=1.0)[0], q_model=curve)
+    loads = 20 * random.random(STEPS)
+    profiles = {("load", "p_mw"): frame(loads), ("load", "q_mvar"): frame(loads / 2)}
+    profiles["sgen", "p_mw"] = frame(random.random(STEPS))
+    found = mo.hosting_capacity(net, 3, kind=kind, profiles=profiles, q_model=curve if kind == "generation" else None)
+    assert sum(solved_steps) < STEPS / 2
+    monkeypatch.setattr(hosting, "FEW_STEPS", STEPS)
+    whole = mo.hosting_capacity(net, 3, kind=kind, profiles=profiles, q_model=curve if kind == "generation" else None)
+    assert found.p_mw.item() == approx(whole.p_mw.item(), abs=1e-4)
