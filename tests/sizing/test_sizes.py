@@ -13,6 +13,7 @@ from pytest import approx
 from security_checks import assert_secure, corridor, power_flow
 
 import pp_multiobj as mo
+from pp_multiobj.security import security
 
 slow = pytest.mark.slow
 SIZE_COLUMNS = ["min_size_factor", "max_size_factor", "size_eur_per_hour"]
@@ -138,6 +139,18 @@ def test_a_battery_that_steps_in_after_an_outage_is_sized_for_that(dc, columns, 
     assert net[f"res_{table}"].size_factor[0] == approx(size, abs=1e-3)
     after = power_flow(report.net_after("line 0"), dc)
     assert after.res_line.p_from_mw[1] == approx(100, abs=1e-2)
+
+
+@slow
+def test_cuts_secure_a_sized_gen_as_whole_states_do(monkeypatch):
+    net, outages = pn.case118(), [("line", 55), ("line", 56)]
+    net.load[["p_mw", "q_mvar"]] *= 0.9
+    nets.unit(net, "gen", 43, 10.0, q=1.0, **sized(360.0, 9.0))
+    exact = sum(mo.runopp(net, contingencies=outages).objective.values())
+    monkeypatch.setattr(security, "_MOST_NODES_OF_A_STATE", 0)
+    report = mo.runopp(net, contingencies=outages)
+    assert sum(report.objective.values()) == approx(exact, rel=1e-4)
+    assert_secure(net, report)
 
 
 @slow
