@@ -131,3 +131,15 @@ def test_the_controllers_act_in_the_steps_that_are_only_checked(controller, kind
     monkeypatch.setattr(hosting, "FEW_STEPS", STEPS)
     whole = mo.hosting_capacity(net, 3, kind=kind, profiles=profiles, q_model=curve if kind == "generation" else None)
     assert found.p_mw.item() == approx(whole.p_mw.item(), abs=1e-4)
+
+
+def test_the_step_that_counts_may_be_one_in_which_a_tap_is_about_to_move(monkeypatch):
+    net, loads = substation(), np.linspace(2, 16, 30)
+    net.bus.loc[3, "min_vm_pu"] = 0.982
+    net.line.loc[1, ["r_ohm_per_km", "x_ohm_per_km"]] = 1.0
+    control.DiscreteTapControl(net, 0, 0.99, 1.025)
+    profiles = {("load", "p_mw"): frame(loads), ("load", "q_mvar"): frame(loads / 2)}
+    found = mo.hosting_capacity(net, 3, kind="load", profiles=profiles).loc[3]
+    monkeypatch.setattr(hosting, "FEW_STEPS", len(loads))
+    assert found.p_mw == approx(mo.hosting_capacity(net, 3, kind="load", profiles=profiles).p_mw[3], abs=1e-5)
+    assert found.step < len(loads) - 1
