@@ -107,6 +107,7 @@ def refuse_controllers(net: pandapowerNet, options: Options, by: str = "") -> No
         for label, controller in _active_objects(net, options)
         if rule_of(controller) is None and not (only_sets_values(controller) or _is_idle(net, controller, options))
     }
+    problems |= _without_device(net, options)
     taken: dict[tuple[str, int], Any] = {}
     levels: dict[Any, set[float]] = {}
     for label, controller, rule, rows in acting_controllers(Tables(net), options):
@@ -126,6 +127,17 @@ def refuse_controllers(net: pandapowerNet, options: Options, by: str = "") -> No
             problems[label] = f"the OPF cannot model this {name}: {objection}"
     if problems:
         raise InvalidNet([Fault("controller", at, "object", f"{why}. Pass {_WAY_OUT}") for at, why in problems.items()])
+
+
+def _without_device(net: pandapowerNet, options: Options) -> dict[Any, str]:
+    """`reindex_elements` and `drop` leave controllers behind, on which pandapower's power flow fails."""
+    problems = {}
+    for label, controller in _active_objects(net, options):
+        if (rule := rule_of(controller)) and not (rule.needs_voltage and options.linear):
+            table, indices = rule.devices(controller)
+            if missing := [each for each in np.atleast_1d(indices).tolist() if each not in net[table].index]:
+                problems[label] = f"this {type(controller).__name__} sets {table} {missing[0]}, which is not in the net"
+    return problems
 
 
 def _is_idle(net: pandapowerNet, control: Any, options: Options) -> bool:

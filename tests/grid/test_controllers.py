@@ -110,3 +110,10 @@ def test_in_pandapowers_loops_pandapower_runs_them(net):
     control.ConstControl(net, "load", "q_mvar", 0, "q", DFData(pd.DataFrame({"q": [10.0]})))
     run_timeseries(net, [0], run=mo.runopp, verbose=False)
     assert 1.02 < net.res_bus.vm_pu[1] < 1.04 and net.res_load.q_mvar[0] == approx(10)
+
+
+def test_a_controller_whose_device_has_another_index_now_is_refused(net):
+    control.DiscreteTapControl(net, 0, 1.02, 1.04)
+    pp.toolbox.reindex_elements(net, "trafo", [7])
+    with pytest.raises(mo.InvalidNet, match=r"controller 0.*sets trafo 0, which is not in the net"):
+        mo.runopp(net)
