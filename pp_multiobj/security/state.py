@@ -22,7 +22,7 @@ from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
-from pp_multiobj.optim.blocks import Bounds
+from pp_multiobj.optim.blocks import Block, Bounds
 from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.problem import Problem
@@ -298,9 +298,20 @@ class ContingencyState:
     @cached_property
     def by_intact(self) -> Evaluator:
         """The derivatives of its rows by the intact grid's variables, which the link and a limit on a change name."""
-        equations, variables = self.power_flow.equations, self.power_flow.outside.variables
-        exprs = (stack([each.expr for each in blocks]) for blocks in (equations.blocks, variables))
-        return equations.evaluator(ca.jacobian(*exprs))
+        return self._by_intact(self.power_flow.equations.blocks)
+
+    @property
+    def intact_balances(self) -> list[Block]:
+        networks = self.link.parent.networks.values()
+        return [block for each in networks for block in (each.p_balance, each.q_balance) if block]
+
+    @cached_property
+    def balances_by_intact(self) -> Evaluator:
+        return self._by_intact(self.intact_balances)
+
+    def _by_intact(self, blocks: list[Block]) -> Evaluator:
+        exprs = (stack([each.expr for each in part]) for part in (blocks, self.power_flow.outside.variables))
+        return self.power_flow.equations.evaluator(ca.jacobian(*exprs))
 
     def start_at(self, rows: Floats) -> None:
         """Let a solver start from these values."""

@@ -1,6 +1,7 @@
 """Large AC grids, whose outages enter the OPF as cuts. Small nets with known optima are made to take them too."""
 
 import margin_devices as devices
+import nets
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -157,3 +158,16 @@ def test_the_penalty_of_soft_limits_is_in_no_price(only_cuts):
     net = short_of_power()
     mo.runopp(net, contingencies="n-1", soft_limits=True)
     assert net.res_bus.lam_p.tolist() == pytest.approx([20.0, 60.0], abs=0.1)
+
+
+def test_a_gen_at_its_capability_curve_is_secured_as_by_whole_states(monkeypatch):
+    net, outages = pn.case118(), [("line", 55), ("line", 56)]
+    net.load[["p_mw", "q_mvar"]] *= 0.9
+    gen = nets.unit(net, "gen", 43, 90.0, price=36.0, q=9.0)
+    points = {"p_mw": [0.0, 90.0], "q_min_mvar": [-9.0, -5.0], "q_max_mvar": [9.0, 5.0], "id_q_capability_curve": 0}
+    net["q_capability_curve_table"] = pd.DataFrame(points)
+    net.gen.loc[gen, ["id_q_capability_characteristic", "curve_style"]] = 0, "straightLineYValues"
+    net.gen["reactive_capability_curve"] = net.gen.index == gen
+    exact = mo.runopp(net, contingencies=outages).cost
+    monkeypatch.setattr(security, "_MOST_NODES_OF_A_STATE", 0)
+    assert mo.runopp(net, contingencies=outages).cost == pytest.approx(exact, rel=1e-3)

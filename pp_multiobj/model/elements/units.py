@@ -63,8 +63,9 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
         return _fixed_power(point, rows, "q")
     variable = _free_power(point, rows, "q")
     q = capability.follow_curves(point, rows, p, variable) if is_free else variable.expr
-    if rows.table == "gen" and is_sized(point.grid.tables["gen"]).any():
-        q = _q_of_sized_gens(point, rows, q, variable)
+    if rows.table == "gen" and not point.keeps_limits and is_sized(rows).any():
+        # PV/PQ switching needs constant limits. So the variable is the Q at a size of 1.
+        q = q * positive_size(point, rows)
     else:
         scale_unit_limits(point, rows, ("min_q_mvar", "max_q_mvar"))
     capability.limit_power_factor(point, rows, p, q, variable, is_free)
@@ -73,20 +74,6 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
         ratio = point.given(rows, "q per p", q_per_p(rows))
         point.problem.equate(f"{rows.table}.constant_power_factor", pick(q - p * ratio, has_ratio))
     return q
-
-
-def _q_of_sized_gens(point: Point, rows: Rows, q: Expr, variable: Variable) -> Expr:
-    """PV/PQ switching needs constant limits. So at a linked point, `q` is that at a size of 1: add Q = size q.
-
-    Q is a variable of the same name at both points, because cuts take a copy of the parent to keep every balance.
-    """
-    if point.keeps_limits:
-        point.variables.setdefault(("gen", "q at its size"), []).append((rows, variable))
-        scale_unit_limits(point, rows, ("min_q_mvar", "max_q_mvar"))
-        return q
-    at_size = point.variable(rows, "q at its size", variable.start).expr
-    point.problem.equate("gen.q at its size", at_size - q * positive_size(point, rows))
-    return at_size
 
 
 _REACTIVE_POWER = PerForm("units", ac=_reactive_power, dc=None)

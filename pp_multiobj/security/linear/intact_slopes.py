@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.model.link import Link
+from pp_multiobj.optim.evaluator import Evaluator
+from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.products import join
 from pp_multiobj.security.compensation import Linearisation
 from pp_multiobj.security.linear.moves import without_noise
@@ -54,36 +56,43 @@ class IntactSlopes:
 
     @cached_property
     def _direct(self) -> sp.csr_matrix:
-        base, shape = self._base, (len(self._base.rows), self._base.state.copying.shape[1])
+        base = self._base
         if self._without_outage is None and not self._has_ranges:  # only the link's equations have any
-            return sp.csr_matrix(shape)
-        direct = base.state.by_intact
-        return sp.csr_matrix((direct(base.rows[: len(base.active)], base.given), (direct.rows, direct.columns)), shape)
+            return sp.csr_matrix((len(base.rows), base.state.copying.shape[1]))
+        return self._matrix(base.state.by_intact, len(base.rows))
 
     @cached_property
-    def _of_copy(self) -> sp.csr_matrix:
-        return self._base.jacobian @ self._base.state.copying + self._direct
+    def _of_balances(self) -> sp.csr_matrix:
+        """Those of the intact grid's own balances. A copy need not keep them, as its variables may differ."""
+        state = self._base.state
+        return self._matrix(state.balances_by_intact, sum(each.size for each in state.intact_balances))
+
+    def _matrix(self, derivatives: Evaluator, height: int) -> sp.csr_matrix:
+        base = self._base
+        entries = derivatives(base.rows[: len(base.active)], base.given)
+        return sp.csr_matrix((entries, (derivatives.rows, derivatives.columns)), (height, base.state.copying.shape[1]))
 
     @cached_property
     def _of_residual(self) -> sp.csr_matrix:
         """Each balance is taken less the intact grid's. So no load is left in it, and that one's price is whole."""
         assert self._without_outage is not None
-        state, intact = self._base.state, self._without_outage._base.state
-        mine, theirs = [], []
+        state, of_intact = self._base.state, self._without_outage._of_balances
+        first, mine, theirs = first_entries(state.intact_balances), [], []
         for table, network in state.point.networks.items():
-            before, nodes = intact.point.networks[table], lasting_nodes(state.link, table)
+            before, nodes = state.link.parent.networks[table], lasting_nodes(state.link, table)
             for own, balance in ((network.p_balance, before.p_balance), (network.q_balance, before.q_balance)):
                 if own and balance:
                     mine.append(state.power_flow.equations.first[own] + nodes)
-                    theirs.append(intact.power_flow.equations.first[balance] + state.link.parent_nodes[table][nodes])
-        of_intact, at = self._without_outage._of_copy, (join(mine), join(theirs))
-        matching = sp.csr_matrix((np.ones(len(at[0])), at), (self._of_copy.shape[0], of_intact.shape[0]))
-        return without_noise((self._of_copy - matching @ of_intact)[self._base.active], 1e-9)
+                    theirs.append(first[balance] + state.link.parent_nodes[table][nodes])
+        at = join(mine), join(theirs)
+        matching = sp.csr_matrix((np.ones(len(at[0])), at), (len(self._base.rows), of_intact.shape[0]))
+        of_copy = self._base.jacobian @ state.copying + self._direct
+        return without_noise((of_copy - matching @ of_intact)[self._base.active], 1e-9)
 
     @cached_property
     def _sizes(self) -> Floats:
         """How much each residual changes in a usual step, in which a voltage moves far less than a power."""
         assert self._without_outage is not None
-        steepest = abs(self._without_outage._of_copy).max(axis=0).toarray().ravel().clip(1.0)
+        steepest = abs(self._without_outage._of_balances).max(axis=0).toarray().ravel().clip(1.0)
         step = 1 / np.minimum(steepest, np.median(steepest[steepest > 1.0]))
         return abs(self._of_residual) @ step
