@@ -1,13 +1,25 @@
 """The stepping controllers of a contingency state in the OPF, which holds them where the power flow took them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.controls.steps import StepPath
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.state import ContingencyState, FlowResult
 
 _FREE_CHANGES, _MOST_CHANGES = 1, 12
 _MARGIN_PU = 2e-6
+_BINDS = 1e-4
+
+
+def kept_from_stepping(state: ContingencyState, solution: Solution) -> Iterator[Rows]:
+    """Yield the devices whose guard binds in a solution. Nothing else bounds the voltages that they watch."""
+    for each in state.steps.settings:
+        if each.watched in solution.duals:
+            yield each.rows.where(np.abs(solution.duals[each.watched]) > _BINDS * solution.scale)
 
 
 class HeldSteps:

@@ -110,4 +110,6 @@ def _renewed(controller: Any, sizes: pd.Series) -> Any:
     size = sizes.reindex(controller.element_index, fill_value=1.0).to_numpy()
     controller.sn_mva = controller.sn_mva * size
     controller.saturate_sn_mva = controller.saturate_sn_mva * size
+    if controller.ts_absolute:  # otherwise its profiles are shares of the rating
+        controller.pq_simultaneity_factor = controller.pq_simultaneity_factor * size
     return controller
