@@ -22,6 +22,7 @@ from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.controls.control_loop import step_ahead
+from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.optim.deadline import OutOfTime, deadline, time_limited, until_deadline
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import binding
@@ -132,9 +133,11 @@ def hosting_capacity(
         raise TypeError(f"q_model must be a Q model of pandapower's DERController, not {type(q_model).__name__}")
     unit_table = table_of(kind)
     check_executor(executor, timeout)
-    if profiles is None:
-        profiles = steps_of(shape)
     settings = search_settings("hosting_capacity", dc, keywords, executor=executor, progress=progress)
+    # A list has no labels with which it could pick among the controllers' steps.
+    is_labelled = isinstance(shape, pd.Series | pd.DataFrame)
+    if profiles is None and (is_labelled or not controls_with_data(net, settings.options(net))):
+        profiles = steps_of(shape)
     inputs = Inputs.read(
         "hosting_capacity", net, settings, profiles, hours, cyclic, balanced=balanced, with_controllers=True
     )
@@ -335,9 +338,10 @@ class _Search:
 
     def _describe(self, solution: Solution) -> Row:
         """Name the limit whose easing by a given share adds most. The grid's own come first."""
-        if step := step_ahead(solution):
-            return step
         model = self._study.model
+        outages = of_kind(model.couplings, Contingencies)
+        if step := step_ahead(solution) or (outages and outages.step_ahead(solution)):
+            return step
         problem = model.problem.including(model.secondary.with_generated())
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))
         units = model.grid.tables[self.new.table]

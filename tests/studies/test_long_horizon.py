@@ -143,3 +143,14 @@ def test_the_step_that_counts_may_be_one_in_which_a_tap_is_about_to_move(monkeyp
     monkeypatch.setattr(hosting, "FEW_STEPS", len(loads))
     assert found.p_mw == approx(mo.hosting_capacity(net, 3, kind="load", profiles=profiles).p_mw[3], abs=1e-5)
     assert found.step < len(loads) - 1
+
+
+def test_a_tap_that_steps_and_a_fixed_unit_with_a_curve_need_no_opf_for_the_check(monkeypatch):
+    net = substation()
+    net.bus.loc[3, "max_vm_pu"] = 1.06
+    control.DiscreteTapControl(net, 0, 0.99, 1.025)
+    curve = QModelQVCurve(QVCurve([0.93, 0.99, 1.03, 1.07], [0.3, 0.0, 0.0, -0.3]))
+    DERController(net, pp.create_sgen(net, 3, 1.0, sn_mva=3.0), q_model=curve)
+    monkeypatch.setattr(hosting._Batches, "fit", lambda *given: pytest.fail("power flows should check the steps"))
+    found = mo.hosting_capacity(net, 3, profiles={("load", "p_mw"): frame(np.linspace(1, 2, STEPS))})
+    assert found.limit.item() == "max_vm_pu"
