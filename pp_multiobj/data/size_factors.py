@@ -1,9 +1,15 @@
 """Which units leave their size to the OPF, and which of their cells a size scales."""
 
+import copy
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from pandapower.timeseries import DFData
 
 from pp_multiobj.arrays import Flags
+from pp_multiobj.data.controllers import only_sets_values
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import Fault, InvalidNet
 
@@ -47,3 +53,24 @@ def refuse_sizes(net: pandapowerNet, study: str) -> None:
     ]
     if faults:
         raise InvalidNet(faults)
+
+
+def takes_factor(table: pd.DataFrame, names: Any) -> bool:
+    """pandapower scales no flags, and no row of several profiles from a table that is not all numbers."""
+    first = table.iloc[:1].loc[table.index[0], names]
+    return np.asarray(getattr(first, "values", first)).dtype.kind in "fiu"
+
+
+def with_sized_profiles(control: Any, table: str, sizes: pd.Series) -> Any:
+    """Return a copy of a `ConstControl` with profiles of these sizes. Any other controller is returned as it is."""
+    if not (only_sets_values(control) and control.element == table and control.variable in SCALED_COLUMNS):
+        return control
+    size = sizes.reindex(np.atleast_1d(control.element_index), fill_value=1.0).to_numpy()
+    if control.data_source is None or (size == 1).all():
+        return control
+    control, source = copy.copy(control), control.data_source
+    if isinstance(source, DFData) and not takes_factor(source.df, control.profile_name):
+        control.data_source = DFData(source.df[pd.Series(control.profile_name).unique()].astype(float))
+        control.scale_factor = 1.0
+    control.scale_factor = control.scale_factor * (size if len(size) > 1 else size.item())
+    return control

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Expr, Floats, Ints, pick
 from pp_multiobj.data.capability_curves import FLAG, has_curve
@@ -22,6 +23,7 @@ from pp_multiobj.data.size_factors import (
     SIZED_TABLES,
     has_size_range,
     is_sized,
+    with_sized_profiles,
 )
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import UNLIMITED
@@ -140,6 +142,10 @@ def apply(setpoints: Setpoints) -> None:
             for column in tables.net[rows.table].columns.intersection(SCALED_COLUMNS):
                 built = rows.where(is_built)
                 setpoints.set(built, **{column: _grown(tables.numbers(built, column), size[is_built])})
+            if len(controllers := setpoints.pending_table("controller")):
+                sizes = pd.Series(size, rows.index)[is_built]
+                objects = [with_sized_profiles(each, rows.table, sizes) for each in controllers["object"]]
+                setpoints.replace_table("controller", controllers.assign(object=objects))
             setpoints.set(rows.where(~is_built), in_service=False)
             setpoints.set(
                 rows, **dict.fromkeys(tables.net[rows.table].columns.intersection([LEAST, MOST, PRICE]), np.nan)

@@ -13,6 +13,7 @@ from pandapower.timeseries import DFData
 
 from pp_multiobj.data.controllers import active_controllers, only_sets_values
 from pp_multiobj.data.options import Options
+from pp_multiobj.data.size_factors import takes_factor
 from pp_multiobj.data.tables import as_numbers
 from pp_multiobj.errors import Fault, InvalidNet
 
@@ -46,7 +47,11 @@ def latest_first(net: pandapowerNet, controls: dict[Any, ConstControl]) -> Itera
 def frame_of(index: Any, control: ConstControl, steps: pd.Index | None) -> pd.DataFrame:
     """Return a controller's values by step and element. Only a data source that is no table needs the `steps`."""
     if _has_p_profile(control):
-        control = _as_const_control(control)
+        return _inverter_frame(index, control, steps)
+    return _const_frame(index, control, steps)
+
+
+def _const_frame(index: Any, control: ConstControl, steps: pd.Index | None) -> pd.DataFrame:
     source, elements = control.data_source, np.atleast_1d(control.element_index)
     try:
         if type(source).get_time_step_value is DFData.get_time_step_value:
@@ -62,14 +67,13 @@ def frame_of(index: Any, control: ConstControl, steps: pd.Index | None) -> pd.Da
     return frame.iloc[:, columns].set_axis(elements, axis=1)
 
 
-def _as_const_control(inverter: DERController) -> ConstControl:
-    """Return a copy whose `profile_name` and `scale_factor` give the inverters' P."""
+def _inverter_frame(index: Any, inverter: DERController, steps: pd.Index | None) -> pd.DataFrame:
+    """Return the inverters' P. Only `profile_scale` is left to the data source."""
     control = copy.copy(inverter)
-    control.profile_name = list(inverter.p_profile)
-    control.scale_factor = inverter.profile_scale * inverter.pq_simultaneity_factor
-    if not inverter.ts_absolute:
-        control.scale_factor = control.scale_factor * inverter.sn_mva.to_numpy()
-    return control
+    control.profile_name, control.scale_factor = list(inverter.p_profile), inverter.profile_scale
+    factor = inverter.pq_simultaneity_factor * (1.0 if inverter.ts_absolute else inverter.sn_mva.to_numpy())
+    frame = _const_frame(index, control, steps)
+    return frame if np.all(np.equal(factor, 1)) else _times(frame, factor).set_axis(frame.columns, axis=1)
 
 
 def _scaled_columns(control: ConstControl) -> pd.DataFrame:
@@ -77,9 +81,9 @@ def _scaled_columns(control: ConstControl) -> pd.DataFrame:
     frame = table[list(names) if pd.api.types.is_list_like(names) else [names]]
     if control.scale_factor is None or np.all(np.equal(control.scale_factor, 1)):
         return frame
-    # pandapower scales no flags, and no row of several profiles from a table that is not all numbers.
-    first = table.iloc[:1].loc[table.index[0], names]
-    if np.asarray(getattr(first, "values", first)).dtype.kind not in "fiu":
-        return frame
+    return _times(frame, control.scale_factor) if takes_factor(table, names) else frame
+
+
+def _times(frame: pd.DataFrame, factor: Any) -> pd.DataFrame:
     numbers = as_numbers(frame.to_numpy().ravel())[0].reshape(frame.shape)
-    return pd.DataFrame(numbers * control.scale_factor, frame.index)
+    return pd.DataFrame(numbers * factor, frame.index)

@@ -5,8 +5,12 @@ import copy
 import nets
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from checks import assert_replays
+from pandapower.control import ConstControl
+from pandapower.control.controller.DERController import DERController, QModelCosphiP
+from pandapower.timeseries import DFData, run_timeseries
 from period_checks import assert_series, battery, both_forms, frame, prices, slow_unit
 from pytest import approx
 from security_checks import corridor
@@ -14,6 +18,7 @@ from security_checks import corridor
 import pp_multiobj as mo
 
 pytestmark = pytest.mark.slow
+COS_PHI = QModelCosphiP(0.95)
 SIZE = ["max_size_factor", "size_eur_per_hour"]
 
 
@@ -100,3 +105,55 @@ def test_windows_and_profiles_of_the_range_are_refused():
         mo.run_multiperiod(net, prices([1.0, 2.0]), continue_on_divergence=True)
     with pytest.raises(mo.InvalidNet, match="cannot have a profile"):
         mo.run_multiperiod(net, {("sgen", "max_size_factor"): frame([1.0, 2.0])})
+
+
+def by_one_const_control(net, source):
+    ConstControl(net, "sgen", "p_mw", [1, 0], ["sun", "sun"], source)
+
+
+def by_one_name(net, source):
+    ConstControl(net, "sgen", "p_mw", [1, 0], "half", source, scale_factor=2.0)
+
+
+def by_a_const_control_each(net, source):
+    ConstControl(net, "sgen", "p_mw", 0, "half", source, scale_factor=2.0)
+    ConstControl(net, "sgen", "p_mw", [1], ["sun"], source)
+
+
+def by_inverters(net, source):
+    DERController(net, [1, 0], q_model=COS_PHI, damping_coef=1, data_source=source, p_profile=["sun", "sun"])
+
+
+def by_shares_of_the_rating(net, source):
+    DERController(
+        net, [1, 0], q_model=COS_PHI, damping_coef=1, data_source=source, p_profile=["half", "half"], ts_absolute=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("control", "more"),
+    [
+        (by_one_const_control, {}),
+        (by_one_const_control, {"day": "Monday"}),
+        (by_one_name, {}),
+        (by_a_const_control_each, {}),
+        (by_inverters, {}),
+        (by_inverters, {"day": "Monday"}),
+        (by_shares_of_the_rating, {}),
+    ],
+)
+def test_a_controller_s_profile_gets_the_size_of_its_unit(control, more):
+    net, sun = nets.feeder(5.0), np.array([0.2, 1.0, 0.5])
+    pp.create_sgens(net, [1, 1], 1.0, sn_mva=2.0)
+    net.sgen.loc[0, ["min_size_factor", *SIZE]] = 3.0, 3.0, 1.0
+    control(net, DFData(pd.DataFrame({"sun": sun, "half": sun / 2} | more)))
+    built = mo.run_multiperiod(net).net_at(0)
+    built.controller = net.controller.copy()
+    mo.apply_setpoints(built)
+    mo.apply_setpoints(built)
+    for each in (built, net):
+        assert mo.run_multiperiod(each)["res_sgen.p_mw"].to_numpy() == approx(np.outer(sun, [3, 1]), abs=1e-5)
+    if more and control is by_inverters:
+        return  # pandapower's own inverters fail on a table with text
+    run_timeseries(built, range(3), verbose=False, numba=False)
+    assert built.sgen.p_mw.tolist() == approx([1.5, 0.5], abs=1e-5)
