@@ -10,8 +10,10 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from checks import assert_replays
-from controlled_nets import keeps_limits, with_infeed
+from controlled_nets import controlled_flow, keeps_limits, with_infeed
 from pytest import approx
+
+import pp_multiobj as mo
 
 pytestmark = pytest.mark.slow
 
@@ -162,3 +164,15 @@ def test_the_redispatch_is_secure_in_pandapowers_power_flow_and_the_devices_save
     worst = outages.max_loading_percent[outages.secured].idxmax()
     pp.rundcpp(after := example.report.net_after(worst), numba=False)
     assert max(after.res_line.loading_percent.max(), after.res_trafo.loading_percent.max()) == approx(140, abs=1e-2)
+
+
+def test_each_way_to_connect_the_solar_park_replays_and_the_remedies_pay(run):
+    example = run("solar_park")
+    curtailment, q_of_u, battery = map(float, re.findall(r"(\d+) EUR", example.printed))
+    assert 0 < q_of_u < battery < curtailment
+    for schedule in example.days.values():
+        noon = schedule.net_at(example.sun.idxmax())
+        mo.apply_setpoints(noon)
+        flow = controlled_flow(noon)
+        assert flow.res_bus.vm_pu.tolist() == approx(noon.res_bus.vm_pu.tolist(), abs=1e-5)
+        assert flow.res_bus.vm_pu[68] == approx(1.055, abs=1e-5)
