@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import nets
 import numpy as np
@@ -11,11 +12,14 @@ import pytest
 from controlled_nets import CASES, assert_agrees, controlled_flow, keeps_limits, substation, with_infeed
 from pandapower import control
 from pandapower.control.basic_controller import Controller
+from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 from pytest import approx
 
 import pp_multiobj as mo
+from pp_multiobj.methods.discrete.stepping import RegionSearch
 from pp_multiobj.model import register_rule, unregister_rule
 from pp_multiobj.model.controls.rule import Rule, attribute
+from pp_multiobj.optim.solution import Status
 
 slow = pytest.mark.slow
 
@@ -69,6 +73,24 @@ def test_no_power_flow_on_a_grid_of_set_points_beats_the_optimum(name):
 
 
 @slow
+@pytest.mark.parametrize("most_import_mw", [10.0, 100.0])
+def test_a_quick_solve_that_stalls_does_not_rule_out_a_position(most_import_mw, monkeypatch):
+    """The search comes to tap -4 first, where the grid has to supply 10.1 MW."""
+
+    def stall(bounds, start):
+        return replace(start, status=Status.FAILED)
+
+    init = RegionSearch.__init__
+    monkeypatch.setattr(RegionSearch, "__init__", lambda self, steppers, solve, _: init(self, steppers, solve, stall))
+    net = with_plant(CASES["from above"](12.0), 20.0, 1.0, q=4.0)
+    net.ext_grid["max_p_mw"] = most_import_mw
+    solved = copy.deepcopy(net)
+    mo.runopp(solved)
+    assert_agrees(solved, flow := at_set_points(net, solved))
+    assert flow.res_ext_grid.p_mw[0] < 10.0
+
+
+@slow
 def test_a_limit_that_only_another_tap_would_keep_is_named():
     net = CASES["discrete"](8.0)
     net.bus.loc[2, "min_vm_pu"] = 1.02
@@ -77,6 +99,19 @@ def test_a_limit_that_only_another_tap_would_keep_is_named():
     flow = controlled_flow(net)
     mo.runopp(net, soft_limits=True)
     assert_agrees(net, flow)
+
+
+@slow
+def test_a_tap_beside_an_inverter_stays_at_the_set_points():
+    """From the net's own Q, the voltage is above the band only until the inverter has settled."""
+    net = substation(2.0)
+    net.ext_grid["vm_pu"] = 1.005
+    control.DiscreteTapControl(net, 0, 0.97, 1.0)
+    curve = QVCurve([0.94, 0.98, 1.0, 1.04], [0.3, 0.0, 0.0, -0.3])
+    DERController(net, pp.create_sgen(net, 3, 5.0, sn_mva=8.0), q_model=QModelQVCurve(curve))
+    mo.runopp(net)
+    mo.apply_setpoints(net)
+    assert_agrees(net, controlled_flow(net))
 
 
 @slow

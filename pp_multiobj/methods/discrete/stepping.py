@@ -1,6 +1,6 @@
 """The search over the regions of `Stepper`s: solve within one, and cross into the next for as long as that pays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -92,10 +92,19 @@ class RegionSearch:
                 return failed
             tried.append(regions)
             current = self._solve({block: each for _, at in regions for block, each in at.settings.items()}, current)
-        for regions in self._further_regions(relaxed, tried[0]) if tried else ():
-            if (found := self._settle(regions, relaxed, self._try_solve)).solved:
-                return found
-        return failed
+        further = self._further_regions(relaxed, tried[0]) if tried else ()
+        return next((each for each in self._trials(further, relaxed) if each.solved), failed)
+
+    def _trials(self, candidates: Iterable[Regions], start: Solution) -> Iterator[Solution]:
+        """Yield the quick solutions first. A quick solve may stall, so the full one then checks those that failed."""
+        doubtful = []
+        for regions in candidates:
+            if (found := self._settle(regions, start, self._try_solve)).solved:
+                yield found
+            else:
+                doubtful.append(regions)
+        for regions in doubtful:
+            yield self._settle(regions, start)
 
     def _further_regions(self, solution: Solution, first: Regions) -> Iterator[Regions]:
         """Yield the regions above and below `first`, in which all watched values are higher or lower, nearest first."""
@@ -130,7 +139,7 @@ class RegionSearch:
             for _ in range(_MOST_CROSSINGS):
                 if relaxed and not relaxed.objective < best.objective - 1e-6 * best.scale:
                     break
-                trials = (self._settle(each, best, self._try_solve) for each in self._neighbours(best))
+                trials = self._trials(self._neighbours(best), best)
                 if (found := next((each for each in trials if improves(each, best)), None)) is None:
                     break
                 best = found
