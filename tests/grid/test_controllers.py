@@ -117,3 +117,13 @@ def test_a_controller_whose_device_has_another_index_now_is_refused(net):
     pp.toolbox.reindex_elements(net, "trafo", [7])
     with pytest.raises(mo.InvalidNet, match=r"controller 0.*sets trafo 0, which is not in the net"):
         mo.runopp(net)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "words"),
+    [("vm_lower_pu", None, "its vm_lower_pu is blank"), ("side", "mv", "a trafo has no side 'mv'")],
+)
+def test_a_tap_controller_with_a_bad_value_is_refused_with_its_name(net, name, value, words):
+    setattr(control.DiscreteTapControl(net, 0, 1.02, 1.04), name, value)
+    with pytest.raises(mo.InvalidNet, match=words):
+        mo.runopp(net)

@@ -28,6 +28,8 @@ class ContinuousTapRule(TapRule):
     tap_pos = clip(start + gain w, tap_min, tap_max),   v = vm_set_pu - (the part of w that no tap can follow)
     """
 
+    voltages = ("vm_set_pu",)
+
     def objection(self, controller: Any, rows: Rows) -> str:
         if rows["tap_dependency_table"].any():
             return "a characteristic table has only whole steps"

@@ -17,6 +17,7 @@ class DiscreteTapRule(TapRule):
     """The tap starts from the net's position, and stops at the first step within the band, or at its end."""
 
     steps = True
+    voltages = ("vm_lower_pu", "vm_upper_pu")
 
     def objection(self, controller: Any, rows: Rows) -> str:
         if found := super().objection(controller, rows):

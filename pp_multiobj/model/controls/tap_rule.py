@@ -15,11 +15,18 @@ class TapRule(Rule):
     """The rule of a `TrafoController`, which watches the voltage at one side of each of its transformers."""
 
     settings = ("tap_pos",)
+    voltages: tuple[str, ...]
+    """The controller's attributes that say which voltage it wants."""
 
     def devices(self, controller: Any) -> tuple[str, ArrayLike]:
         return controller.element, controller.element_index
 
     def objection(self, controller: Any, rows: Rows) -> str:
+        if f"{controller.side}_bus" not in rows.columns:
+            return f"a {rows.table} has no side {controller.side!r}"
+        for name in self.voltages:
+            if np.isnan(np.array(getattr(controller, name), dtype=float)).any():
+                return f"its {name} is blank"
         lacking = {name: np.isnan(rows[name]) for name in ("tap_min", "tap_max", "tap_neutral")}
         lacking["tap_side"] = ~np.isin(rows["tap_side"], ("hv", "lv", "mv" if rows.table == "trafo3w" else "lv"))
         lacking["tap_step_percent"] = ~(np.abs(rows["tap_step_percent"]) > 0) & ~rows["tap_dependency_table"]
