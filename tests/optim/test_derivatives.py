@@ -67,7 +67,7 @@ def test_the_expanded_flows_are_the_same_function():
 def near_the_start(program):
     random, problem = np.random.default_rng(0), program.problem
     x = np.concatenate([*(each.start for each in problem.variables), [0.0]])
-    p = np.concatenate([*(each.value for each in problem.parameters), [1.0]])
+    p = np.concatenate([*(each.value for each in problem.parameters), [1.0, 1.0]])
     return x + random.normal(0, 0.01, len(x)), p, random.normal(size=program.functions.g.numel())
 
 

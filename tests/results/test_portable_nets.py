@@ -47,6 +47,7 @@ def devices():
     net.storage = net.storage.assign(charge_efficiency_percent=90.0, discharge_efficiency_percent=95.0)
     net.storage = net.storage.assign(self_discharge_percent_per_hour=0.1, min_final_soc_percent=20.0)
     net.storage["inflow_mw"] = 0.01
+    net.storage = net.storage.assign(min_size_factor=0.5, max_size_factor=2.0, size_eur_per_hour=3.0)
     net.line = net.line.assign(min_angle_degree=-20.0, max_angle_degree=20.0, impact_weight=1.0)
     net.trafo["tap_group"] = [None, "village"]
     net.vsc = net.vsc.assign(min_vm_internal_pu=0.8, min_p_internal_mw=-1e9, min_q_internal_mvar=-15.0, max_i_ka=1.0)

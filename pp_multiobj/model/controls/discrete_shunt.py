@@ -32,7 +32,10 @@ class DiscreteShuntRule(Rule):
         own = tables.locate("bus", np.array([each.controlled_bus for each in controllers]))
         rows.refuse(own < 0, "bus", "has a controller that watches a bus which is not in net.bus")
         buses = own.clip(0) + rows.point * len(tables.net.bus)
-        set_point, tolerance = attribute(controllers, "vm_set_pu"), attribute(controllers, "tol")
+        set_point, tolerance = (
+            attribute(controllers, "vm_set_pu"),
+            np.array([each.tol for each in controllers], dtype=float),
+        )
         restarts = attribute(controllers, "reset_at_init") > 0
         rule = StepRule(
             start=np.where(restarts, 0.0, rows["step"]),

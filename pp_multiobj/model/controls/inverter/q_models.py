@@ -55,7 +55,7 @@ def _lag(curve: Any, kind: type, points: str) -> Curve:
     known_class(curve, (kind,))
     lag = 1 - np.asarray(curve.cosphi_pos, dtype=float)
     if (np.abs(lag) >= 1).any():
-        raise ValueError("its curve has a cos φ of zero")
+        raise ValueError("its curve has a cos phi of zero")
     return Curve.through(getattr(curve, points), lag)
 
 
@@ -74,7 +74,7 @@ def _cos_by_p(model: Any) -> QModelTerms:
 
 def _fixed_cos(model: Any) -> QModelTerms:
     if not model.cosphi:
-        raise ValueError("its QModelCosphiPQ has a cos φ of zero")
+        raise ValueError("its QModelCosphiPQ has a cos phi of zero")
     return QModelTerms(ratio=model.q_setpoint_pu / abs(model.cosphi))
 
 
