@@ -113,13 +113,11 @@ class _CutOutage:
         first = np.sort(np.unique(self.rows.cell[beyond], return_index=True)[1])
         if not len(new := np.sort(beyond[first][:_NEW_LIMITS_PER_ROUND])):
             return []
-        variable, entries = (
-            added.variable("after an outage", self.rows.edge[new] + excess[new] / self.rows.slope[new]),
-            0,
-        )
+        variable = added.variable("after an outage", self.rows.edge[new] + excess[new] / self.rows.slope[new])
         slack = added.variable("excess after an outage", np.zeros(len(new)), 0.0, np.inf if soft else 0.0)
         if soft:
             added.prohibitive.append(Prohibitive(slack, np.arange(len(new)), at_upper=False, penalty=_PENALTY))
+        entries = 0
         for limit in self.rows.take(np.isin(np.arange(len(excess)), new)):
             own = np.arange(entries, entries := entries + len(limit.rows))
             labels = np.full(len(own), self.case.label, dtype=object)
