@@ -182,8 +182,11 @@ def typical(arguments):
 
 
 def prohibitive(arguments):
-    """Its units with a prohibitive price are needed, so the first solve fails. The target ratio is 3."""
-    against_baseline([CASES["case4917_goc"]], arguments.patience)
+    """Its units with a prohibitive price are needed, so the first solve fails. The target ratio is 3.
+
+    The second case is the same grid under heavy load.
+    """
+    against_baseline([CASES["case4917_goc"], CASES["case4917_goc__api"]], arguments.patience)
 
 
 def largest(arguments):
