@@ -36,8 +36,9 @@ class SecuredState:
     def __init__(self, state: ContingencyState, label: str, values: Values) -> None:
         self.state, self.limits, self._label = state, LimitRows(state), label
         flow, before = state.solve(values), state.rows_at(values, state.power_flow.start_state(values))
-        state.start_at(before if flow.rows is None else flow.rows)
-        self._steps = HeldSteps(state, before if flow.rows is None else flow.rows)
+        start = before if flow.rows is None else flow.rows
+        state.start_at(start)
+        self._steps = HeldSteps(state, start)
         self._saturated, self._flips, self._guarded = flow.saturated, 0 * flow.saturated, False
         self._switches, self._tries_left, self._stuck = 0, _TRIES_WHILE_VIOLATED, False
         self._switch(flow, False)

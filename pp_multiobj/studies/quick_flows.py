@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, stack
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.model.controls.steps import SteppingDevices
+from pp_multiobj.model.controls.steps import MOST_CONTROL_STEPS, SteppingDevices
 from pp_multiobj.model.elements.capability import depends_on_p_limits
 from pp_multiobj.model.elements.units import POWER_COLUMNS
 from pp_multiobj.multiperiod.profiles import Profiles
@@ -47,7 +47,7 @@ _PLAIN_PARTS = [
 _AT_ONCE, _STEPS_IN_CHUNK, _ROWS_IN_CHUNK = 32, 4096, 1_000_000
 _MISMATCH = 1e-8
 _ITERATIONS, _JACOBIANS = 12, 4
-_HALVINGS, _MOST_CONTROL_STEPS = 6, 30
+_HALVINGS = 6
 _CONTROL_WEIGHT = 1e-8
 """How readily a control moves, beside a voltage or a slack's power."""
 
@@ -150,7 +150,7 @@ class QuickFlows:
         """Return the excess and the positions at which the controllers come to rest, at these shares of the sizes."""
         excess, moving = np.full(len(steps), np.inf), np.arange(len(steps))
         positions = np.tile(self._stepping.rule.start, (len(steps), 1))
-        for _ in range(_MOST_CONTROL_STEPS):
+        for _ in range(MOST_CONTROL_STEPS):
             beyond, voltages = self._flow(steps[moving], shares[moving], positions[moving])
             moved = self._stepping.after_step(positions[moving], voltages)
             rests = (moved == positions[moving]).all(axis=1) | np.isinf(beyond)

@@ -14,7 +14,7 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
 
-_MOST_STEPS = 30
+MOST_CONTROL_STEPS = 30
 """As in pandapower's control loop."""
 MARGIN_PU = 2e-7
 """What keeps a voltage from the very edge of a band, where rounding would decide."""
@@ -102,7 +102,7 @@ class SteppingDevices:
         controller stops where it would turn back.
         """
         path, positions = StepPath([], []), start
-        while (voltages := flow(positions)) is not None and len(path.positions) <= _MOST_STEPS:
+        while (voltages := flow(positions)) is not None and len(path.positions) <= MOST_CONTROL_STEPS:
             path.positions.append(positions)
             path.voltages.append(voltages)
             moved = self.after_step(positions, voltages + push)

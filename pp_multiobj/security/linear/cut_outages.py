@@ -267,12 +267,15 @@ class CutOutages:
 
     def _cut(self, number: int, flow: FlowResult, chosen: list[int]) -> None:
         """Earlier cuts stay unless this power flow shows them too high, as they may model the other side of a kink."""
+        if not chosen:
+            return
         outage, excess = self.outages[number], self.outages[number].excess(flow)
         try:
-            cuts = self._at.cuts(outage, flow, np.array(chosen)) if chosen else []
+            cuts = self._at.cuts(outage, flow, np.array(chosen))
         except RuntimeError as error:
             logger.debug("The outage of %s needs a state of its own: %s", outage.case.label, error)
-            return self._drop(number)
+            self._drop(number)
+            return
         for at, cut in zip(chosen, cuts, strict=True):
             limit = outage.limits[at]
             cut.stiffness = limit.next_stiffness(self._at.u, excess[at]) if self._rounds >= _FIRST_STIFF_ROUND else 0.0
