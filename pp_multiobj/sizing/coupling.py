@@ -37,15 +37,15 @@ class Sizes(Coupling):
         return Lexicographic(Investment(), *ranking.terms)
 
     def check_objective(self, expressions: Sequence[Expression]) -> None:
-        """An objective that counts money and leaves out the investment would take any size for nothing."""
+        """An objective that leaves out the investment would take any size for nothing. Any weight may be a price."""
         bounded = [side for each in self._constraints for side in (each.left, each.right)]
         if any(isinstance(term, Investment) for term in all_terms([*expressions, *bounded])):
             return
         priced = [rows for each, _ in self.factors.variables.values() if len(rows := each.where(each[PRICE] > 0))]
-        if priced and any(term.is_money for term in all_terms(expressions)):
+        if priced and expressions:
             raise ValueError(
-                f"The objective counts money, but not the {PRICE} of {priced[0].table} {priced[0].index[0]}. "
-                "Add mo.Investment() to it, or 0 * mo.Investment() if sizes are to be free."
+                f"The objective leaves out the {PRICE} of {priced[0].table} {priced[0].index[0]}. Add mo.Investment() "
+                "to it or to a constraint if sizes are to be paid for, or 0 * mo.Investment() if they are to be free."
             )
 
     def report(self, answer: Answer) -> None:
