@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import islice, product
 from math import prod
 from numbers import Real
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,8 @@ def map_settings(
 
     Returns:
         A row per combination, indexed by the settings, and a column per term. Those without a solution are NaN.
+        `attrs["failures"]` has a record for each of them: its settings, whether it is `infeasible` or the solver gave
+        up, and the `message`.
 
     Examples:
         No line is congested, so the line's compensation does not change the cost.
@@ -79,6 +81,8 @@ def map_settings(
         raise ValueError("settings maps each (table, index) to its values, such as {('trafo', 3): [-10, 0, 10]}")
     work, options = snapshot(net), read_settings(dc, keywords, executor=executor, progress=progress)
     rows: list[dict[str, float]] = []
+    failures: list[dict[str, Any]] = []
+    failure: OPFNotConverged | None = None
     axes = [_axis(net, device, values) for device, values in settings.items()]
     if prod(map(len, axes)) > MOST_COMBINATIONS:
         raise ValueError(f"settings has more than {MOST_COMBINATIONS:,} combinations. Map fewer devices or values.")
@@ -89,14 +93,21 @@ def map_settings(
             try:
                 rows.append(run(work, objective, options).objective)
             except OPFNotConverged as error:
-                if not isinstance(failure := error, Infeasible):
+                is_infeasible = isinstance(error, Infeasible)
+                if not is_infeasible:
                     logger.warning("The settings %s stay blank. %s", values, error)
+                if failure is None or isinstance(failure, Infeasible):  # only if all are is the whole map infeasible
+                    failure = error
+                named = {str(axis.name): float(value) for axis, value in zip(axes, values, strict=True)}
+                failures.append(named | {"infeasible": is_infeasible, "message": str(error)})
                 rows.append({})
-    if not any(rows):
+    if failure and not any(rows):
         raise failure
     combinations = pd.MultiIndex.from_product(axes, names=[axis.name for axis in axes]) if len(axes) > 1 else axes[0]
     mapped = pd.DataFrame(rows + [{}] * (len(combinations) - len(rows)), combinations)
     mapped.attrs["stopped_early"] = deadline().stopped_early
+    # Records and no DataFrame, as pandas compares attrs when it joins tables, and writes them to Parquet as JSON.
+    mapped.attrs["failures"] = failures
     return mapped
 
 

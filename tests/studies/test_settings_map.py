@@ -5,6 +5,7 @@ import copy
 import nets
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from checks import assert_inputs_unchanged, input_tables, power_flow
 from matplotlib.figure import Figure
@@ -61,6 +62,20 @@ def test_a_solve_that_fails_is_blank_and_logged(caplog):
     table = mo.map_settings(loop(), {("trafo", 0): [-1, 0.5]}, root)
     assert table.root.tolist() == approx([np.nan, 1], nan_ok=True)
     assert "gave up" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_result_tells_an_infeasible_setting_from_a_failed_solve():
+    """At 1 degree the line carries 3.2 MW, and at -1 the root has no value."""
+    net, root = loop(max_p_mw=2.5), mo.Custom("root", lambda s: (s.res("trafo", "tap_pos", 0) + 0.5) ** 0.5)
+    table = mo.map_settings(net, {("trafo", 0): [-1, 0, 1]}, root)
+    failures = pd.DataFrame(table.attrs["failures"]).set_index(table.index.names)
+    assert failures.infeasible.to_dict() == {-1: False, 1: True}
+    assert "gave up" in failures.message[-1]
+    assert "max_p_mw" in failures.message[1]
+    assert len(pd.concat([table, table])) == 6
+    with pytest.raises(pp.OPFNotConverged, match="gave up"):
+        mo.map_settings(net, {("trafo", 0): [-1, 1]}, root)
 
 
 def test_an_ac_map_matches_the_power_flow():
