@@ -1,12 +1,13 @@
 """Copying a net."""
 
 import copy
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.data.controllers import with_rules
+from pp_multiobj.data.controllers import only_sets_values, rule_of, with_rules
 from pp_multiobj.data.tables import Tables, as_numbers, require_net
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
 
@@ -18,6 +19,32 @@ def snapshot(net: pandapowerNet) -> pandapowerNet:
         # pandapower's create functions add the first row to an empty table in place.
         if isinstance(table, pd.DataFrame) and (len(table) or name in TABLES):
             copied[name] = table.copy()
+    return copied
+
+
+def with_own_controllers(net: pandapowerNet) -> pandapowerNet:
+    """Return a shallow copy that later edits of the controllers which a study reads do not reach."""
+    copied, controllers = copy.copy(net), net["controller"]
+    if len(controllers):
+        objects = [_copied(each) if rule_of(each) or only_sets_values(each) else each for each in controllers["object"]]
+        copied["controller"] = controllers.assign(object=objects)
+    return copied
+
+
+def full_copy(net: pandapowerNet) -> pandapowerNet:
+    """Return a deep copy, whose controllers share only their data sources with the net's."""
+    bare, controllers = copy.copy(net), net["controller"]
+    bare["controller"] = controllers.iloc[:0]
+    copied = copy.deepcopy(bare)
+    if len(controllers):
+        copied["controller"] = controllers.assign(object=list(map(_copied, controllers["object"])))
+    return copied
+
+
+def _copied(controller: Any) -> Any:
+    """pandapower's own way would give each controller a copy of a data source that hundreds may share."""
+    copied, source = object.__new__(type(controller)), getattr(controller, "data_source", None)
+    vars(copied).update(copy.deepcopy(vars(controller), {id(source): source}))
     return copied
 
 

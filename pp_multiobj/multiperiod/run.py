@@ -105,7 +105,7 @@ def run_multiperiod(
         solved = solve_apart(periods, settings, objective, continues)
 
     def schedule() -> Schedule:
-        return Schedule(periods, windows, perf_counter() - started, settings.extra_results)
+        return Schedule(periods, windows, perf_counter() - started, settings)
 
     try:
         with interruptible(), closing(solved), progress_bar("Schedule", "step", settings.progress, total=count) as bar:

@@ -10,10 +10,12 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.data.controllers import acting_rows
+from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
+from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
@@ -22,6 +24,7 @@ from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.study.coupling import Answer
+from pp_multiobj.study.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,10 +67,12 @@ class Schedule(Readable):
         5216
     """
 
-    def __init__(self, periods: Periods, windows: Sequence[Window], seconds: float, extra_results: bool) -> None:
+    def __init__(self, periods: Periods, windows: Sequence[Window], seconds: float, settings: Settings) -> None:
         self._results = [step for window in windows for step in window.results]
-        self._net, self._profiles = periods.net, periods.timing.profiles.take(0, len(self._results))
-        self._extra_results, self._start_mwh = extra_results, windows[0].start_mwh
+        self._net = with_own_controllers(periods.net)
+        self._profiles = periods.timing.profiles.take(0, len(self._results))
+        self._options = Options(form=settings.form, run_control=settings.run_control)
+        self._extra_results, self._start_mwh = settings.extra_results, windows[0].start_mwh
         self.steps, self.hours = self._profiles.steps, pd.Series(self._profiles.hours, self._profiles.steps)
         reports = [window.report for window in windows]
         self.solver, self.seconds = reports[-1].solver, seconds
@@ -190,11 +195,13 @@ class Schedule(Readable):
         """Return a copy of the net with one step's inputs and results, on which `apply_setpoints` works.
 
         `step` is a label, or a position if the labels are not numbers. `storage.soc_percent` is the charge at the
-        step's start. The copy has only the controllers that have acted, and no `profiles` of SimBench.
+        step's start. The copy has only the controllers that have acted, and no `profiles` of SimBench. It has
+        the `ConstControl`s only if the OPF chose sizes, so that `apply_setpoints` scales their profiles too.
         """
         number = self._solved_number(step)
         net = self._profiles.net_at(self._net, number)
-        net["controller"] = acting_rows(net, Options())
+        kept = [*acting_rows(net, Options()).index, *controls_with_data(net, Options())]
+        net["controller"] = net["controller"][net["controller"].index.isin(kept)]
         results = {
             name: each.frame() if isinstance(each, PackedTable) else each
             for name, each in self._results[number].items()
@@ -206,7 +213,7 @@ class Schedule(Readable):
             before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
             capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
             net.storage["soc_percent"] = 100 * before / (capacity * self._storage_sizes())
-        return copy_with_results(net, results, self._extra_results)
+        return copy_with_results(net, results, self._options, self._extra_results)
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
         """Return a copy of the net after a contingency in one step, as `Report.net_after` does."""
@@ -240,4 +247,4 @@ class Schedule(Readable):
 def whole_schedule(periods: Periods, answer: Answer) -> Schedule:
     """Return the schedule of one answer that covers all steps."""
     window = Window.of(answer, len(answer.results))
-    return Schedule(periods, [window], answer.report.seconds, answer.model.settings.extra_results)
+    return Schedule(periods, [window], answer.report.seconds, answer.model.settings)

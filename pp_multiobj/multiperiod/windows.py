@@ -13,9 +13,11 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.controllers import active_controllers, refuse_controllers, with_rules
 from pp_multiobj.data.defaults import AVAILABLE_POWER
 from pp_multiobj.data.frames import column_of
+from pp_multiobj.data.size_factors import sized_units
 from pp_multiobj.data.tables import Tables, read_tables
 from pp_multiobj.errors import InvalidNet, true_or_false
 from pp_multiobj.grid.columns import OVER_TIME
+from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.coupling import TimeSteps
 from pp_multiobj.multiperiod.horizon import Timing
 from pp_multiobj.multiperiod.profile_use import refuse_unread_powers, with_available_power
@@ -81,8 +83,10 @@ class Periods(NamedTuple):
         before = _initial_powers(tables)
         profiles = with_available_power(profiles, tables)
         first = profiles.net_at(net, 0)
-        # The others hold a user's functions and a year of data, and would undo a step's values.
-        first["controller"] = with_rules(active_controllers(first, options))
+        # The others hold a user's functions and a year of data. They are needed only to give a profile its size.
+        active = active_controllers(first, options)
+        scaled = controls_with_data(first, options) if sized_units(first) else {}
+        first["controller"] = active[active.index.isin([*with_rules(active).index, *scaled])]
         for name in ("output_writer", "profiles"):
             first.pop(name, None)
         return cls(first, Timing(profiles, start, final, scheduled, before))

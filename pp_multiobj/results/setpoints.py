@@ -9,6 +9,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model import ELEMENTS, voltage_holders
 from pp_multiobj.results.answer_check import grid_of_results
+from pp_multiobj.results.controller_stamp import options_of
 from pp_multiobj.results.staleness import require_result
 from pp_multiobj.results.stamp import read_stamp, write_stamp
 
@@ -38,7 +39,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
     write_setpoints(net)
     if stamp := read_stamp(net):
         # The results still belong to the net. Whether they are the ones that the stamp was made for does not change.
-        write_stamp(net, stamp.money, stamp.secured, stamp.result)
+        write_stamp(net, stamp.money, stamp.secured, options_of(stamp.controllers), stamp.result)
 
 
 def write_setpoints(net: pandapowerNet, grid: Grid | None = None) -> None:

@@ -10,6 +10,7 @@ from pandapower.results import get_relevant_elements
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault
 from pp_multiobj.results.answer_check import faults_of_stored_answer, grid_of_results, unmet_powers
+from pp_multiobj.results.controller_stamp import changed_controllers
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.stamp import Stamp, changes, input_checksums, read_stamp, result_checksum
 from pp_multiobj.results.tables import extra_tables, term_values
@@ -117,8 +118,8 @@ def _changed_inputs(net: pandapowerNet, stamp: Stamp) -> list[Fault]:
     # A decentralised run, which leaves no lam_p, ends at its load profile's last factor. A replay scales the net to it.
     scaled = "lam_p" not in net.res_bus and all(each.column in _PROFILED.get(each.table, ()) for each in found)
     if scaled and any(each.table == "load" for each in found) and not unmet_powers(grid_of_results(net)):
-        return []
-    return found
+        found = []
+    return found or list(changed_controllers(net, stamp.controllers))
 
 
 def _overwritten(net: pandapowerNet, stamp: Stamp | None) -> bool:

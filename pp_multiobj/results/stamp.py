@@ -20,9 +20,11 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.costs import as_steps
 from pp_multiobj.data.frames import columns_of
 from pp_multiobj.data.inputs import input_columns, unread_cells
+from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import as_labels, as_numbers
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES, UNLIMITED, UNSUPPORTED_TABLES, Column
+from pp_multiobj.results.controller_stamp import ControllerStamp, stamp_controllers
 
 STAMP_KEYS = _SAVED, _HIDDEN = "OPF_checksums", "_OPF_checksums"
 _BLANK_WORDS = ("", "nan", "none", "<na>", "null", "false", "0", "0.0")
@@ -40,11 +42,12 @@ class Stamp(NamedTuple):
     """Whether the OPF had contingencies, so that the emergency limits count."""
     inputs: Checksums
     result: float
+    controllers: ControllerStamp
 
 
-def write_stamp(net: pandapowerNet, money: bool, secured: bool, result: float | None = None) -> None:
+def write_stamp(net: pandapowerNet, money: bool, secured: bool, options: Options, result: float | None = None) -> None:
     result = result_checksum(net) if result is None else result
-    stamp = Stamp(bool(money), secured, input_checksums(net, secured), result)
+    stamp = Stamp(bool(money), secured, input_checksums(net, secured), result, stamp_controllers(net, options))
     net[_HIDDEN if _HIDDEN in net else _SAVED] = json.dumps(stamp._asdict(), separators=(",", ":"))
 
 

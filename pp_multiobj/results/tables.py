@@ -9,7 +9,9 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.copies import full_copy
 from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frames
+from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
@@ -118,7 +120,9 @@ def take_results(net: pandapowerNet) -> dict[str, Any]:
     return earlier
 
 
-def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool, converged: bool = True) -> None:
+def write_results(
+    net: pandapowerNet, results: dict[str, Any], options: Options, extra_results: bool, converged: bool = True
+) -> None:
     """Replace all of a net's results, and stamp them with what they belong to."""
     clear_results(net)
     net.update(results, OPF_converged=converged)
@@ -130,15 +134,18 @@ def write_results(net: pandapowerNet, results: dict[str, Any], extra_results: bo
         if isinstance(table, pd.DataFrame) and "causes_overloading" in table.columns.tolist():
             net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
     is_money = "res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all()
-    write_stamp(net, is_money, secured="max_vm_pu" in results["res_bus"])  # the worst value after any contingency
+    is_secured = "max_vm_pu" in results["res_bus"]  # the worst value after any contingency
+    write_stamp(net, is_money, is_secured, options)
     if not extra_results:
         drop_extra_results(net)
 
 
-def copy_with_results(net: pandapowerNet, results: dict[str, Any], extra_results: bool) -> pandapowerNet:
+def copy_with_results(
+    net: pandapowerNet, results: dict[str, Any], options: Options, extra_results: bool
+) -> pandapowerNet:
     """Return a copy of the net with a copy of the results, so that no edit of it reaches the study that keeps them."""
-    copied = copy.deepcopy(net)
-    write_results(copied, copy.deepcopy(results), extra_results)
+    copied = full_copy(net)
+    write_results(copied, copy.deepcopy(results), options, extra_results)
     return copied
 
 

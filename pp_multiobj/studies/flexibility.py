@@ -11,6 +11,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import pick
+from pp_multiobj.data.copies import with_own_controllers
+from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
@@ -27,6 +29,7 @@ from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.studies.limit_search import Inputs, search_settings
+from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import WeightedSum
 
@@ -64,9 +67,11 @@ class FlexibilityArea:
     stopped_early = False
 
     def __init__(
-        self, table: pd.DataFrame, failures: pd.DataFrame, net: pandapowerNet, points: list[Any], extra_results: bool
+        self, table: pd.DataFrame, failures: pd.DataFrame, net: pandapowerNet, points: list[Any], settings: Settings
     ) -> None:
-        self.table, self._net, self._points, self._extra_results = table, net, points, extra_results
+        self.table, self._net, self._points = table, with_own_controllers(net), points
+        self._options = Options(form=settings.form, run_control=settings.run_control)
+        self._extra_results = settings.extra_results
         self.failures = failures
         self.stopped_early = deadline().stopped_early
 
@@ -77,7 +82,7 @@ class FlexibilityArea:
         """Return a copy of the net with the results of point `k`, which `apply_setpoints` and `runpp` replay."""
         if isinstance(self._points[k], Schedule):
             raise ValueError("This area has several periods. area.schedule(k).net_at(step) gives one of them.")
-        return copy_with_results(self._net, self._points[k], self._extra_results)
+        return copy_with_results(self._net, self._points[k], self._options, self._extra_results)
 
     def schedule(self, k: int) -> Schedule:
         """Return point `k` of an area that was found with `profiles`."""
@@ -148,7 +153,9 @@ def flexibility_area(
         raise ValueError("A flexibility area needs reactive power, which the DC OPF does not have")
     check_executor(executor, timeout)
     settings = search_settings("flexibility_area", False, keywords, executor=executor, progress=progress)
-    inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced).with_band()
+    inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced)
+    inputs.refuse_long_horizon("The area has to hold through the profiles", "Pass only the steps that matter.")
+    inputs = inputs.with_band()
     refuse_sizes(net, "flexibility_area")
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
@@ -172,7 +179,7 @@ def flexibility_area(
                 if len(failures):
                     logger.warning("%d solves of the flexibility area failed, so its border is coarser", len(failures))
                 table = pd.DataFrame([each.values[pair] * study.point.base for each in border], columns=_COLUMNS)
-                return FlexibilityArea(table, failures, inputs.net, concluded, inputs.settings.extra_results)
+                return FlexibilityArea(table, failures, inputs.net, concluded, inputs.settings)
 
             return study.search(pose, finish)
 

@@ -13,10 +13,10 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj import plot
-from pp_multiobj.data.copies import snapshot, without_attachments
+from pp_multiobj.data.copies import snapshot, with_own_controllers, without_attachments
 from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.tables import require_net
-from pp_multiobj.errors import finite_number
+from pp_multiobj.errors import Fault, finite_number
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
 from pp_multiobj.methods.feasibility.least_violation import Method
@@ -29,6 +29,7 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
+from pp_multiobj.results.controller_stamp import changed_controllers, options_of, stamp_controllers
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.setpoints import write_setpoints
 from pp_multiobj.results.staleness import describe
@@ -77,9 +78,11 @@ class Front:
     ) -> None:
         self._study, self._objectives, self._periods = study, objectives, periods
         self._trials = [search.trials[position] for position in search.front()]
-        self._net, self._extra_results = without_attachments(study.grid.tables.net), study.settings.extra_results
+        self._net = with_own_controllers(without_attachments(study.grid.tables.net))
+        self._extra_results = study.settings.extra_results
         self._secured = of_kind(study.settings.couplings, Contingencies) is not None
         self._checksums = input_checksums(self._net, self._secured)
+        self._controllers = stamp_controllers(self._net, study.grid.options)
         self._stored: list[Any] = []
         values = np.array([trial.values for trial in self._trials])
         self.maximised: list[str] = []
@@ -131,7 +134,7 @@ class Front:
             raise ValueError("This front has several periods. front.schedule(k).net_at(step) gives one of them.")
         results, report = self._point(k)
         self._require_same(require_net(net), results)
-        write_results(net, _in_row_order(net, results), self._extra_results)
+        write_results(net, _in_row_order(net, results), options_of(self._controllers), self._extra_results)
         return report
 
     def schedule(self, k: int) -> Schedule:
@@ -163,11 +166,19 @@ class Front:
             with suppress(ValueError):
                 then, now = (input_checksums(_at_setpoints(each, results), self._secured) for each in (self._net, net))
                 found = list(changes(net, then, now))
-        if found:
+        if found := found or self._changed_controllers(net, results):
             raise ValueError(
                 f"This front belongs to another net, or the net has changed since: {describe(found)}. "
                 "Call pareto_front again, or apply the point to the net as it was."
             )
+
+    def _changed_controllers(self, net: pandapowerNet, results: dict[str, Any]) -> list[Fault]:
+        if found := list(changed_controllers(net, self._controllers)):
+            # apply_setpoints gives an inverter's controller the size that was chosen.
+            with suppress(ValueError):
+                then = stamp_controllers(_at_setpoints(self._net, results), options_of(self._controllers))
+                found = list(changed_controllers(_at_setpoints(net, results), then))
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
         """The model holds CasADi's symbols and the user's functions, which do not pickle."""

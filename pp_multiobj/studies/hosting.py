@@ -33,8 +33,8 @@ from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.security.coupling import Contingencies
-from pp_multiobj.studies.limit_search import Inputs, search_settings
-from pp_multiobj.studies.long_horizon import FEW_STEPS, LongHorizon
+from pp_multiobj.studies.limit_search import FEW_STEPS, Inputs, search_settings
+from pp_multiobj.studies.long_horizon import LongHorizon
 from pp_multiobj.studies.new_units import (
     ENDLESS_MW,
     NOT_REACHED,
@@ -58,6 +58,10 @@ _BUSES_AT_ONCE = 500
 """Each bus's case has arrays over all buses, so a large net cannot hold all cases together."""
 _NEARLY_ALL = 0.9999
 _VOLTAGE_BAND = 0.1
+_WAYS_OUT = (
+    "Pass only the days that matter, or take the link away: then any number of steps works, and the column `step` "
+    "shows such a day. Storage links nothing with controllable=False, and then follows its p_mw or its profile."
+)
 
 
 @time_limited
@@ -115,6 +119,7 @@ def hosting_capacity(
 
     Raises:
         Infeasible: The net breaks a limit without any new unit. With `soft_limits`, it may go on doing so.
+        ValueError: Storage or another link ties more steps together than one OPF can hold.
 
     Examples:
         The only line carries √3 × 20 kV × 0.2 kA = 6.93 MW.
@@ -204,7 +209,9 @@ def _switching_states(inputs: Inputs) -> Iterator[pandapowerNet]:
 
 def _find(batches: "_Batches", advance: Callable[[float], Any]) -> list[Row]:
     inputs, new = batches.inputs, batches.new
-    if len(inputs.steps) <= FEW_STEPS or inputs.has_links():
+    if links := inputs.links():
+        inputs.refuse_long_horizon(f"The steps are linked by {' and by '.join(links)}", _WAYS_OUT)
+    if links or len(inputs.steps) <= FEW_STEPS:
         every = np.arange(len(inputs.steps)), range(len(new.buses))
         return list(replace(batches, advance=advance).rows(*every).values())
     search = LongHorizon(inputs, new, batches, advance)

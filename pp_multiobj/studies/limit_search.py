@@ -28,6 +28,10 @@ from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import all_terms, as_constraints
 
 T = TypeVar("T")
+FEW_STEPS = 24
+"""So many steps are simply solved together."""
+MOST_BUS_STEPS = 250_000
+"""The most steps times buses in one OPF of these searches. In AC, that takes about 16 GB."""
 _LEEWAY_PU = 1e-7
 """A bus outside the usual band gets this much room, as the power flow that found its voltage has an error too."""
 
@@ -85,12 +89,21 @@ class Inputs:
     def steps(self) -> pd.Index:
         return self.periods.timing.profiles.steps if self.periods else pd.RangeIndex(1)
 
-    def has_links(self) -> bool:
-        """Tell whether the answer in one step depends on another step."""
+    def links(self) -> list[str]:
+        """Name all that makes the answer in one step depend on another step."""
         constraints = as_constraints(self.settings.constraints)
         terms = list(all_terms(side for each in constraints for side in (each.left, each.right)))
         own = [each for each in self.settings.couplings if not isinstance(each, Contingencies | Sizes)]
-        return self.periods is not None and any(name_links(self.periods, None, constraints, terms, own))
+        return list(name_links(self.periods, None, constraints, terms, own)) if self.periods else []
+
+    def refuse_long_horizon(self, why: str, ways_out: str) -> None:
+        """Raise a ValueError if one OPF of all steps would be too large. A day's hours are never refused."""
+        most = max(MOST_BUS_STEPS // len(self.net.bus), FEW_STEPS)
+        if len(self.steps) > most:
+            raise ValueError(
+                f"{why}, so all {len(self.steps):,} steps would be one OPF. For this net that can have at most "
+                f"{most:,}. {ways_out}"
+            )
 
     def pick(self, steps: Ints | None = None) -> "Inputs":
         """Return a copy that can be changed, with all steps, or with some that nothing links."""

@@ -13,13 +13,11 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.optim.deadline import OutOfTime, deadline, until_deadline
-from pp_multiobj.studies.limit_search import Inputs
+from pp_multiobj.studies.limit_search import FEW_STEPS, Inputs
 from pp_multiobj.studies.new_units import ENDLESS_MW, NOT_REACHED, NewUnits, Row
 from pp_multiobj.studies.quick_flows import QuickFlows, has_quick_flows
 from pp_multiobj.study.study import Study
 
-FEW_STEPS = 24
-"""So many steps are simply solved together."""
 _FIRST_STEPS, _WORST_STEPS = 4, 8
 
 

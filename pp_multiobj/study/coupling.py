@@ -168,4 +168,5 @@ class Answer:
 
     def write(self, net: pandapowerNet) -> None:
         """Put the results of a study with one operating point on a net. Beyond a limit, they are not converged."""
-        write_results(net, self.results[None], self.model.settings.extra_results, converged=self.broken.empty)
+        options, extra_results = self.model.grid.options, self.model.settings.extra_results
+        write_results(net, self.results[None], options, extra_results, converged=self.broken.empty)

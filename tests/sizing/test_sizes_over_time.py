@@ -148,7 +148,6 @@ def test_a_controller_s_profile_gets_the_size_of_its_unit(control, more):
     net.sgen.loc[0, ["min_size_factor", *SIZE]] = 3.0, 3.0, 1.0
     control(net, DFData(pd.DataFrame({"sun": sun, "half": sun / 2} | more)))
     built = mo.run_multiperiod(net).net_at(0)
-    built.controller = net.controller.copy()
     mo.apply_setpoints(built)
     mo.apply_setpoints(built)
     for each in (built, net):
@@ -157,3 +156,22 @@ def test_a_controller_s_profile_gets_the_size_of_its_unit(control, more):
         return  # pandapower's own inverters fail on a table with text
     run_timeseries(built, range(3), verbose=False, numba=False)
     assert built.sgen.p_mw.tolist() == approx([1.5, 0.5], abs=1e-5)
+
+
+def test_a_size_is_not_free_under_a_demand_charge():
+    """Each MW of the battery saves 100 of the charge, and costs 2 hours x 80."""
+    net, load = nets.feeder(5.0), {("load", "p_mw"): frame([2.0, 8.0])}
+    pp.create_storage(net, 1, 0.0, max_e_mwh=1.0, controllable=True, min_p_mw=-1.0, max_p_mw=1.0)
+    net.storage[SIZE] = 3.0, 80.0
+    charge = 100 * mo.Peak(mo.Import())
+
+    def size(objective, **more):
+        schedule = mo.run_multiperiod(net, load, dc=True, cyclic=True, objective=objective, **more)
+        return schedule["res_storage.size_factor"].iloc[0, 0]
+
+    for objective in (charge, mo.Peak(mo.Cost()), mo.Lexicographic(charge, mo.Generation())):
+        with pytest.raises(ValueError, match=r"size_eur_per_hour of storage 0.*paid for.*free"):
+            size(objective)
+    assert size(charge + mo.Investment()) == approx(0, abs=1e-4)
+    assert size(charge + 0 * mo.Investment()) == approx(3, abs=1e-4)
+    assert size(charge, constraints=[mo.Investment() <= 80]) == approx(1, abs=1e-4)
