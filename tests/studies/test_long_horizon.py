@@ -106,6 +106,20 @@ def test_steps_that_storage_links_are_one_opf(solved_steps):
     assert solved_steps == [STEPS]
 
 
+def test_a_year_that_storage_links_is_refused_with_a_way_out_that_works():
+    """Without the battery's help, the bus takes the line's 10 MW and the least load."""
+    net, load = battery(), 5 + np.cos(np.arange(35_136) * np.pi / 48)
+    net.line["max_p_mw"] = 10.0
+    pp.create_buses(net, 8, 20.0, in_service=False)
+    year = {"profiles": {("load", "p_mw"): frame(load)}, "hours": 0.25}
+    with pytest.raises(ValueError, match=r"storage 0, so all 35,136 steps.*at most 25,000.*controllable=False"):
+        mo.hosting_capacity(net, 1, dc=True, **year)
+    with pytest.raises(ValueError, match="at most 25,000"):
+        mo.flexibility_area(net, **year)
+    net.storage[["controllable", "p_mw"]] = False, 0.0
+    assert mo.hosting_capacity(net, 1, dc=True, **year).p_mw.item() == approx(14, abs=1e-4)
+
+
 def test_the_net_s_own_sizes_may_help():
     net = nets.feeder(5.0, max_p_mw=10.0)
     pp.create_load(net, 1, 1.0, max_size_factor=9.0, size_eur_per_hour=2.0)
