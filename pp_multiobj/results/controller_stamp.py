@@ -79,8 +79,9 @@ def _without_rule(net: pandapowerNet, options: Options) -> list[str]:
 
 
 def _sums(controller: Any) -> Sums:
-    settings = {name: getattr(controller, name, None) for name in _setting_names(type(controller))}
-    sums: Sums = {"class": _checksum(type(controller).__name__)}
+    kind: type = type(controller)
+    settings = {name: getattr(controller, name, None) for name in _setting_names(kind)}
+    sums: Sums = {"class": _checksum(kind.__name__)}
     for name, value in settings.items():
         if name in _MODELS and isinstance(value, str):
             sums[name] = None
