@@ -1,7 +1,7 @@
 """The true loading margin of a solution in one state of the grid: intact, or with one element out."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.methods.continuation.complementarity import reached_limits, switch_active_set
-from pp_multiobj.methods.continuation.predictor_corrector import Continuation, Ending
+from pp_multiobj.methods.continuation.newton import Newton
+from pp_multiobj.methods.continuation.predictor_corrector import Continuation, Ending, Trace
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Bounds, Limit
 from pp_multiobj.optim.limits import excess, limit_duals, values_at
@@ -19,6 +20,7 @@ from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.stability.critical_point import CriticalPoint
 from pp_multiobj.stability.load_growth import GROWTH_RANGE
+from pp_multiobj.stability.stepped_curve import SteppedCurve
 
 _AGREEMENT = 2e-6
 """The model's margin counts as confirmed if the true one is this close, as a share of the load."""
@@ -72,7 +74,11 @@ class MarginCase:
 
     def power_flow(self, solution: Solution, growth: float) -> Solution | None:
         """Return the state at the solution's set points and this λ, whatever the limits, or None if none is found."""
-        state = self._flow.solve(_values(solution), growth)
+        if self.critical.steps:
+            trace = self._trace(solution, [], growth)
+            state = trace.states[-1].rows if trace.ending == "max" else None
+        else:
+            state = self._flow.solve(_values(solution), growth)
         return None if state is None else self._flow.solution(_values(solution), state)
 
     def review(self, solution: Solution) -> Revision:
@@ -86,6 +92,9 @@ class MarginCase:
             return Revision()
         disagrees = abs(gap) > _AGREEMENT and true.ending != "max"
         bounds = switch_active_set(rule, solution, true.saturated if disagrees else None, overestimates) if rule else {}
+        if disagrees and true.state and not self._same_steps(true.state, solution):
+            # Until now, the model has chosen the positions at its critical point, or has had those of another dispatch.
+            bounds |= self._held_steps(true.state)
         stopped_early = overestimates and true.stopped_by and not (bounds or self._movable)
         if stopped_early and (bounds := self._tightened_limits(solution, true.value)):
             return Revision(bounds, confirmed=False)
@@ -105,7 +114,8 @@ class MarginCase:
         if end <= 0 or solution.program is None:
             return {}
         shares = np.linspace(max(first_broken / end, 0.0), 1, _SAMPLES, endpoint=False)
-        overshoots = self._continuation(solution, None, self._limits).overshoots(start, end * shares)
+        newton = self._flow.newton(_values(solution)).holding(self._held_steps(solution))
+        overshoots = self._continuation(newton, self._limits).overshoots(start, end * shares)
         if overshoots is None:
             return {}
         # A tighter limit at the end of the curve has less effect on its earlier points.
@@ -136,19 +146,22 @@ class MarginCase:
 
     def curve(self, solution: Solution, fineness: float, beyond: int) -> list[Solution]:
         """Return the states along the PV curve. Free controls have their best setting throughout."""
-        moved = self.margin(solution).state if self._movable else None
-        start = self._flow.start_state(solution.values)
-        continuation = self._continuation(solution, moved, [] if moved else self._limits, fineness)
-        ceiling = self._growth(moved) if moved else self._ceiling
-        trace = continuation.trace(start, ceiling, beyond=beyond)
+        if self._movable and (moved := self.margin(solution).state):
+            newton = self._flow.newton(_values(solution), moved.values).holding(self._held_steps(moved))
+            start = self._flow.start_state(solution.values)
+            trace = self._continuation(newton, [], fineness).trace(start, self._growth(moved), beyond=beyond)
+        else:
+            trace = self._trace(solution, self._limits, self._ceiling, fineness, beyond)
         return [self._with(solution, self._flow.equations.by_block(state.rows)) for state in trace.states]
 
     def _true_margin(self, solution: Solution) -> Margin:
         """Trace the PV curve, or solve for the best setting of the free controls if there are any."""
-        start = self._flow.start_state(solution.values)
         if self._movable and (moved := self._best_move(solution)):
             return self._moved_margin(moved)
-        trace = self._continuation(solution, None, self._limits).trace(start, self._ceiling)
+        return self._traced_margin(solution)
+
+    def _traced_margin(self, solution: Solution) -> Margin:
+        trace = self._trace(solution, self._limits, self._ceiling)
         if not trace.states:
             return Margin(-1.0, trace.ending)
         state = self._with(solution, self._flow.equations.by_block(trace.states[-1].rows))
@@ -172,28 +185,48 @@ class MarginCase:
     def _growth(self, solution: Solution) -> float:
         return float(solution.values[self.growth][0])
 
-    def _continuation(
-        self, solution: Solution, moved: Solution | None, limits: list[Limit], fineness: float = 1.0
-    ) -> Continuation:
+    def _held_steps(self, state: Solution) -> Bounds:
+        return self.critical.steps.held_at(self.critical.steps.positions(state.values).round(6))
+
+    def _same_steps(self, first: Solution, second: Solution) -> bool:
+        steps = self.critical.steps
+        return np.allclose(steps.positions(first.values), steps.positions(second.values), rtol=0, atol=1e-6)
+
+    def _trace(
+        self, solution: Solution, limits: list[Limit], ceiling: float, fineness: float = 1.0, beyond: int = 0
+    ) -> Trace:
+        newton, start = self._flow.newton(_values(solution)), self._flow.start_state(solution.values)
+        continuation = partial(self._continuation, fineness=fineness)
+        if not self.critical.steps:
+            return continuation(newton, limits).trace(start, ceiling, beyond=beyond)
+        return SteppedCurve(self.critical.steps, newton, self.growth, continuation).trace(
+            start, limits, ceiling, beyond
+        )
+
+    def _continuation(self, newton: Newton, limits: list[Limit], fineness: float = 1.0) -> Continuation:
         point = self.point
         step_limits: dict[Block, float] = {network.vm: _VOLTAGE_STEP / fineness for network in point.networks.values()}
         step_limits |= {point.va: _ANGLE_STEP / fineness, self.growth: _GROWTH_STEP / fineness}
         # A regulating tcsc's susceptance has a pole not far beyond its range, which a step must not jump.
         step_limits |= {each.block: _TCSC_STEP * np.min(each.excess_unit) for each in limits if each.table == "tcsc"}
-        newton = self._flow.newton(_values(solution), moved.values if moved else None)
         voltage, no_load = point.networks["bus"].vm, {point.va: point.no_load_va}
-        return Continuation(self._flow.equations, newton, self.growth, step_limits, limits, voltage, no_load)
+        return Continuation(newton, self.growth, step_limits, limits, voltage, no_load)
 
     @cached_property
     def _move_program(self) -> Program:
         return Program(self._flow.outside.including(self.point.problem), -self.growth.expr, self._solver)
 
     def _best_move(self, solution: Solution) -> Solution | None:
-        """Maximise λ over the free controls, at the solution's dispatch."""
+        """Maximise λ over the free controls, at the solution's dispatch.
+
+        Controllers that step stay where they are at the end of the margin without any move.
+        """
         growth, rule = self.growth, self._flow.saturation
         held: Bounds = {each: (solution.values[each], solution.values[each]) for each in self._flow.outside.variables}
         held[growth] = np.array([GROWTH_RANGE[0]]), np.array([self._ceiling])
         origin, moves = self._with(solution, dict(self._flow.start(solution.values).items())), []
+        unmoved = (self._traced_margin(solution).state if self.critical.steps else None) or origin
+        held |= self._held_steps(unmoved)
         active_set: Bounds = {}
         for _ in range(_MOST_SWITCHES):
             found = self._move_program.solve(
@@ -210,6 +243,7 @@ class MarginCase:
         best = max(moves, key=self._growth, default=None)
         # The search is local, so the model's own point may lie further out.
         further = growth in solution.values and (best is None or self._growth(best) < self._growth(solution) - 1e-6)
+        further = further and self._same_steps(solution, unmoved)
         return solution if further and (rule is None or reached_limits(rule, solution)[1]) else best
 
     def _with(self, solution: Solution, values: dict[Block, Floats]) -> Solution:

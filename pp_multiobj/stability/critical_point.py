@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.data.controllers import acting_controllers
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model import build_elements, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching, VoltageControl
+from pp_multiobj.model.controls.steps import SteppingDevices
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
@@ -49,8 +48,7 @@ class CriticalPoint:
         self.point = Point(self.problem, grid, keeps_limits=False)
         self.growth = LoadGrowth(self.point, rules.direction)
         build_elements(self.point)
-        if self.point.stepped:
-            _refuse_steps(self.point)
+        self.steps = SteppingDevices(self.point.stepped)
         self.link = Link(
             self.point,
             parent,
@@ -82,15 +80,3 @@ class CriticalPoint:
         if holds or limit.table not in rules.free or limit.table in SIDES:
             return everywhere & holds
         return rules.free[limit.table][self.point.limit_positions(limit)]
-
-
-def _refuse_steps(point: Point) -> None:
-    """A margin is the end of a smooth curve, which each step would break."""
-    grid = point.grid
-    cure = "Use a ContinuousTapControl, or pass run_control=False to leave all controllers out"
-    faults = [
-        Fault("controller", label, "object", f"a loading margin cannot model a {type(controller).__name__}. {cure}")
-        for label, controller, rule, rows in acting_controllers(grid.tables, grid.options)
-        if rule.steps and rows["in_service"].any()
-    ]
-    raise InvalidNet(faults)

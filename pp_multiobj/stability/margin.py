@@ -66,7 +66,7 @@ def loading_margin(
         1.36
     """
     cases, present = margin_cases(net, LoadingMargin(*args, **kwargs), run_control)
-    return min(case.margin(present).value for case in cases)
+    return worst_case(cases, present).margin(present).value
 
 
 @time_limited
@@ -98,7 +98,7 @@ def nose_curve(
         1.36 8
     """
     cases, present = margin_cases(net, LoadingMargin(*args, **kwargs), run_control)
-    worst = min(cases, key=lambda case: case.margin(present).value)
+    worst = worst_case(cases, present)
     point, states = worst.point, worst.curve(present, _CURVE_FINENESS, _STEPS_PAST_THE_NOSE)
     nodes = point.grid.nodes["bus"].of_bus
     voltages = [np.append(state.values[point.networks["bus"].vm], np.nan)[nodes] for state in states]
@@ -106,6 +106,17 @@ def nose_curve(
     curve = pd.DataFrame(voltages, index=growth, columns=net.bus.index)
     curve.attrs["margin"] = worst.margin(present).value
     return curve
+
+
+def worst_case(cases: list[MarginCase], present: Solution) -> MarginCase:
+    """Return the case with the least margin, and warn if the grid might carry more with a wider band."""
+    worst = min(cases, key=lambda case: case.margin(present).value)
+    if (end := worst.margin(present)).ending == "controller step" and not end.stopped_by:
+        worst.point.grid.options.log.warn_of_call(
+            f"The loading margin ends at {end.value:.4g}, where the controllers come to no rest. A step may have "
+            "become wider than its band there, or lead to a state without a power flow"
+        )
+    return worst
 
 
 def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> tuple[list[MarginCase], Solution]:
@@ -131,4 +142,9 @@ def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> 
     cases = term.build_cases(point, settings.make_solver(grid))
     values = {variable: variable.start.clip(variable.lower, variable.upper) for variable in problem.variables}
     parameters = {parameter: parameter.value for parameter in problem.parameters}
-    return cases, Solution(Status.SOLVED, "power flow", "runpp", 0, 0.0, 1.0, dict(values.items()), {}, parameters)
+    present = Solution(Status.SOLVED, "power flow", "runpp", 0, 0.0, 1.0, dict(values.items()), {}, parameters)
+    # After an outage, the controllers start from where they have come to rest in the intact grid.
+    if point.stepped and (at_rest := cases[0].power_flow(present, 0.0)):
+        for own, twin in zip(point.stepped, cases[0].point.stepped, strict=True):
+            present.values[own.variable][own.entries] = at_rest.values[twin.variable][twin.entries]
+    return cases, present

@@ -12,7 +12,7 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.optim.deadline import time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.stability.margin import MarginKeywords, margin_cases
+from pp_multiobj.stability.margin import MarginKeywords, margin_cases, worst_case
 from pp_multiobj.stability.term import LoadingMargin
 
 _TABLES = ("line", "trafo", "impedance")
@@ -60,7 +60,7 @@ def offline_limits(
     if not 0 <= (reduction := finite_number(reduction, "reduction")) < 1:
         raise ValueError(f"reduction is a share from 0 to below 1, such as 0.1 for 10 %, not {reduction:g}")
     cases, present = margin_cases(net, LoadingMargin(**kwargs), run_control)
-    intact, worst = cases[0], min(cases, key=lambda case: case.margin(present).value)
+    intact, worst = cases[0], worst_case(cases, present)
     end = worst.margin(present)
     state = end.state if worst is intact else intact.margin_up_to(present, end.value).state
     if end.ending == "no solution" or state is None:

@@ -185,15 +185,13 @@ def test_the_points_of_a_front_replay_also_from_workers():
 
 
 @slow
-def test_a_continuous_tap_acts_up_to_the_margin_and_a_discrete_one_is_refused():
+def test_a_continuous_tap_acts_up_to_the_margin():
     net = CASES["continuous"](8.0)
     net.bus["min_vm_pu"] = 0.95
     net.load["scaling"] = 1 + mo.loading_margin(net, limits=["voltage"])
     flow = controlled_flow(net)
     assert flow.trafo.tap_pos[0] == -4
     assert flow.res_bus.vm_pu.min() == approx(0.95, abs=1e-5)
-    with pytest.raises(mo.InvalidNet, match="margin cannot model a DiscreteTapControl"):
-        mo.loading_margin(CASES["discrete"](8.0))
 
 
 class Droop(Controller):

@@ -74,7 +74,7 @@ class Newton:
     """
 
     def __init__(self, equations: Equations, given: Mapping[Block | Parameter, Floats], bounds: Bounds) -> None:
-        self._equations = equations
+        self.equations, self._values, self._bounds = equations, given, bounds
         self._given = np.concatenate([given[each] for each in equations.given])
         self._target, upper = (np.concatenate([bounds[block][side] for block in equations.blocks]) for side in (0, 1))
         equal, saturation = self._target == upper, equations.saturation
@@ -88,9 +88,13 @@ class Newton:
         self._equal = np.flatnonzero(equal)
         self._switching = np.zeros(0, dtype=int)
 
+    def holding(self, bounds: Bounds) -> "Newton":
+        """Return the same method with other bounds on some blocks."""
+        return Newton(self.equations, self._values, self._bounds | bounds) if bounds else self
+
     def solve(self, x: Floats, direction: Floats, level: float) -> CurvePoint | None:
         """Find the solution near `x` at which `direction @ x` is `level`, or return None."""
-        equations, (lower, upper), worst = self._equations, self._range, np.inf
+        equations, (lower, upper), worst = self.equations, self._range, np.inf
         patterns: list[Ints] = []
         solve, drift, self._switching = None, 0.0, np.zeros(0, dtype=int)
         for iteration in range(_MOST_ITERATIONS):
@@ -129,7 +133,7 @@ class Newton:
         At a limit-induced bifurcation the curve may turn back in every variable, but not in that row's q less its
         dv. That is the parameterisation here, and its direction is returned too.
         """
-        equations, chosen = self._equations, self._switching
+        equations, chosen = self.equations, self._switching
         if not len(chosen):
             return None
         x, jacobian = state.rows[: equations.size], equations.jacobian
@@ -150,7 +154,7 @@ class Newton:
 
     def _factorise(self, x: Floats, active: Ints, direction: Floats) -> Callable[[Floats], Floats] | None:
         """Return a solver for the Jacobian of the active rows, bordered by `direction`."""
-        jacobian, size = self._equations.jacobian, self._equations.size
+        jacobian, size = self.equations.jacobian, self.equations.size
         place = np.full(len(self._target), -1)
         place[active] = np.arange(len(active))
         used, last = place[jacobian.rows] >= 0, np.flatnonzero(direction)

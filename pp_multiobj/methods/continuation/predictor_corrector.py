@@ -7,10 +7,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, filled
-from pp_multiobj.methods.continuation.newton import CurvePoint, Equations, Newton
+from pp_multiobj.methods.continuation.newton import CurvePoint, Newton
 from pp_multiobj.optim.blocks import Block, Limit, Variable
 
-Ending: TypeAlias = Literal["nose", "limit", "max", "no solution"]
+Ending: TypeAlias = Literal["nose", "limit", "controller step", "max", "no solution"]
 
 _VIOLATED = 1e-6
 _ACCURACY = 1e-9
@@ -42,7 +42,6 @@ class Continuation:
 
     def __init__(
         self,
-        equations: Equations,
         newton: Newton,
         growth: Variable,
         step_limits: Mapping[Block, float],
@@ -51,6 +50,7 @@ class Continuation:
         no_load: Mapping[Variable, Floats],
     ) -> None:
         """`no_load` has the values that some variables take without any load. They give guesses at a low one."""
+        equations = newton.equations
         self._voltages = slice(equations.first[voltage], equations.first[voltage] + voltage.size)
         self._no_load = {equations.first[variable]: values for variable, values in no_load.items()}
         self._newton, self._size, self._at = newton, equations.size, equations.first[growth]
@@ -68,6 +68,10 @@ class Continuation:
 
     def growth(self, state: CurvePoint) -> float:
         return float(state.rows[self._at])
+
+    def broken(self, state: CurvePoint) -> Flags:
+        """Tell which rows of the limits a state violates."""
+        return self._beyond(state) > _VIOLATED
 
     def trace(self, x: Floats, ceiling: float, *, beyond: int = 0) -> Trace:
         """Start at `x`, or below it if it has no solution or breaks a limit. `beyond` adds steps past a nose."""
@@ -133,10 +137,10 @@ class Continuation:
         if (found := self._first_solution(x, along, start)) is None:
             return None, None
         least, first = found
-        is_broken = self._beyond(first) > _VIOLATED
+        is_broken = self.broken(first)
         watched: Flags = is_broken if is_broken.any() else ~is_broken
         state, further = first, (each for each in _LOAD_REDUCTIONS if each > least)
-        while (self._beyond(state)[watched] > _VIOLATED).any():
+        while self.broken(state)[watched].any():
             if (reduction := next(further, None)) is None:
                 return first, None
             state = self._solve_stable(state.rows[: self._size], along, (1 + start) * (1 - reduction) - 1) or state
