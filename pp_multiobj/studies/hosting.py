@@ -15,6 +15,7 @@ from pp_multiobj.arrays import Flags, Floats, Ints, pick, total
 from pp_multiobj.errors import Fault, InvalidNet, finite_number, true_or_false
 from pp_multiobj.grid.columns import UNITS, UNLIMITED
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.grid.per_unit import round_base, short_circuit_mva
 from pp_multiobj.grid.renewables import is_wind_or_sun
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.feasibility.least_violation import Method
@@ -157,7 +158,7 @@ def hosting_capacity(
         shares = np.ones((len(inputs.steps), supplied.sum()))
         if shape is not None:
             shares = read_shape(shape, inputs.steps, index[supplied])
-        new = NewUnits(unit_table, index[supplied], shares, min_cos_phi, q_model, grids[0].base_mva)
+        new = NewUnits(unit_table, index[supplied], shares, min_cos_phi, q_model, _unit_mw(inputs, grids[0]))
         with progress_bar("Hosting capacity", "bus", progress, total=supplied.sum()) as bar:
             found = _find(_Batches(inputs, new, together, timeout), bar.update)
     places = ["contingency"] if of_kind(settings.couplings, Contingencies) else []
@@ -169,6 +170,13 @@ def hosting_capacity(
         logger.warning("The solver failed at %d buses, such as bus %s, whose p_mw is blank", len(failed), failed[0])
     table.attrs["stopped_early"] = deadline().stopped_early
     return table
+
+
+def _unit_mw(inputs: Inputs, grid: Grid) -> float:
+    """Return the per-unit base. On that of a few households, rounding errors stall an OPF of hundreds of steps."""
+    if len(inputs.steps) <= FEW_STEPS or not inputs.links():
+        return grid.base_mva
+    return round_base(max(grid.base_mva, 3e-3 * short_circuit_mva(grid.tables)))
 
 
 def _read_buses(net: pandapowerNet, buses: Any) -> pd.Index:

@@ -31,7 +31,7 @@ T = TypeVar("T")
 FEW_STEPS = 24
 """So many steps are simply solved together."""
 MOST_BUS_STEPS = 250_000
-"""The most steps times buses in one OPF of these searches. In AC, that takes about 16 GB."""
+"""The most steps times buses in one OPF of these searches. In AC, that takes about 8 GB."""
 _LEEWAY_PU = 1e-7
 """A bus outside the usual band gets this much room, as the power flow that found its voltage has an error too."""
 

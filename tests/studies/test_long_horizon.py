@@ -120,6 +120,20 @@ def test_a_year_that_storage_links_is_refused_with_a_way_out_that_works():
     assert mo.hosting_capacity(net, 1, dc=True, **year).p_mw.item() == approx(14, abs=1e-4)
 
 
+def test_two_days_of_a_low_voltage_grid_with_a_battery():
+    """The battery adds to what fits while it idles, but no more than it can charge."""
+    simbench = pytest.importorskip("simbench")
+    net = simbench.get_simbench_net("1-LV-semiurb4--1-sw")
+    year = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    days = {key: each.iloc[152 * 96 : 154 * 96] for key, each in year.items() if key[0] != "storage"}
+    net.storage["p_mw"], rating = 0.0, net.storage.sn_mva.item()
+    idle = mo.hosting_capacity(net, 30, profiles=days, hours=0.25).p_mw.item()
+    limits = {"min_p_mw": -rating, "max_p_mw": rating, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    net.storage = net.storage.assign(controllable=True, soc_percent=50.0, **limits)
+    found = mo.hosting_capacity(net, 30, profiles=days, hours=0.25).p_mw.item()
+    assert idle - 1e-6 <= found <= idle + rating
+
+
 def test_the_net_s_own_sizes_may_help():
     net = nets.feeder(5.0, max_p_mw=10.0)
     pp.create_load(net, 1, 1.0, max_size_factor=9.0, size_eur_per_hour=2.0)
