@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cache
 from inspect import signature
 from numbers import Real
-from typing import Any, TypeAlias, TypedDict
+from typing import Any, TypedDict
 from zlib import crc32
 
 import numpy as np
@@ -19,6 +19,7 @@ from pp_multiobj.data.controllers import acting_controllers, refuse_controllers,
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Fault, InvalidNet
+from pp_multiobj.results.checksums import only_row, row_weights, scaled
 
 _SETTINGS = (
     *("element", "element_index", "side", "tol", "vm_set_pu", "vm_lower_pu", "vm_upper_pu", "check_tap_bounds"),
@@ -28,44 +29,45 @@ _SETTINGS = (
 _MODELS = ("q_model", "pqv_area")
 """Of these, a JSON or Excel file keeps only the names."""
 
-Sums: TypeAlias = dict[str, float | None]
-"""A checksum for each setting that is not blank, or None if a file has lost it."""
-
 
 class ControllerStamp(TypedDict):
-    """The controllers that an OPF had to obey, by their index as text, and the options which decide that."""
+    """The controllers that an OPF had to obey, and the options which decide that."""
 
     form: str
     run_control: bool
-    sums: dict[str, Sums]
+    labels: list[str]
+    sums: dict[str, list[float]]
+    """By setting, as for a table's column. One that a file has lost has []."""
 
 
 def stamp_controllers(net: pandapowerNet, options: Options) -> ControllerStamp:
-    sums = {}
-    for label, controller, _, rows in acting_controllers(Tables(net), options):
-        if rows["in_service"].any():
-            sums[str(label)] = _sums(controller) | {"level": _checksum(net["controller"].at[label, "level"])}
-    return {"form": options.form, "run_control": options.run_control, "sums": sums}
+    acting = [each for each in acting_controllers(Tables(net), options) if each.rows["in_service"].any()]
+    labels = [str(each.label) for each in acting]
+    cells = [_settings(each.controller) | {"level": net["controller"].at[each.label, "level"]} for each in acting]
+    weights, sums = row_weights(pd.Index(labels))[:, None] ** [1, 2], dict[str, list[float]]()
+    for name in dict.fromkeys(name for each in cells for name in each):
+        column = [each.get(name) for each in cells]
+        is_lost = name in _MODELS and any(isinstance(each, str) for each in column)
+        sums[name] = [] if is_lost else (np.array(list(map(_as_number, column))) @ weights).tolist()
+    return {"form": options.form, "run_control": options.run_control, "labels": labels, "sums": sums}
 
 
 def options_of(stamp: ControllerStamp) -> Options:
     return Options(form=stamp["form"], run_control=stamp["run_control"])
 
 
-def changed_controllers(net: pandapowerNet, stamp: ControllerStamp) -> Iterator[Fault]:
-    options = options_of(stamp)
-    then, now = stamp["sums"], stamp_controllers(net, options)["sums"]
-    for label in (label for label in then if label not in now):
+def changed_controllers(net: pandapowerNet, then: ControllerStamp) -> Iterator[Fault]:
+    now = stamp_controllers(net, options_of(then))
+    old, new = pd.Index(then["labels"]), pd.Index(now["labels"])
+    for label in old.difference(new):
         yield Fault("controller", label, "", "acted in the OPF, and is now gone, switched off or without a rule")
-    for label in [*(label for label in now if label not in then), *_without_rule(net, options)]:
-        if label not in then:
-            yield Fault("controller", label, "", "acts now, and did not in the OPF")
-    for label in (label for label in then if label in now):
-        for name in then[label] | now[label]:
-            old, new = then[label].get(name, 0.0), now[label].get(name, 0.0)
-            if old is not None and new is not None and not np.isclose(old, new, rtol=1e-12, atol=1e-9):
-                yield Fault("controller", label, "object", f"its {name} changed")
-                break
+    for label in new.union(_without_rule(net, options_of(then))).difference(old):
+        yield Fault("controller", label, "", "acts now, and did not in the OPF")
+    for name in then["sums"] | now["sums"] if set(old) == set(new) else ():
+        before, after = (each["sums"].get(name, [0.0, 0.0]) for each in (then, now))
+        if before and after and not np.allclose(before, after, rtol=1e-13, atol=1e-9):
+            row = only_row(new, np.subtract(after, before))
+            yield Fault("controller", row, "object", f"{'a' if row is None else 'its'} {name} changed")
 
 
 def _without_rule(net: pandapowerNet, options: Options) -> list[str]:
@@ -78,16 +80,10 @@ def _without_rule(net: pandapowerNet, options: Options) -> list[str]:
     return []
 
 
-def _sums(controller: Any) -> Sums:
+def _settings(controller: Any) -> dict[str, Any]:
     kind: type = type(controller)
     settings = {name: getattr(controller, name, None) for name in _setting_names(kind)}
-    sums: Sums = {"class": _checksum(kind.__name__)}
-    for name, value in settings.items():
-        if name in _MODELS and isinstance(value, str):
-            sums[name] = None
-        elif checksum := _checksum(value):
-            sums[name] = checksum
-    return sums
+    return {"class": kind.__name__} | {name: value for name, value in settings.items() if value is not None}
 
 
 @cache
@@ -98,11 +94,12 @@ def _setting_names(kind: type) -> list[str]:
     return list(dict.fromkeys([*_SETTINGS, *_MODELS, *arguments]))
 
 
-def _checksum(value: Any) -> float:
-    """Like the tables' checksums, it survives the rounding and the changes of type in a file."""
-    numbers = np.array(list(_numbers(value)), dtype=float)
-    scaled = np.where(np.isfinite(numbers), np.arcsinh(1e3 * numbers) + 0.6180339887, 0.0)
-    return float(scaled @ np.sqrt(np.arange(2, len(scaled) + 2)))
+def _as_number(value: Any) -> float:
+    """A blank and an infinite value add nothing, as a JSON file does not tell them apart."""
+    if value is None:
+        return 0.0
+    numbers = scaled(np.array(list(_numbers(value)), dtype=float))
+    return float(np.where(np.isfinite(numbers), numbers, 0.0) @ np.sqrt(np.arange(2, len(numbers) + 2)))
 
 
 def _numbers(value: Any) -> Iterator[Any]:

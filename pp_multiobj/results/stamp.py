@@ -1,18 +1,13 @@
 """The stamp that an OPF leaves on a net: checksums that show whether the net has changed since, and where.
 
-A column's checksum is the pair of sums Σ w·v and Σ w²·v, where v stands for a cell and w is a weight that follows from
-the row's index. Unlike a hash, the sums can be compared with a tolerance, so they survive the rounding, the sorting
-and the changes of type in a JSON or Excel file. If one cell changes, the ratio of the two differences is its weight.
 The stamp is one string, so every file format of pandapower keeps it, and no tool mistakes it for a table.
 """
 
 import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-from zlib import crc32
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 
@@ -24,6 +19,7 @@ from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import as_labels, as_numbers
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES, UNLIMITED, UNSUPPORTED_TABLES, Column
+from pp_multiobj.results.checksums import only_row, row_weights, scaled, words_as_numbers
 from pp_multiobj.results.controller_stamp import ControllerStamp, stamp_controllers
 
 STAMP_KEYS = _SAVED, _HIDDEN = "OPF_checksums", "_OPF_checksums"
@@ -69,7 +65,7 @@ def result_checksum(net: pandapowerNet) -> float:
     """Any other OPF leaves other powers or multipliers. Voltages do not count: a user may move them as a start."""
     columns = columns_of(net.res_bus, lambda name: name in ("p_mw", "lam_p")).values()
     cells = np.concatenate([as_numbers(raw)[0] for raw in columns])
-    return float(_scaled(cells[np.isfinite(cells)]).sum())
+    return float(scaled(cells[np.isfinite(cells)]).sum())
 
 
 def input_checksums(net: pandapowerNet, secured: bool) -> Checksums:
@@ -98,20 +94,14 @@ def changes(net: pandapowerNet, then: Checksums, now: Checksums) -> Iterator[Fau
         # A flag decides which other cells count, so the first one that changed is named alone.
         flags = [name for name, column in TABLES.get(table, {}).items() if column.kind == "flag" and name in gaps]
         for name in flags[:1] or gaps:
-            row = _only_row(net[table].index, gaps[name]) if name else None
+            row = only_row(net[table].index, gaps[name]) if name else None
             yield Fault(table, row, name, "changed in several rows" if name and row is None else "changed")
-
-
-def _only_row(index: pd.Index, difference: Floats) -> Any:
-    miss = np.abs(_weights(index) * difference[0] - difference[1])
-    fitting = np.flatnonzero(miss <= 1e-11 + 1e-13 * len(index))
-    return index[fitting[0]] if len(fitting) == 1 else None
 
 
 def _table_sums(net: pandapowerNet, table: str, columns: dict[str, Column]) -> dict[str, list[float]]:
     """A blank, a default, a cell that is not read and a missing column all add nothing."""
     frame = net[table]
-    weights = _weights(frame.index)[:, None] ** [1, 2]
+    weights = row_weights(frame.index)[:, None] ** [1, 2]
     sums: dict[str, list[float]] = {str(name): [] for name in frame.columns.tolist() if name not in columns}
     sums["index"] = [*weights.sum(axis=0).tolist(), len(weights)]
     if cells := {name: _numbers(raw, columns[name]) for name, raw in columns_of(frame, columns.__contains__).items()}:
@@ -121,47 +111,24 @@ def _table_sums(net: pandapowerNet, table: str, columns: dict[str, Column]) -> d
         unread = unread_cells(net, table, cells)
         counts = (np.abs(values) < largest[:, None]) & (values != default[:, None])
         counts &= ~np.array([unread[name] for name in cells])
-        pairs = np.where(counts, _scaled(values), 0.0) @ weights
+        pairs = np.where(counts, scaled(values), 0.0) @ weights
         sums |= {name: pair for name, pair in zip(cells, pairs.tolist(), strict=True) if pair[0]}
     return sums
-
-
-def _scaled(values: Floats) -> Floats:
-    """The logarithmic scale lets a small cell count beside a large one, and the offset tells zero from blank."""
-    return np.arcsinh(1e3 * values) + 0.6180339887
 
 
 def _numbers(raw: NDArray[Any], column: Column) -> Floats:
     if column.kind == "object":
         return np.array([_steps_as_number(each) for each in raw])
     if column.kind == "label":
-        return _words_as_numbers(as_labels(raw), ("",))
+        return words_as_numbers(as_labels(raw), ("",))
     if column.kind == "text":
-        return _words_as_numbers(raw, (*_BLANK_WORDS, str(column.default).lower()))
+        return words_as_numbers(raw, (*_BLANK_WORDS, str(column.default).lower()))
     return raw if raw.dtype.kind in "fiub" else as_numbers(raw)[0]
-
-
-def _words_as_numbers(raw: NDArray[Any], blanks: tuple[str, ...]) -> Floats:
-    codes, words = pd.factorize(raw)
-    numbers = [np.nan if word.lower() in blanks else crc32(word.encode()) for word in map(str, words)]
-    return np.array([*numbers, np.nan])[codes]
 
 
 def _steps_as_number(points: Any) -> float:
     try:
-        steps = _scaled(as_steps(points).ravel().clip(-UNLIMITED, UNLIMITED))
+        steps = scaled(as_steps(points).ravel().clip(-UNLIMITED, UNLIMITED))
     except (TypeError, ValueError):
         return np.nan
     return float(steps @ np.sqrt(np.arange(2, len(steps) + 2)))
-
-
-def _weights(index: pd.Index) -> Floats:
-    """Return a number between 1 and 2 for each label, which looks random."""
-    labels = index.to_numpy()
-    if labels.dtype.kind not in "iu":
-        numbers, unreadable = as_numbers(labels)
-        labels = np.nan_to_num(_words_as_numbers(labels, ()) if unreadable.any() else numbers).astype(np.int64)
-    # Not pandas' hash, which may change while a stamp lies in a file.
-    mixed = (labels.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return 1 + mixed / 2.0**64
