@@ -13,7 +13,8 @@ from pp_multiobj.model.elements.groups import tap_members
 from pp_multiobj.model.network.voltage_band import DEFAULT_BAND, VOLTAGE_RANGE, buses_in_default_band, missing_band
 
 NEIGHBOUR_SOURCE = dict.fromkeys(("va_degree", "co2_t_per_mwh", "up_eur_per_mw", "down_eur_per_mw"), 0.0)
-"""The cells of an ext_grid that an operator adds to stand for a neighbour. It counts in no term."""
+"""The cells of an ext_grid that an operator adds to stand for a neighbour. It counts in no term, and idles no tap."""
+NEIGHBOUR_SOURCE["stands_for_neighbour"] = 1.0
 
 
 def state_defaults(part: pandapowerNet, whole: Grid, area: Any) -> None:

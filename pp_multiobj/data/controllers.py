@@ -1,7 +1,7 @@
 """The controllers in `net.controller`: which of them act in a study, and the refusal of those it cannot model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,10 +97,12 @@ def acting_rows(net: pandapowerNet, options: Options) -> pd.DataFrame:
     return net["controller"].loc[[each.label for each in acting_controllers(Tables(net), options)]]
 
 
-def refuse_controllers(net: pandapowerNet, options: Options, by: str = "") -> None:
+def refuse_controllers(
+    net: pandapowerNet, options: Options, by_areas: Callable[[ActingController, Tables], str] | None = None
+) -> None:
     """Raise `InvalidNet` for each controller that would act in `runpp(run_control=True)`, and cannot be modelled.
 
-    `by` names a study that can model none.
+    `by_areas` says why the operator of an area cannot model one that the OPF of the whole net can.
     """
     problems = {
         label: f"the OPF cannot model a {type(controller).__name__}"
@@ -108,23 +110,24 @@ def refuse_controllers(net: pandapowerNet, options: Options, by: str = "") -> No
         if rule_of(controller) is None and not (only_sets_values(controller) or _is_idle(net, controller, options))
     }
     problems |= _without_device(net, options)
+    tables = Tables(net)
     taken: dict[tuple[str, int], Any] = {}
     levels: dict[Any, set[float]] = {}
-    for label, controller, rule, rows in acting_controllers(Tables(net), options):
+    for label, controller, rule, rows in acting_controllers(tables, options):
         if not len(rows := rows.where(rows["in_service"])):
             continue
         name = type(controller).__name__
         others = {taken.setdefault((rows.table, at), label) for at in rows.positions.tolist()} - {label}
         levels[label] = set(np.atleast_1d(net["controller"].at[label, "level"]).tolist())
         first = next(iter(levels))
-        if by:
-            problems[label] = f"{by} cannot model a {name}"
-        elif others:
+        if others:
             problems[label] = f"this {name} sets a {rows.table} that controller {others.pop()} sets too"
         elif levels[label] != levels[first]:
             problems[label] = f"this {name} has another level than controller {first}, but in the OPF all act together"
         elif objection := rule.objection(controller, rows):
             problems[label] = f"the OPF cannot model this {name}: {objection}"
+        elif by_areas and (objection := by_areas(ActingController(label, controller, rule, rows), tables)):
+            problems[label] = f"the operator of an area cannot model this {name}: {objection}"
     if problems:
         raise InvalidNet([Fault("controller", at, "object", f"{why}. Pass {_WAY_OUT}") for at, why in problems.items()])
 

@@ -4,8 +4,6 @@ import nets
 import pandapower as pp
 import pandas as pd
 import pytest
-from area_nets import two_areas
-from controlled_nets import TAPS
 from pandapower import control
 from pandapower.timeseries import DFData, run_timeseries
 from pytest import approx
@@ -71,20 +69,6 @@ def test_every_study_refuses_it_and_takes_the_way_out(net, study):
     with pytest.raises(mo.InvalidNet, match="LazyTapControl"):
         STUDIES[study](net)
     STUDIES[study](net, run_control=False)
-
-
-@pytest.mark.parametrize(
-    "study", [mo.split_areas, mo.run_distributed_opp, mo.run_reactive_dispatch, mo.run_decentralized_opp]
-)
-def test_the_studies_by_area_refuse_those_that_have_a_rule_too(study):
-    control.ContinuousTapControl(net := with_tap(two_areas("trafo")), 0, 1.0)
-    with pytest.raises(mo.InvalidNet, match=r"(run|areas) cannot model a ContinuousTapControl"):
-        study(net)
-
-
-def with_tap(net):
-    net.trafo = net.trafo.assign(**TAPS)
-    return net
 
 
 def test_two_on_one_device_and_two_levels_are_refused(net):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_multiobj.areas.controllers import hand_over_controllers
 from pp_multiobj.areas.decentralised.ties import TieLines
 from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE, state_defaults
 from pp_multiobj.areas.partition import Partition, labelled
@@ -37,6 +38,7 @@ class AreaGrid:
         self._net = partition.net
         self._part = part = partition.cut(area, with_ties=True, with_stubs=True)
         state_defaults(part, whole.grid, area)
+        hand_over_controllers(part, partition, whole.grid.options, area)
         for buses in (part[table] for table in BUS_TABLES if len(part[table])):
             buses["zone"] = buses["zone"].astype(object).where(buses["zone"].isin([area]), BEYOND)
         sources = self._cut_branches(ties)

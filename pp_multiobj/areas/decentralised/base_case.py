@@ -13,7 +13,9 @@ from pp_multiobj.errors import Infeasible, InvalidNet
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import given_degree
+from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model import ELEMENTS, build_point, voltage_holders
+from pp_multiobj.model.controls.control_loop import add_control_loop
 from pp_multiobj.model.elements.units import UNIT_TABLES
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.backends.selection import Solver
@@ -29,14 +31,15 @@ _NOT_IN_RUNPP = ("discrete_taps", "init", "OPF_FLOW_LIM", "trafo_loading", "run_
 
 
 def own_power_flow(grid: Grid, solver: Solver, holds_exports: bool) -> dict[str, Any]:
-    """Return the result tables at the net's own set points, without Q limits.
+    """Return the result tables at the net's own set points, with its controllers and without Q limits.
 
     If there is no AC power flow, the DC power flow serves only where the net itself states all powers that are held.
     """
     net = grid.tables.net
     unread = {name: getattr(grid.options, name) for name in _NOT_IN_RUNPP}
     as_in_runpp = replace(read_options(net, "ac", {}), **unread) == grid.options
-    suits_runpp = as_in_runpp and not any(len(grid.tables[table]) for table in _FRAGILE_IN_RUNPP)
+    is_fragile = any(len(grid.tables[table]) for table in _FRAGILE_IN_RUNPP)
+    suits_runpp = as_in_runpp and not (is_fragile or grid.controllers)
     tables = ({} if suits_runpp else _solve_model(grid, solver)) or power_flow(net)
     if not tables:
         try:
@@ -77,9 +80,11 @@ def _solve_model(grid: Grid, solver: Solver) -> dict[str, Any]:
         logger.info("The net's own set points are incomplete: %s", error)
         return {}
     _hold_set_points(point)
+    add_control_loop(point)
     # Sources at one bus can trade any amount of Mvar, on which the solver would diverge. Elsewhere this has no effect.
     q = stack([each.expr for (_, name), owned in point.variables.items() if name.startswith("q_") for _, each in owned])
-    solution = Program(point.problem, total(q**2), solver).solve(persist=False)
+    program = Program(point.problem, total(q**2), solver)
+    solution = minimise(program, 1.0) if grid.controllers else program.solve(persist=False)
     found = point.outputs.evaluate(solution) if solution.solved else {}
     return {f"res_{table}": pd.DataFrame(columns, tables[table].labels) for table, columns in found.items()}
 

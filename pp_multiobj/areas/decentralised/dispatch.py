@@ -12,7 +12,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.schedule import AreaSchedule
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.controllers import refuse_controllers
+from pp_multiobj.data.controllers import acting_rows, refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.tables import read_tables
@@ -56,7 +56,9 @@ class ReactiveDispatch(Study):
         # As in a power flow, a slack gen balances even if it is not controllable. It then keeps its voltage.
         tables, copied = read_tables(net), snapshot(net)
         tables.raise_faults()
-        refuse_controllers(net, settings.options(net), by="a reactive dispatch by areas")
+        refuse_controllers(net, settings.options(net))
+        # The base case has no device with `optimize`, and must not wake the controller of one.
+        copied["controller"] = acting_rows(net, settings.options(net))
         gens = tables["gen"]
         self._fixed_slacks = gens.labels[gens["slack"] & ~gens["controllable"]]
         if len(self._fixed_slacks):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.areas.controllers import refuse_beyond_an_area
 from pp_multiobj.areas.decentralised.arguments import check_arguments, read_loads
 from pp_multiobj.areas.decentralised.dispatch import AreaObjective, ReactiveDispatch, dispatch_settings, term_of
 from pp_multiobj.areas.decentralised.equivalents import Equivalent
@@ -124,6 +125,7 @@ def run_decentralized_opp(
     loads = read_loads(iterations, load_profile, None if nets is None else len(nets))
     check_arguments(objective, memory, initial, tolerance, keywords)
     check_executor(executor, timeout)
+    refuse_beyond_an_area(net, settings.options(net))
     try:
         study = ReactiveDispatch(net, settings, earlier)
     except Infeasible as error:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.areas.controllers import refuse_beyond_an_area
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.errors import InvalidNet
@@ -87,7 +87,7 @@ def refuse_fixed_angles(grid: Grid) -> None:
 
 def _check(net: pandapowerNet, options: Options) -> Grid:
     grid, partition = read_grid(net, options), Partition(net)
-    refuse_controllers(net, options, by="a decentralised run")
+    refuse_beyond_an_area(net, options)
     refuse_fused_ties(grid.tables, partition.ties)
     partition.refuse_unowned_trafo3ws(grid)
     refuse_fixed_angles(grid)

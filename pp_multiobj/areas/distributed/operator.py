@@ -13,7 +13,6 @@ from pp_multiobj.areas.distributed.area_prices import UnitPrices, opening_prices
 from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.potential import PotentialPenalty, nodes_at, reference_bounds, susceptance
 from pp_multiobj.arrays import Floats, stack
-from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Rows, as_numbers, require_net
@@ -90,7 +89,6 @@ class Operator:
             raise ValueError("Operators cannot agree on a least violation, so soft_limits is for rundcopp only")
         self.net, self.area = net, own_area(net)
         self._study = Study(snapshot(net), read_settings(True, keywords, constraints=constraints), {})
-        refuse_controllers(net, self._study.grid.options, by="a distributed run")
         self._objective = Cost() if objective is None else as_objective(objective)
         self._build()
         self._signal = Signal()

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias, Unpack
 
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.areas.controllers import refuse_beyond_an_area
 from pp_multiobj.areas.distributed.coordinator import check_settings
 from pp_multiobj.areas.distributed.exact.operator import InteriorPointOperator
 from pp_multiobj.areas.distributed.exact.run import agree_exactly
@@ -20,7 +21,6 @@ from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
@@ -176,7 +176,7 @@ def _run(
     _refuse_terms_that_do_not_add_up(objectives)
     keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=dc) if method == "interior_point" else Operator
-    refuse_controllers(net, study.grid.options, by="a distributed run")
+    refuse_beyond_an_area(net, study.grid.options)
     refuse_sizes(net, "a distributed run")
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.areas.controllers import hand_over_controllers, refuse_beyond_an_area
 from pp_multiobj.areas.defaults import state_defaults
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS, SIDES
 from pp_multiobj.data.new_rows import append_rows
@@ -42,7 +42,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
 
     Rows keep their indices. Each tie line ends at a nameless boundary bus of its own, which has `border` set, the
     neighbour's zone and a free, unlimited source. A tie line's cost, and the setting of a device on it, stay with the
-    area of its from bus.
+    area of its from bus. Each area gets the controllers of its own devices.
 
     Args:
         net: The whole grid, with its areas in `bus.zone` and `bus_dc.zone`. It is left as it is.
@@ -63,7 +63,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
     """
     Partition(net)
     settings = read_settings(False, {}, run_control=run_control)
-    refuse_controllers(net, settings.options(net), by="a distributed run")
+    refuse_beyond_an_area(net, settings.options(net))
     refuse_sizes(net, "a distributed run")
     points, refusals = [], []
     for form in ("dc", "ac"):
@@ -77,7 +77,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
 
 
 def split(point: Point, *others: Point) -> dict[Any, pandapowerNet]:
-    """Split the net of a built model. `others` are models of the same net for the other kind of OPF."""
+    """Split the net of a built model. `others` are models of the same net for the other kind of OPF, with AC last."""
     net = _made_explicit(point)
     for each in (point, *others):
         for table in (table for table in BUS_TABLES if len(net[table])):
@@ -91,6 +91,7 @@ def split(point: Point, *others: Point) -> dict[Any, pandapowerNet]:
     for area in partition.areas:
         parts[area] = part = partition.cut(area, with_ties=True)
         state_defaults(part, point.grid, area)
+        hand_over_controllers(part, partition, (point, *others)[-1].grid.options, area)
         _release_devices(part, partition, area)
         _add_borders(part, area)
         for buses in (part[table] for table in BUS_TABLES):

@@ -1,5 +1,6 @@
 """What pandapower's two tap controllers have in common."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,9 @@ def raising_step(rows: Rows, controllers: NDArray[Any]) -> Floats:
 
 
 def is_idle(grid: Grid, buses: Ints, controllers: NDArray[Any]) -> Flags:
-    """Tell which controllers watch a dead bus, or only buses with an ext_grid."""
-    at_ext_grid = np.isin(buses, grid.live("ext_grid")["bus"])
+    """Tell which controllers watch a dead bus, or only buses with an ext_grid. One for a neighbouring area is none."""
+    ext_grids = grid.live("ext_grid")
+    in_net = replace(ext_grids, positions=ext_grids.own_positions)
+    at_ext_grid = np.isin(buses, ext_grids["bus"][grid.tables.numbers(in_net, "stands_for_neighbour") != 1])
     owner = np.unique(list(map(id, controllers)), return_inverse=True)[1]
     return (np.bincount(owner, ~at_ext_grid)[owner] == 0) | (grid.nodes["bus"].of_bus[buses] < 0)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.areas.controllers import refuse_beyond_an_area
 from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE
 from pp_multiobj.areas.distributed.exact.messages import Interface
 from pp_multiobj.areas.distributed.operator import is_border, own_area
 from pp_multiobj.areas.distributed.split import FIXED, potentials
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.new_rows import append_rows
@@ -55,7 +55,7 @@ class AreaPart:
                 f"This net lacks the column {fixed}. Make it with split_areas, from a net that has this OPF."
             )
         own, self._ends, self._sources = _without_foreign_ties(net, self.area)
-        refuse_controllers(net, settings.options(net), by="a distributed run")
+        refuse_beyond_an_area(net, settings.options(net))
         self.study = Study(own, settings, {})
         self.border_sources = {_SOURCES[table][0]: each for table, each in self._sources.items()}
         self.terminals = self._find_terminals()

@@ -48,7 +48,7 @@ class Strategy:
         own, party = self._study.solver, Party(self._model, channel, self.iterate)
         for precise in (False, True):
             solver = JointSolver(own.name, own.options, replace(own.hints, precise=precise), team=team, party=party)
-            if not (found := self._solve(problem, level, solver)):
+            if not (found := self._generate_and_solve(problem, level, solver)):
                 return
             fault = self._check(found)
             if not team.any(bool(fault)):
@@ -63,7 +63,7 @@ class Strategy:
             raise ValueError(_NO_MARGIN)
         quantity = study.terms.quantity(self._objective)
         problem = study.problem.including(*quantity.support)
-        if problem.lazy or problem.reviews or study.terms.critical_points:
+        if problem.reviews or study.terms.critical_points:
             raise ValueError(_NO_MARGIN)
         prices = exchange(Contribution("median", [usual_price(study.terms, self._objective)]))
         scale = (prices.sums[0] if prices.sums else 1.0) * study.point.base
@@ -82,6 +82,15 @@ class Strategy:
         for block, node in shared:
             block.lower[node] = block.upper[node] = 0.0
         problem.keep_limits(lambda limit: ~np.isin(limit.rows, [at for block, at in shared if block is limit.block]))
+
+    def _generate_and_solve(self, problem: Problem, level: Level, solver: JointSolver) -> Solution | None:
+        """All operators solve again if one of them has a lazy constraint to add, as at a jump of a Q(U) curve."""
+        while found := self._solve(replace(problem.with_generated(), lazy=[]), level, solver):
+            if not solver.team.any(np.array([each.generate(found) for each in problem.lazy], dtype=bool)):
+                break
+            for each in problem.lazy:
+                each.owner.absorb_generated()
+        return found
 
     def _solve(self, problem: Problem, level: Level, solver: JointSolver) -> Solution | None:
         def method(problem: Problem, start: Solution | None) -> list[Solution]:
