@@ -14,6 +14,7 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.branches import TwoPorts
 from pp_multiobj.grid.columns import INFEED_SIGNS, TABLES
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.controls.gradual import GradualSetting
 from pp_multiobj.model.controls.steps import SteppedSetting
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.forms.form import Flows
@@ -83,6 +84,8 @@ class Point:
         """By table and name of a result or setting, the rows in which it follows from a controller's rule."""
         self.stepped: list[SteppedSetting] = []
         """The settings that controllers move in steps. No equation holds them, so whoever solves must fix them."""
+        self.gradual: list[GradualSetting] = []
+        """The settings that controllers move bit by bit, if others step meanwhile."""
         self.registered_draws: list[tuple[str, Draw]] = []
         """What the devices of `register` take, by bus table. No standard result column has it."""
         self.saturations: list[Saturation] = []

@@ -16,7 +16,8 @@ from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
-from pp_multiobj.model.controls.steps import StepPath, SteppingDevices
+from pp_multiobj.model.controls.run_control import ControlLoop
+from pp_multiobj.model.controls.steps import StepPath
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
 from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
@@ -80,7 +81,8 @@ class ContingencyState:
         self._limit_slacks()
         switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
         self.q_limits = QLimits(link, switching)
-        self.steps = SteppingDevices(point.stepped)
+        self._loop = ControlLoop(point)
+        self.steps = self._loop.steps
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()
         self._limit_loads_at_nominal_voltage()
@@ -207,7 +209,7 @@ class ContingencyState:
     def solve(self, values: Values, moves: Moves | None = None, start: Floats | None = None) -> FlowResult:
         """Return the power flow at the intact grid's `values`, by Newton's method from `start` or from that state.
 
-        Controllers step from their positions in the intact grid.
+        Controllers move from their settings in the intact grid.
         """
         flow = self.power_flow
         x = flow.start_state(values) if start is None else start[: flow.equations.size]
@@ -227,19 +229,22 @@ class ContingencyState:
             return FlowResult(*self.q_limits.enforce(partial(solve_pass, {}), flow.equations.first))
         found = FlowResult(None, 0 * self.q_limits.rows)
 
-        def voltages(positions: Floats) -> Floats | None:
+        def solve_held(positions: Floats, held: Bounds) -> Values | None:
             nonlocal found
-            solve_held = partial(solve_pass, self.steps.held_at(positions))
-            found = FlowResult(*self.q_limits.enforce(solve_held, flow.equations.first))
-            return None if found.rows is None else self.steps.voltages(flow.equations.by_block(found.rows))
+            one_pass = partial(solve_pass, self.steps.held_at(positions) | held)
+            found = FlowResult(*self.q_limits.enforce(one_pass, flow.equations.first))
+            return None if found.rows is None else flow.equations.by_block(found.rows)
 
-        path = self.steps.run(self.first_positions(values), voltages)
-        return FlowResult(found.rows if path else None, found.saturated, path)
+        if (path := self._loop.path(*self._before_outage(values), solve_held)) is None:
+            return FlowResult(None, found.saturated)
+        return FlowResult(found.rows, found.saturated, self._loop.untimed(path, solve_held))
 
-    def first_positions(self, values: Values) -> Floats:
-        """Return where the stepping controllers start after the outage."""
-        rule = self.steps.rule
-        return np.where(rule.restarts, rule.start, self.steps.positions(self.power_flow.start(values)).round(6))
+    def _before_outage(self, values: Values) -> tuple[Floats, Floats]:
+        """Return the positions and the gradual settings from which the controllers start."""
+        rule, flow = self.steps.rule, self.power_flow
+        before = flow.equations.by_block(self.rows_at(values, flow.start_state(values)))
+        positions = np.where(rule.restarts, rule.start, self.steps.positions(before).round(6))
+        return positions, self._loop.gradual.read(before, "value")
 
     def held_steps(self, rows: Floats) -> Bounds:
         """Return the bounds that keep the stepping controllers where they are in `rows`."""
@@ -249,6 +254,8 @@ class ContingencyState:
         """Tell whether `rows` are the state with the controllers too, as none would take a step."""
         if not self.steps:
             return True
+        if self._loop.gradual:  # on whose way a step may come
+            return False
         values, rule = self.power_flow.equations.by_block(rows), self.steps.rule
         positions = self.steps.positions(values)
         first = np.where(rule.restarts, rule.start, positions)

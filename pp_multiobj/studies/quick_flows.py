@@ -5,7 +5,7 @@ with one Jacobian. A solution within all bounds proves that a step is feasible. 
 the controls stay nearly where they are.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields, replace
 from itertools import product
 from typing import cast
@@ -18,11 +18,11 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, stack
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.model.controls.steps import MOST_CONTROL_STEPS, SteppingDevices
+from pp_multiobj.model.controls.run_control import ControlLoop
 from pp_multiobj.model.elements.capability import depends_on_p_limits
 from pp_multiobj.model.elements.units import POWER_COLUMNS
 from pp_multiobj.multiperiod.profiles import Profiles
-from pp_multiobj.optim.blocks import Bounds, Parameter
+from pp_multiobj.optim.blocks import Block, Bounds, Parameter
 from pp_multiobj.optim.choice import IntegerEntries
 from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.functions import first_entries
@@ -48,6 +48,7 @@ _AT_ONCE, _STEPS_IN_CHUNK, _ROWS_IN_CHUNK = 32, 4096, 1_000_000
 _MISMATCH = 1e-8
 _ITERATIONS, _JACOBIANS = 12, 4
 _HALVINGS = 6
+_GRADUAL_PARTS = ("value", "start", "following", "at_rest")
 _CONTROL_WEIGHT = 1e-8
 """How readily a control moves, beside a voltage or a slack's power."""
 
@@ -94,15 +95,20 @@ class QuickFlows:
             stack([each.expr for each in part]) for part in (problem.variables, problem.parameters, problem.constraints)
         )
         self._size = x.numel()
-        stepped = study.point.stepped
-        self._stepping = SteppingDevices(stepped)
+        stepped, gradual = study.point.stepped, study.point.gradual
+        self._loop = ControlLoop(study.point)
+        self._stepping = self._loop.steps
         self._settings = join([self._first[each.variable] + each.entries for each in stepped])
-        self._watched = join([self._first[each.watched] + np.arange(each.watched.size) for each in stepped])
+        self._watched = self._places(each.watched for each in stepped)
+        self._gradual = {part: self._places(getattr(each, part) for each in gradual) for part in _GRADUAL_PARTS}
         self._rows = Evaluator(ca.Function("rows", [x, p], [ca.densify(g)]).expand().map(_AT_ONCE), 0)
         self._jacobian = Evaluator(ca.Function("jacobian", [x, p], [ca.jacobian(g, x)]), 0)
         self._unit = np.ones(self._size + g.numel())
         for limit in (each for each in problem.limits if each.block in self._first):
             self._unit[self._first[limit.block] + limit.rows] = filled(limit.excess_unit, len(limit.rows))
+
+    def _places(self, blocks: Iterable[Block]) -> Ints:
+        return join([self._first[each] + np.arange(each.size) for each in blocks])
 
     def excess(self, steps: Ints, sizes: Bounds, reference: int) -> Floats:
         """Return how far each step is beyond its worst limit: 0 if it keeps all, and inf without a power flow.
@@ -112,7 +118,7 @@ class QuickFlows:
         every = self._problem.bounds() | sizes
         self._start = self._solve(reference, sizes)
         self._lower, self._upper = (np.concatenate([every[block][side] for block in self._blocks]) for side in (0, 1))
-        self._sizes = join([self._first[each] + np.arange(each.size) for each in sizes])
+        self._sizes = self._places(sizes)
         whole = [self._first[each.variable] + each.rows for each in cast(list[IntegerEntries], self._problem.choices)]
         held = join([*whole, self._settings])
         self._lower[held] = self._upper[held] = np.round(self._start[held])
@@ -148,16 +154,23 @@ class QuickFlows:
 
     def _control_loop(self, steps: Ints, shares: Floats) -> tuple[Floats, Floats]:
         """Return the excess and the positions at which the controllers come to rest, at these shares of the sizes."""
-        excess, moving = np.full(len(steps), np.inf), np.arange(len(steps))
-        positions = np.tile(self._stepping.rule.start, (len(steps), 1))
-        for _ in range(MOST_CONTROL_STEPS):
-            beyond, voltages = self._flow(steps[moving], shares[moving], positions[moving])
-            moved = self._stepping.after_step(positions[moving], voltages)
-            rests = (moved == positions[moving]).all(axis=1) | np.isinf(beyond)
-            excess[moving[rests]], positions[moving] = beyond[rests], moved
-            if not len(moving := moving[~rests]):
-                break
-        return excess, positions
+        excess = np.full(len(steps), np.inf)
+
+        def flows(at: Ints, positions: Floats, gradual: Floats | None) -> tuple[Floats, Floats]:
+            excess[at], rows = self._flow(steps[at], shares[at], positions, gradual)
+            return rows[:, self._watched], rows[:, self._gradual["following"]]
+
+        positions, rests = self._loop.run(
+            np.tile(self._stepping.rule.start, (len(steps), 1)), self._gradual_starts(steps, shares), flows
+        )
+        return np.where(rests, excess, np.inf), positions
+
+    def _gradual_starts(self, steps: Ints, shares: Floats) -> Floats:
+        if not (len(steps) and self._loop.gradual):
+            return np.zeros((len(steps), len(self._gradual["start"])))
+        x = np.tile(self._start, (len(steps), 1))
+        x[:, self._sizes] = self._lower[self._sizes] * shares[:, None]
+        return self._evaluate(x, self._parameters(steps))[:, self._gradual["start"] - self._size]
 
     def stands_for(self, other: Study, step: int) -> bool:
         """Tell whether it has the equations of a model that was built for this step. A rule may read any cell."""
@@ -213,29 +226,34 @@ class QuickFlows:
                 blank = np.minimum(upper, 0.0) if column == "p_mw" else -np.inf
                 yield self._first[variable] + entries, np.where(np.isnan(lower), blank, lower), upper
 
-    def _flow(self, steps: Ints, shares: Floats, positions: Floats) -> tuple[Floats, Floats]:
-        """Return the excess and the controllers' voltages, at these shares of the sizes and these positions."""
+    def _flow(
+        self, steps: Ints, shares: Floats, positions: Floats, gradual: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the excess and all rows, at these shares of the sizes and these settings of the controllers."""
         if not len(steps):
-            return np.zeros(0), np.zeros(positions.shape)
-        size, weights = self._size, self._weights(self._lower, self._upper)
-        lower, upper = np.tile(self._lower, (len(steps), 1)), np.tile(self._upper, (len(steps), 1))
+            return np.zeros(0), np.zeros((0, len(self._lower)))
+        size, lower, upper = self._size, np.tile(self._lower, (len(steps), 1)), np.tile(self._upper, (len(steps), 1))
+        if gradual is not None:
+            lower[:, self._gradual["at_rest"]], upper[:, self._gradual["at_rest"]] = -np.inf, np.inf
+            lower[:, self._gradual["value"]] = upper[:, self._gradual["value"]] = gradual
+        weights = self._weights(lower[0], upper[0])
         for at, own_lower, own_upper in self._ranges(steps):
             lower[:, at], upper[:, at], weights[at] = own_lower, own_upper, 0.0
         for side in (lower, upper):
             side[:, self._sizes] *= shares[:, None]
             side[:, self._settings] = positions
         x, p = self._start.clip(lower[:, :size], upper[:, :size]), self._parameters(steps)
-        is_equation, target = (self._lower == self._upper)[size:], self._lower[size:]
-        g, is_open = self._evaluate(x, p), np.ones(len(steps), dtype=bool)
+        equations = np.flatnonzero((lower[0] == upper[0])[size:])
+        g, target, is_open = self._evaluate(x, p), lower[:, size + equations], np.ones(len(steps), dtype=bool)
         # The control loop is one of power flows, in which no other control may move.
-        is_valid = not self._stepping or np.count_nonzero(weights) == is_equation.sum()
+        is_valid = not self._stepping or np.count_nonzero(weights) == len(equations)
         for _ in range(_JACOBIANS if is_valid else 0):
             if len(at := np.flatnonzero(is_open)):
-                x[at], g[at], is_open[at] = self._newton(x[at], p[at], g[at], weights, is_equation, target)
-        rows = np.hstack([x, g])
+                x[at], g[at], is_open[at] = self._newton(x[at], p[at], g[at], weights, equations, target[at])
+        rows = np.where(is_open[:, None], np.nan, np.hstack([x, g]))
         beyond = (np.maximum(rows - upper, lower - rows) / self._unit).max(axis=1)
         beyond[beyond <= VIOLATION_TOLERANCE / 2] = 0.0
-        return np.where(is_open | np.isnan(beyond), np.inf, beyond), rows[:, self._watched]
+        return np.where(np.isnan(beyond), np.inf, beyond), rows
 
     def _weights(self, lower: Floats, upper: Floats) -> Floats:
         point, weights = self._study.point, np.ones(self._size)
@@ -248,11 +266,11 @@ class QuickFlows:
         return np.where((lower == upper)[: self._size], 0.0, weights)
 
     def _newton(
-        self, x: Floats, p: Floats, g: Floats, weights: Floats, is_equation: Flags, target: Floats
+        self, x: Floats, p: Floats, g: Floats, weights: Floats, equations: Ints, target: Floats
     ) -> tuple[Floats, Floats, Flags]:
         """Take the least steps that solve the equations, with the Jacobian of a typical step. Tell which are open."""
-        equations, free = np.flatnonzero(is_equation), np.flatnonzero(weights)
-        errors = np.abs(g[:, equations] - target[equations]).max(axis=1, initial=0.0)
+        free = np.flatnonzero(weights)
+        errors = np.abs(g[:, equations] - target).max(axis=1, initial=0.0)
         typical = np.argsort(errors)[len(errors) // 2]
         entries = self._jacobian(x[typical], p[typical]), (self._jacobian.rows, self._jacobian.columns)
         jacobian = sp.csr_matrix(entries, (g.shape[1], self._size))[equations][:, free]
@@ -266,9 +284,9 @@ class QuickFlows:
                 break
             raise_if_interrupted()
             moved = x[active]
-            moved[:, free] -= solve((g[active][:, equations] - target[equations]).T).T
+            moved[:, free] -= solve((g[active][:, equations] - target[active]).T).T
             rows = self._evaluate(moved, p[active])
-            left = np.abs(rows[:, equations] - target[equations]).max(axis=1)
+            left = np.abs(rows[:, equations] - target[active]).max(axis=1)
             # A step that this Jacobian does not suit waits for the next one.
             gains = left < 2 * errors[active]
             active = active[gains]

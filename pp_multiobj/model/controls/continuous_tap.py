@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick
 from pp_multiobj.data.tables import Rows
-from pp_multiobj.model.controls.rule import attribute, smooth_clip
+from pp_multiobj.model.controls.rule import add_gradual, attribute, smooth_clip
 from pp_multiobj.model.controls.tap_rule import TapRule, is_idle, of_each_trafo, raising_step, watched_buses
 from pp_multiobj.model.elements.taps import given_position
 from pp_multiobj.model.link import lift_range
@@ -63,15 +64,22 @@ def _regulate(point: Point, rows: Rows, controllers: NDArray[Any]) -> None:
     least, most = np.zeros((2, len(nodes)))
     np.minimum.at(least, group[works], ends.min(axis=0)[works])
     np.maximum.at(most, group[works], ends.max(axis=0)[works])
+    vm = point.vm_at(nodes[group])
+    is_content = ca.fabs(1 - set_point / vm) < attribute(controllers, "tol")
+    move = (1 - is_content) * (set_point - vm) * gain
     gain = gain * np.where(np.bincount(group, works)[group] > 0, 1.0, _RUNAWAY)
 
     guess = (point.guess(rows, "tap_pos", start) - start) / gain
     boost = point.variable(rows.where(first), "boost", guess[first]).expr
     beyond = boost - smooth_clip(boost, least, most, _CORNER_PU)
-    point.problem.equate("vm_set_pu", point.vm_at(nodes) + beyond + _LEAK * boost, set_point[first])
+    held = point.problem.equate("vm_set_pu", point.vm_at(nodes) + beyond + _LEAK * boost, set_point[first])
+    add_gradual(point, held, boost, start=np.zeros(len(nodes)), following=boost)
     wanted = smooth_clip(pick(boost, group) * gain + start, lowest, highest, _CORNER_PU / step)
     for variable, entries, places in point.entries(rows, "tap_pos"):
-        point.problem.equate("controlled tap", (pick(variable.expr, entries) - pick(wanted, places)) * step[places])
+        tap = pick(variable.expr, entries)
+        held = point.problem.equate("controlled tap", (tap - pick(wanted, places)) * step[places])
+        following = ca.fmin(ca.fmax(tap + pick(move, places), lowest[places]), highest[places])
+        add_gradual(point, held, tap, start=start[places], following=following)
 
 
 def _moves_voltage(point: Point, rows: Rows, nodes: Ints) -> Flags:

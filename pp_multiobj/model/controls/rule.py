@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import casadi as ca
@@ -14,9 +15,11 @@ from pp_multiobj.data.controllers import RuleScope
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
+from pp_multiobj.model.controls.gradual import GradualSetting
 from pp_multiobj.model.controls.steps import SteppedSetting, StepRule
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.point import Point
+from pp_multiobj.optim.blocks import Block
 
 
 class Rule(RuleScope):
@@ -53,6 +56,18 @@ def add_steps(point: Point, rows: Rows, name: str, buses: Ints, rule: StepRule) 
     for variable, entries, places in point.entries(rows, name):
         watched = point.problem.constrain(f"voltage of {rows.table}.{name}", point.vm_at(nodes[places].clip(0)))
         point.stepped.append(SteppedSetting(rows.where(places), variable, entries, watched, rule.take(places)))
+
+
+def has_steps(point: Point) -> bool:
+    """Tell whether any controller steps, so that the way on which the others come to rest matters."""
+    return any(rule.steps for rule, _ in point.grid.controllers)
+
+
+def add_gradual(point: Point, at_rest: Block, value: Expr, *, start: Expr, following: Expr, damping: float = 1) -> None:
+    """Say how the controllers move a value from the net's `start`, until the equations `at_rest` hold."""
+    if has_steps(point):
+        add = partial(point.problem.constrain, f"way to {at_rest.name}")
+        point.gradual.append(GradualSetting(add(value), add(start), add(following), at_rest, damping))
 
 
 def ruled_devices(grid: Grid) -> Iterator[tuple[Rule, Rows, NDArray[Any]]]:

@@ -1,10 +1,6 @@
-"""Controllers that step while a voltage is outside their band, as pandapower's control loop runs them.
+"""Controllers that step while a voltage is outside their band."""
 
-All of them look at one power flow, each takes a step, and so on until none moves. So where they end depends on where
-they start, and on the voltages along the way.
-"""
-
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -14,8 +10,6 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
 
-MOST_CONTROL_STEPS = 30
-"""As in pandapower's control loop."""
 MARGIN_PU = 2e-7
 """What keeps a voltage from the very edge of a band, where rounding would decide."""
 
@@ -53,6 +47,9 @@ class StepPath(NamedTuple):
 
     positions: list[Floats]
     voltages: list[Floats]
+    """NaN where a voltage is to have no say in the band."""
+    is_settled: list[bool]
+    """Whether the gradual settings are at rest."""
 
 
 class SteppingDevices:
@@ -93,28 +90,6 @@ class SteppingDevices:
     def _moved(self, positions: Floats, direction: Ints | int) -> Floats:
         return np.clip(positions + direction * self.rule.raising, self.rule.lowest, self.rule.highest)
 
-    def run(
-        self, start: Floats, flow: Callable[[Floats], Floats | None], push: Floats | float = 0.0, *, hunts: bool = True
-    ) -> StepPath | None:
-        """Return the path from `start`, or None if a power flow fails or it has no end.
-
-        `flow` gives the voltages at some positions. The controllers see them higher by `push`. Unless it `hunts`, a
-        controller stops where it would turn back.
-        """
-        path, positions = StepPath([], []), start
-        while (voltages := flow(positions)) is not None and len(path.positions) <= MOST_CONTROL_STEPS:
-            path.positions.append(positions)
-            path.voltages.append(voltages)
-            moved = self.after_step(positions, voltages + push)
-            if not hunts:
-                moved = np.where((moved - positions) * (positions - start) < 0, positions, moved)
-            if np.array_equal(moved, positions):
-                return path
-            if any(np.array_equal(moved, each) for each in path.positions):
-                break
-            positions = moved
-        return None
-
     def band(self, path: StepPath, margin: float = MARGIN_PU) -> Bounds:
         """Return the range of the last voltages in which each decision on the path stays as it is.
 
@@ -127,6 +102,6 @@ class SteppingDevices:
         lower = np.where(raised, -np.inf, np.where(stayed, rule.vm_lower, rule.vm_upper))
         upper = np.where(lowered, np.inf, np.where(stayed, rule.vm_upper, rule.vm_lower))
         offsets = path.voltages[-1] - np.array(path.voltages)
-        lower, upper = (lower + offsets).max(axis=0) + margin, (upper + offsets).min(axis=0) - margin
+        lower, upper = np.fmax.reduce(lower + offsets) + margin, np.fmin.reduce(upper + offsets) - margin
         uppers = self.by_watched(upper)
         return {block: (own, uppers[block]) for block, own in self.by_watched(lower).items()}

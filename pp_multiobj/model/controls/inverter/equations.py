@@ -11,6 +11,7 @@ from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.model.controls.inverter.curves import ROUNDING, smaller
 from pp_multiobj.model.controls.inverter.jumps import avoid_ramps
 from pp_multiobj.model.controls.inverter.response import Inverters
+from pp_multiobj.model.controls.rule import add_gradual, has_steps
 from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.sizes import positive_size, scale_unit_limits, scaled
@@ -37,8 +38,20 @@ def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     else:
         q = inverters.q_at(vm, p, given_q)
     avoid_ramps(point.problem, inverters.law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
+    if has_steps(point):
+        p = _lagging(point, rows, "p", p, given_p, inverters.damping) if inverters.law.gives_way else p
+        q = _lagging(point, rows, "q", q, given_q, inverters.damping)
     rating = _rating(point, rows, sn_mva * rows["scaling"])
     _replace_powers(point, rows, p_mw=p * rating, q_mvar=q * rating)
+
+
+def _lagging(point: Point, rows: Rows, name: str, wanted: Expr, start: Expr, damping: Floats) -> Expr:
+    """Return a power that is behind the wanted one by a lag, which is zero at rest."""
+    lag = point.variable(rows, f"lag of {name}", 0.0)
+    lag.lower[:] = lag.upper[:] = 0.0
+    power = wanted + lag.expr
+    add_gradual(point, lag, power, start=start, following=power - lag.expr / damping, damping=damping.max())
+    return power
 
 
 def _fixed_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
@@ -63,7 +76,7 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     _keep_within_polygon(point, rows, law.area.most_p() * inverters.sn_mva)
     if law.formula is not None:
         room = _room_for_q(point, rows, inverters, p) if law.gives_way == "q" and point.keeps_limits else None
-        _follow(point, rows, _power(point, rows, "q_mvar") - inverters.q_at(vm, p, None, room) * rating)
+        _follow(point, rows, inverters.q_at(vm, p, None, room) * rating, inverters.damping)
     elif bounds := inverters.q_range(vm, p):
         for excess in (bounds[0] - q, q - bounds[1]):
             # An area may shrink to a line, which would leave the solver no interior.
@@ -131,11 +144,14 @@ def _with_column(rows: Rows, name: str, values: Floats) -> Rows:
     return replace(rows, columns=rows.columns | {name: column})
 
 
-def _follow(point: Point, rows: Rows, gap: Expr) -> None:
-    """Add gap = 0, which takes the place of the OPF's choice of Q. Q limits that only deny it that choice go."""
+def _follow(point: Point, rows: Rows, wanted: Expr, damping: Floats) -> None:
+    """Add Q = `wanted`, which takes the place of the OPF's choice of Q. Q limits that only deny it that choice go."""
     for column in ("min_q_mvar", "max_q_mvar"):
         point.remove_limits(rows.where(rows["min_q_mvar"] == rows["max_q_mvar"]), column)
-    point.problem.equate(f"{rows.table}.q_model", gap)
+    q = _power(point, rows, "q_mvar")
+    at_rest = point.problem.equate(f"{rows.table}.q_model", q - wanted)
+    start = scaled(point, rows, np.nan_to_num(rows["q_mvar"] * rows["scaling"]) / point.base)
+    add_gradual(point, at_rest, q, start=start, following=q + (wanted - q) / damping, damping=damping.max())
     point.ruled.setdefault((rows.table, "q_mvar"), np.zeros(len(rows.labels), dtype=bool))[rows.positions] = True
 
 

@@ -44,6 +44,7 @@ class Inverters:
     most_s: Floats
     offset: Floats
     ratio: Floats
+    damping: Floats
     is_p_given: bool = True
     """Whether P is data, so that its curves need no rounding."""
 
@@ -89,7 +90,7 @@ class Inverters:
 
 
 def read_controller(controller: Any) -> tuple[QModelTerms | None, QArea, Floats]:
-    """Return a controller's Q model, its area, and the four arrays of `Inverters` for its elements.
+    """Return a controller's Q model, its area, and the five arrays of `Inverters` for its elements.
 
     Raises:
         ValueError: With the reason why it cannot be modelled.
@@ -97,11 +98,12 @@ def read_controller(controller: Any) -> tuple[QModelTerms | None, QArea, Floats]
     model = None if controller.q_model is None else read_q_model(controller.q_model)
     area, terms = read_area(controller.pqv_area), model or QModelTerms()
     # These are the ratings that the table had when the controller was made.
-    numbers = np.empty((4, len(controller.element_index)))
+    numbers = np.empty((5, len(controller.element_index)))
     try:
         numbers[0] = np.asarray(controller.sn_mva)
         numbers[1] = controller.saturate_sn_mva if controller.saturate_sn_mva_activated else np.nan
         numbers[2], numbers[3] = terms.offset, terms.ratio
+        numbers[4] = controller.damping_coef
     except (TypeError, ValueError) as error:
         raise ValueError("saturate_sn_mva and a constant Q need one number, or one for each element") from error
     numbers[1] /= np.where(numbers[0] > 0, numbers[0], np.nan)
@@ -112,7 +114,7 @@ def like_inverters(rows: Rows, controllers: NDArray[Any]) -> Iterator[tuple[Ints
     """Yield the places in `rows` of the inverters of each law. A controller is read once for all operating points."""
     _, first, copy_of = np.unique(rows.own_positions, return_index=True, return_inverse=True)
     laws: dict[InverterLaw, int] = {}
-    number, numbers = np.empty(len(first), dtype=int), np.empty((4, len(first)))
+    number, numbers = np.empty(len(first), dtype=int), np.empty((5, len(first)))
     read = {id(each): each for each in controllers[first]}
     for key, controller in read.items():
         read[key] = *read_controller(controller), {label: at for at, label in enumerate(controller.element_index)}

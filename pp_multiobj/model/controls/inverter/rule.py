@@ -35,11 +35,13 @@ class InverterRule(Rule):
         if rows.table not in _TABLES:
             return f"it sets a {rows.table}, and no sgen, load or storage"
         try:
-            model, area, (sn_mva, most_s, offset, _) = read_controller(controller)
+            model, area, (sn_mva, most_s, offset, _, damping) = read_controller(controller)
         except ValueError as error:
             return str(error)
         if not (sn_mva > 0).all():
             return "its elements need a positive sn_mva before it is made"
+        if not (damping > 0).all():
+            return "its damping_coef must be positive"
         if not np.isfinite(offset).all():
             return "its constant Q is blank"
         is_clipped = any(area) or np.isfinite(most_s).any()
