@@ -120,6 +120,13 @@ class PointMapping:
             found[mine][entries] = values[theirs][their_entries]
         return found
 
+    def values_to_parent(self, own: Mapping[Any, Floats], values: Mapping[Any, Floats]) -> dict[Any, Floats]:
+        """Return the parent's `values` with those of the child, `own`, wherever an entry has a counterpart."""
+        found = {pair.parent: values[pair.parent].copy() for pair in self.all_pairs}
+        for mine, entries, theirs, their_entries in self.all_pairs:
+            found[theirs][their_entries] = own[mine][entries]
+        return found
+
     def start_from_parent(self, values: Mapping[Any, Floats]) -> None:
         """Start the child from the parent's `values`."""
         for variable, start in self.values_from_parent(values).items():

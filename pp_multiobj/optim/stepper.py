@@ -6,6 +6,9 @@ from typing import Any
 
 from pp_multiobj.optim.blocks import Block, Bounds, Values
 
+AT_BORDER = 2e-6
+"""How near a watched value is to a border if it is at it, or just past it."""
+
 
 @dataclass(frozen=True)
 class StepRegion:
@@ -15,8 +18,10 @@ class StepRegion:
     """They fix the settings where the steps end."""
     watched: Bounds
     """The range of what the rule watches, once the steps have ended. It is exact near the point that it was made at."""
+    pushes: Bounds
+    """What takes that point just past the lower and the upper end of this range. Zero where it has no end."""
     reached: Values
-    """What is watched at that point, once the steps have ended."""
+    """The values at that point once the steps have ended, from which a later stepper may start."""
     path: Any
     """The steps, in the stepper's own terms."""
 

@@ -87,17 +87,18 @@ def correct(
     for _ in range(_MOST_SWITCHES):
         state.q_limits.hold(flow.saturated)
         state.hold(state.held_steps(rows))
-        tried.append(_equations_of(flow))
+        tried.append(_equations_of(state, flow))
         if not (found := minimise(program, 1.0, bounds=fixed)).solved:
             break
-        chosen = state.moves_in(state.rows_in(found))
+        chosen = state.moves_in(state.rows_in(found.values))
         if (flow := state.solve(values, chosen)).rows is not None:
             best = outcome(chosen, rows := flow.rows)
-        if _equations_of(flow) in tried:
+        if _equations_of(state, flow) in tried:
             break
     return best
 
 
-def _equations_of(flow: FlowResult) -> list[float]:
+def _equations_of(state: ContingencyState, flow: FlowResult) -> list[float]:
     """Return the Q limits that a power flow has reached, and the positions at which its controllers have ended."""
-    return [*flow.saturated, *(flow.path.positions[-1] if flow.path else ())]
+    blocks = None if flow.rows is None else state.power_flow.equations.by_block(flow.rows)
+    return [*flow.saturated, *(state.steps.positions(blocks) if blocks else ())]

@@ -16,7 +16,6 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.contingency_list import read_contingencies
 from pp_multiobj.security.emergency import read_emergency
-from pp_multiobj.security.held_steps import kept_from_stepping
 from pp_multiobj.security.results import add_contingencies, by_contingency
 from pp_multiobj.security.security import Security
 from pp_multiobj.security.state import Intact
@@ -70,15 +69,6 @@ class Contingencies(Coupling):
             for label, each in self._securities.items()
             for case in each.cases
         }
-
-    def step_ahead(self, solution: Solution) -> dict[str, Any]:
-        """Name the device whose next step after an outage holds a solution back, as a row of limits would."""
-        for label, security in self._securities.items():
-            for number, secured in security.secured.items():
-                for rows in filter(len, kept_from_stepping(secured.state, solution)):
-                    device = {"table": rows.table, "element": rows.index[0], "limit": "controller step"}
-                    return device | {"contingency": security.cases[number].label, "step": label}
-        return {}
 
     def gives_way(self, broken: pd.DataFrame) -> bool:
         """Give up the contingencies after which no power flow exists."""

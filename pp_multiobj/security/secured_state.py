@@ -14,9 +14,9 @@ from pp_multiobj.optim.blocks import Limit
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.corrective import size_of_moves, weighted_moves
-from pp_multiobj.security.held_steps import HeldSteps
 from pp_multiobj.security.limit_rows import LimitRows
 from pp_multiobj.security.state import ContingencyState, FlowResult, Moves
+from pp_multiobj.security.state_steps import StateSteps
 
 ACCURACY = 1e-4
 """The excess by which a power flow may differ from the OPF's state through the solver's tolerance alone."""
@@ -38,7 +38,6 @@ class SecuredState:
         flow, before = state.solve(values), state.rows_at(values, state.power_flow.start_state(values))
         start = before if flow.rows is None else flow.rows
         state.start_at(start)
-        self._steps = HeldSteps(state, start)
         self._saturated, self._flips, self._guarded = flow.saturated, 0 * flow.saturated, False
         self._switches, self._tries_left, self._stuck = 0, _TRIES_WHILE_VIOLATED, False
         self._switch(flow, False)
@@ -47,6 +46,8 @@ class SecuredState:
         self._included: Flags = np.zeros(len(self.limits.at), dtype=bool)
         self.problem = state.problem.including(state.link.ranges)
         self.problem.limits = [each for each in state.problem.limits if each.is_set_point]
+        if state.steps:
+            self.problem.steppers.append(StateSteps(state, label))
         if state.link.movable:
             # Left free, the moves would drift in their ranges, and take other generators to a Q limit in every round.
             self.problem.preferences.append(size_of_moves(self.problem, [weighted_moves(state)]))
@@ -85,7 +86,7 @@ class SecuredState:
 
     def power_flow(self, solution: Solution) -> tuple[Floats, Moves, FlowResult]:
         """Return the state's rows in a solution, its moves, and the power flow at that solution with those moves."""
-        rows = self.state.rows_in(solution)
+        rows = self.state.rows_in(solution.values)
         moves = self.state.moves_in(rows)
         if (flow := self.state.solve(solution.values, moves)).rows is None:
             flow = self.state.solve(solution.values, moves, rows)
@@ -103,9 +104,6 @@ class SecuredState:
         is_given_up = claimed[self._included].max(initial=0.0) > _CLEARLY_VIOLATED
         added = self._include(is_beyond)
         loose = -true[self._included & (claimed + self._back_off > -_LOOSE)].min(initial=0.0)
-        if self._steps.revise(flow, is_secure=not is_beyond.any(), matters=bool(is_beyond.any()) or loose > _LOOSE):
-            self._switch(flow, False)
-            return added, True, true
         if is_given_up:
             # Soft limits leave this state violated. Its power flow is reported, so the two need not agree.
             if switches := differs and self._tries_left > 0:
@@ -141,7 +139,7 @@ class SecuredState:
         guarded, self._guarded = self._guarded, False
         self._flips, self._switches = 0 * self._flips, 0
         self.state.q_limits.hold(self._saturated)
-        return self._steps.release() or guarded
+        return guarded
 
     def _switch(self, flow: FlowResult, counts: bool, may_guard: bool = False) -> None:
         """A bus that has flipped to and fro is just at its limit in the optimum, so a guard keeps it from crossing.

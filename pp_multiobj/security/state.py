@@ -17,7 +17,6 @@ from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
 from pp_multiobj.model.controls.run_control import ControlLoop
-from pp_multiobj.model.controls.steps import StepPath
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
 from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
@@ -28,7 +27,6 @@ from pp_multiobj.optim.evaluator import Evaluator
 from pp_multiobj.optim.functions import first_entries
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.products import join
-from pp_multiobj.optim.solution import Solution
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.emergency import Emergency
 from pp_multiobj.security.storage_reserve import StorageReserve
@@ -62,8 +60,6 @@ class FlowResult(NamedTuple):
     """The values of all blocks, as `Equations` orders them, or None if it has failed."""
     saturated: Ints
     """The limit that each of the `QLimits` is at: +1, -1, or 0 for none."""
-    path: StepPath | None = None
-    """The steps that controllers have taken, if there are any that step."""
 
 
 class ContingencyState:
@@ -211,35 +207,13 @@ class ContingencyState:
 
         Controllers move from their settings in the intact grid.
         """
-        flow = self.power_flow
-        x = flow.start_state(values) if start is None else start[: flow.equations.size]
-        by_block = None
-        if moves:
-            changes = np.zeros(sum(block.size for block in flow.equations.blocks))
-            changes[self.control_rows] = [moves.get(each, 0.0) for each in self.controls]
-            by_block = flow.equations.by_block(changes)
-
-        def solve_pass(held: Bounds, saturated: Ints) -> Floats | None:
-            nonlocal x
-            rows = flow.solve_within(values, x, by_block, self.q_limits.bounds(saturated) | held)
-            x = x if rows is None else rows[: len(x)]
-            return rows
-
+        flows = StateFlows(self, values, moves, start)
         if not self.steps:
-            return FlowResult(*self.q_limits.enforce(partial(solve_pass, {}), flow.equations.first))
-        found = FlowResult(None, 0 * self.q_limits.rows)
+            return flows.within({})
+        has_ended = self._loop.path(*self.before_outage(values), flows)
+        return flows.last if has_ended else flows.last._replace(rows=None)
 
-        def solve_held(positions: Floats, held: Bounds) -> Values | None:
-            nonlocal found
-            one_pass = partial(solve_pass, self.steps.held_at(positions) | held)
-            found = FlowResult(*self.q_limits.enforce(one_pass, flow.equations.first))
-            return None if found.rows is None else flow.equations.by_block(found.rows)
-
-        if (path := self._loop.path(*self._before_outage(values), solve_held)) is None:
-            return FlowResult(None, found.saturated)
-        return FlowResult(found.rows, found.saturated, self._loop.untimed(path, solve_held))
-
-    def _before_outage(self, values: Values) -> tuple[Floats, Floats]:
+    def before_outage(self, values: Values) -> tuple[Floats, Floats]:
         """Return the positions and the gradual settings from which the controllers start."""
         rule, flow = self.steps.rule, self.power_flow
         before = flow.equations.by_block(self.rows_at(values, flow.start_state(values)))
@@ -270,10 +244,10 @@ class ContingencyState:
         """Return the values of all blocks for a vector of the variables."""
         return self.power_flow.equations.rows(x, self.given(values))
 
-    def rows_in(self, solution: Solution) -> Floats:
+    def rows_in(self, values: Values) -> Floats:
         """Return the values of all blocks in the solution of a problem that holds this state."""
-        x = [solution.values.get(each, each.start) for each in self.power_flow.problem.variables]
-        return self.rows_at(solution.values, np.concatenate(x))
+        x = [values.get(each, each.start) for each in self.power_flow.problem.variables]
+        return self.rows_at(values, np.concatenate(x))
 
     def given(self, values: Values) -> Floats:
         known = self.power_flow.given(values)
@@ -336,6 +310,38 @@ class ContingencyState:
         live[-1] &= self.point.voltages.vm.size > 0
         blank = np.where(np.concatenate(live), 0.0, np.nan)
         return lambda rows, given: evaluate(rows[: equations.size], given) + blank
+
+
+class StateFlows:
+    """The power flows of a state at the same set points and moves. Each starts from the one before."""
+
+    def __init__(
+        self, state: ContingencyState, values: Values, moves: Moves | None = None, start: Floats | None = None
+    ) -> None:
+        self._state, self._values, self._flow = state, values, state.power_flow
+        equations = self._flow.equations
+        self._x = self._flow.start_state(values) if start is None else start[: equations.size]
+        self._moves = None
+        if moves:
+            changes = np.zeros(sum(block.size for block in equations.blocks))
+            changes[state.control_rows] = [moves.get(each, 0.0) for each in state.controls]
+            self._moves = equations.by_block(changes)
+
+    def within(self, held: Bounds) -> FlowResult:
+        """Return the power flow with Q limits, in which `held` fixes the controllers' settings."""
+        limits = self._state.q_limits
+
+        def solve_pass(saturated: Ints) -> Floats | None:
+            rows = self._flow.solve_within(self._values, self._x, self._moves, limits.bounds(saturated) | held)
+            self._x = self._x if rows is None else rows[: len(self._x)]
+            return rows
+
+        self.last = FlowResult(*limits.enforce(solve_pass, self._flow.equations.first))
+        return self.last
+
+    def __call__(self, positions: Floats, held: Bounds) -> dict[Block, Floats] | None:
+        rows = self.within(self._state.steps.held_at(positions) | held).rows
+        return None if rows is None else self._flow.equations.by_block(rows)
 
 
 def _scaled(measure: Callable[[Floats], Floats], factor: Floats, values: Floats) -> Floats:

@@ -22,7 +22,7 @@ from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.model import read_grid
-from pp_multiobj.model.controls.control_loop import step_ahead
+from pp_multiobj.model.controls.loop_stepper import step_ahead
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.optim.deadline import OutOfTime, deadline, time_limited, until_deadline
 from pp_multiobj.optim.interrupts import interruptible
@@ -354,8 +354,7 @@ class _Search:
     def _describe(self, solution: Solution) -> Row:
         """Name the limit whose easing by a given share adds most. The grid's own come first."""
         model = self._study.model
-        outages = of_kind(model.couplings, Contingencies)
-        if step := step_ahead(solution) or (outages and outages.step_ahead(solution)):
+        if step := step_ahead(solution):
             return step
         problem = model.problem.including(model.secondary.with_generated())
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))

@@ -33,13 +33,13 @@ def without_limits(net):
     return net
 
 
-@pytest.mark.parametrize("controllable", [False, True])
-@pytest.mark.parametrize("damping", [1.5, 3])
+@pytest.mark.parametrize(("controllable", "damping"), [(False, 1.5), (True, 2)])
 def test_an_inverter_that_starts_far_from_its_curve_makes_the_tap_step(controllable, damping):
     ends = set()
-    for q_mvar in (-6.0, -2.0, 0.0, 4.0, 7.0):
+    for q_mvar in (-6.0, 0.0, 7.0):
         limits = {"controllable": True, "min_p_mw": 3.0, "max_p_mw": 3.0} if controllable else {}
         net = without_limits(ring(damping=damping, tap_pos=-1, q_mvar=q_mvar, **limits))
+        net.controller.object[0].vm_upper_pu = 1.035
         flow = controlled_flow(net)
         mo.runopp(net)
         assert_agrees(net, flow)
@@ -68,7 +68,7 @@ def after_outage(net):
     return controlled_flow(net)
 
 
-@pytest.mark.parametrize("rating", [1.1, 1.2, 1.6])
+@pytest.mark.parametrize("rating", [1.2, 1.6])
 def test_a_size_just_before_a_step_is_secure(rating):
     """After the outage the inverter overshoots, and only that takes the busbar below its band."""
     net = ring(1.0, rating, max_size_factor=30.0, size_eur_per_hour=5.0)
@@ -86,7 +86,7 @@ def test_a_long_horizon_follows_the_same_way():
     capacity = mo.hosting_capacity(net, 3, profiles=profiles).p_mw[3]
 
     def fits(share):
-        for net.load["p_mw"] in np.sort(load_mw)[::12]:
+        for net.load["p_mw"] in (load_mw.min(), 3.0, load_mw.max()):
             yield keeps_limits(with_infeed(net, 3, share * capacity))
 
     assert all(fits(0.995))

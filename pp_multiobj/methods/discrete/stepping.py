@@ -6,11 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pp_multiobj.arrays import Floats
 from pp_multiobj.methods.discrete.choices import Solve, improves
 from pp_multiobj.optim.blocks import Bounds, Values
 from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.solution import Solution, Status
-from pp_multiobj.optim.stepper import Stepper, StepRegion
+from pp_multiobj.optim.stepper import AT_BORDER, Stepper, StepRegion
 
 Regions: TypeAlias = list[tuple[Stepper, StepRegion]]
 
@@ -19,7 +20,6 @@ _FEW = 4
 """Up to so many watched values, regions are tried one at a time, and also those whose border is not reached."""
 _ACCURACY = 1e-7
 """How far a watched value may lie beyond its region, whose bounds have a larger margin."""
-_AT_BORDER = 2e-6
 _PULLS = 1e-6
 
 
@@ -35,9 +35,12 @@ class RegionSearch:
         self._steppers, self._solve, self._try_solve = steppers, solve, try_solve
 
     def known_regions(self, solution: Solution | None) -> Regions:
-        """Return the regions of an earlier solution, if it had these steppers."""
-        regions = list(solution.regions) if solution else []
-        return regions if [each for each, _ in regions] == self._steppers else []
+        """Return the regions of an earlier solution, if it had these steppers but for those generated since."""
+        known = dict(solution.regions) if solution else {}
+        if not (solution and self._steppers[0] in known):
+            return []
+        found = [(each, at) for each in self._steppers if (at := known.get(each) or each.region(solution.values, {}))]
+        return found if len(found) == len(self._steppers) else []
 
     def from_relaxation(self, first: Solution, start: Solution | None) -> Solution:
         """Return the best solution near the optimum with free settings, or near `start`.
@@ -77,8 +80,14 @@ class RegionSearch:
         return self._settle(regions, entry) if entry.solved else None
 
     def _regions(self, solution: Solution, push: Values) -> Regions:
-        found = [(each, region) for each in self._steppers if (region := each.region(solution.values, push))]
-        return found if len(found) == len(self._steppers) else []
+        found, values = [], solution.values
+        for each in self._steppers:
+            own = {block: push[block] for block in each.blocks if block in push}
+            if (region := each.region(values, own)) is None:
+                return []
+            found.append((each, region))
+            values = values | region.reached
+        return found
 
     def _enter(self, relaxed: Solution) -> Solution:
         """Return a solution in the region of `relaxed`, in one that its settings lead to, or in a neighbour."""
@@ -121,18 +130,22 @@ class RegionSearch:
 
         `solution` is the start, or the first of these solves. One that has regions is from an earlier search.
         """
+        inside = None
         for _ in range(_MOST_RENEWALS):
             if solution.regions or not _was_solved_in(regions, solution):
                 solution = (solve or self._solve)(bounds_of(regions), solution)
             if not solution.solved:
-                return solution
+                return inside or solution
             renewed = [(each, new) for each, old in regions if (new := each.renew(old, solution.values))]
             if len(renewed) < len(regions):
                 break
-            if all(_is_exact(old, new, solution) for (_, old), (_, new) in zip(regions, renewed, strict=True)):
-                return replace(solution, regions=renewed)
+            if _same_settings(regions, renewed) and all(_is_inside(each, solution) for _, each in renewed):
+                found = replace(solution, regions=renewed)
+                if not any(_has_moved(old, new, solution) for (_, old), (_, new) in zip(regions, renewed, strict=True)):
+                    return found
+                inside = found if improves(found, inside) else inside
             regions = renewed
-        return replace(solution, status=Status.FAILED, message=Stepper.failure)
+        return inside or replace(solution, status=Status.FAILED, message=Stepper.failure)
 
     def _cross(self, best: Solution, relaxed: Solution | None) -> Solution:
         with until_deadline():
@@ -163,16 +176,15 @@ class RegionSearch:
             for block, (lower, upper) in region.watched.items():
                 value, dual = solution.values[block], solution.duals[block]
                 distance = np.where(dual > 0, upper - value, value - lower)
-                found[block] = np.where(distance < np.abs(dual) / solution.scale + _AT_BORDER, dual, 0.0)
+                found[block] = np.where(distance < np.abs(dual) / solution.scale + AT_BORDER, dual, 0.0)
         return found
 
     def _beyond(self, solution: Solution, way: Values) -> Values:
         """Return the push that takes the watched values just past their borders, in the direction of `way`."""
         push = {}
         for _, region in solution.regions:
-            for block, (lower, upper) in region.watched.items():
-                gap = np.where(way[block] > 0, upper + _AT_BORDER, lower - _AT_BORDER) - region.reached[block]
-                push[block] = np.where(np.isfinite(gap) & (np.abs(way[block]) > _PULLS * solution.scale), gap, 0.0)
+            for block, (down, up) in region.pushes.items():
+                push[block] = np.where(way[block] > 0, up, down) * (np.abs(way[block]) > _PULLS * solution.scale)
         return push if any(each.any() for each in push.values()) else {}
 
 
@@ -196,8 +208,8 @@ def _at_entry(regions: Regions, push: Values) -> Bounds:
     for block, moved in push.items():
         lower, upper = bounds[block]
         bounds[block] = (
-            np.where((moved < 0) & np.isfinite(upper), np.maximum(lower, upper - _AT_BORDER), lower),
-            np.where((moved > 0) & np.isfinite(lower), np.minimum(upper, lower + _AT_BORDER), upper),
+            np.where((moved < 0) & np.isfinite(upper), np.maximum(lower, upper - AT_BORDER), lower),
+            np.where((moved > 0) & np.isfinite(lower), np.minimum(upper, lower + AT_BORDER), upper),
         )
     return bounds
 
@@ -211,13 +223,16 @@ def _was_solved_in(regions: Regions, solution: Solution) -> bool:
     return all(np.array_equal(each, solution.overrides.get(block, ())) for block, each in bounds_of(regions).items())
 
 
-def _is_exact(old: StepRegion, new: StepRegion, solution: Solution) -> bool:
-    """Tell whether a solution lies in the renewed region, and no bound that has held it back has moved."""
-    for block, renewed in new.watched.items():
-        value = solution.values[block]
-        for sign, before, after in zip((-1, 1), old.watched[block], renewed, strict=True):
-            room_before, room = sign * (before - value), sign * (after - value)
-            binds = room_before < _AT_BORDER
-            if (room < -_ACCURACY).any() or (room[binds] - room_before[binds] > _ACCURACY).any():
-                return False
-    return True
+def _room(region: StepRegion, solution: Solution) -> Floats:
+    values = solution.values
+    return np.hstack([[values[at] - lower, upper - values[at]] for at, (lower, upper) in region.watched.items()])
+
+
+def _is_inside(region: StepRegion, solution: Solution) -> bool:
+    return bool((_room(region, solution) > -_ACCURACY).all())
+
+
+def _has_moved(old: StepRegion, new: StepRegion, solution: Solution) -> bool:
+    """Tell whether a bound that has held a solution back is further away in the renewed region."""
+    binds = (before := _room(old, solution)) < AT_BORDER
+    return bool((_room(new, solution)[binds] - before[binds] > _ACCURACY).any())

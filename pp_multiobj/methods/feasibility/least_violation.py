@@ -67,18 +67,26 @@ def subject_to(secondary: Problem, method: Method, solver: Solver, soft_limits: 
         if solutions[0].solved or not (present.constraints or present.limits):
             return solutions
         kept = {limit for limit in primary.with_generated().limits if limit.kind != "constraint"}
-        return _explain(whole, method, solver, soft_limits, solutions, kept)
+        # Steps make the violation a sawtooth, so its search also tries those that the problem takes near its start.
+        near = _least_violation(primary, solver, set())[1] if primary.steppers else None
+        return _explain(whole, method, solver, soft_limits, solutions, kept, near if near and near.solved else None)
 
     return solve
 
 
 def _explain(
-    problem: Problem, method: Method, solver: Solver, soft_limits: bool, solutions: list[Solution], kept: set[Limit]
+    problem: Problem,
+    method: Method,
+    solver: Solver,
+    soft_limits: bool,
+    solutions: list[Solution],
+    kept: set[Limit],
+    near: Solution | None = None,
 ) -> list[Solution]:
     """Go on after the `solutions` have failed. The `kept` limits stay hard."""
     failed = solutions[0]
     # A solver that reports an objective without a bound has not shown that the limits can hold.
-    relaxation, least = _least_violation(problem, solver, kept)
+    relaxation, least = _least_violation(problem, solver, kept, near)
     if not least.solved and problem.steppers:
         if _least_violation(problem := replace(problem.copy(), steppers=[]), solver, kept)[1].solved:
             raise GaveUp(
@@ -122,7 +130,9 @@ def _explain(
     raise GaveUp(f"The solver gave up ({failed.message}), although it found a point that it could start from.", failed)
 
 
-def _least_violation(problem: Problem, solver: Solver, kept: set[Limit]) -> tuple[Relaxation, Solution]:
+def _least_violation(
+    problem: Problem, solver: Solver, kept: set[Limit], near: Solution | None = None
+) -> tuple[Relaxation, Solution]:
     """Return the problem with soft limits, and its least violation. Limits generated on the way are soft too."""
     relaxation: Relaxation
 
@@ -133,7 +143,7 @@ def _least_violation(problem: Problem, solver: Solver, kept: set[Limit]) -> tupl
 
     # The search takes many solves, so it waits until one solve a round has found most of the lazy constraints.
     plain = partial(solve, sparse=False)
-    start = generate_constraints(problem.with_generated(), plain(None), plain) if problem.lazy else None
+    start = generate_constraints(problem.with_generated(), plain(near), plain) if problem.lazy else near
     if start and not start.solved:
         return relaxation, start
     first = solve(start)

@@ -4,8 +4,8 @@ All controllers look at one power flow, each makes its move, and so on until non
 depends on where all of them start, and on the voltages along the way.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.model.controls.gradual import GradualSettings
 from pp_multiobj.model.controls.steps import StepPath, SteppingDevices
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.blocks import Bounds
+from pp_multiobj.optim.blocks import Bounds, Values
 
 Flows: TypeAlias = Callable[[Ints, Floats, Floats | None], tuple[Floats, Floats]]
 """From some runs, their positions and their gradual settings (None: at rest) to the watched voltages, which are NaN
 without a power flow, and the gradual settings that follow. Each array has a row per run."""
-Solve: TypeAlias = Callable[[Floats, Bounds], Mapping[Any, Floats] | None]
+Solve: TypeAlias = Callable[[Floats, Bounds], Values | None]
 """From positions and the bounds that hold gradual settings (none: at rest) to the blocks' values in a power flow."""
 
 _MOST_STEPS = 30
@@ -90,12 +90,17 @@ class ControlLoop:
 
     def replay(self, path: StepPath, gradual: Floats, solve: Solve) -> StepPath | None:
         """Return the same moves with the voltages of other power flows, whatever the controllers would make of them."""
-        again = StepPath([], [], [])
-        for positions, is_settled in zip(path.positions, path.is_settled, strict=True):
+        again, end = StepPath([], [], []), path.positions[-1]
+        moves = list(zip(path.positions, path.is_settled, strict=True))[:-1]
+        # The last moves may have been skipped, because they were far from an edge then.
+        last_moves = [(end, False)] * (_LONGEST_WAIT if self.gradual else 0)
+        for at, (positions, is_settled) in enumerate(moves + last_moves):
             if (following := self._extend(again, solve, positions, None if is_settled else gradual)) is None:
                 return None
             gradual = following
-        return again
+            if at >= len(path.positions) and np.abs(again.voltages[-1] - again.voltages[-2]).max() < _STILL_PU:
+                break
+        return None if self._extend(again, solve, end, None) is None else again
 
     def _extend(self, path: StepPath, solve: Solve, positions: Floats, gradual: Floats | None) -> Floats | None:
         """Add a power flow to a path, and return the gradual settings that follow it."""
@@ -107,7 +112,7 @@ class ControlLoop:
         return self.gradual.read(values, "following")
 
     def untimed(self, path: StepPath, solve: Solve) -> StepPath:
-        """Return a path whose band has the same steps, however long a device waits for the gradual settings."""
+        """Return a path whose room is that for the same steps, however long a device waits for the gradual settings."""
         voltages, moves, first = np.array(path.voltages), np.diff(path.positions, axis=0), 0
         for last in np.flatnonzero(moves.any(axis=1)).tolist() if self.gradual else ():
             moving = moves[last] != 0

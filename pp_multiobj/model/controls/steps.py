@@ -10,7 +10,7 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
 
-MARGIN_PU = 2e-7
+_MARGIN_PU = 2e-7
 """What keeps a voltage from the very edge of a band, where rounding would decide."""
 
 
@@ -47,7 +47,7 @@ class StepPath(NamedTuple):
 
     positions: list[Floats]
     voltages: list[Floats]
-    """NaN where a voltage is to have no say in the band."""
+    """NaN where a voltage is to have no say in the room."""
     is_settled: list[bool]
     """Whether the gradual settings are at rest."""
 
@@ -90,18 +90,16 @@ class SteppingDevices:
     def _moved(self, positions: Floats, direction: Ints | int) -> Floats:
         return np.clip(positions + direction * self.rule.raising, self.rule.lowest, self.rule.highest)
 
-    def band(self, path: StepPath, margin: float = MARGIN_PU) -> Bounds:
-        """Return the range of the last voltages in which each decision on the path stays as it is.
-
-        It takes the earlier voltages to differ from the last ones by as much as they do on this path.
-        """
+    def room(self, path: StepPath) -> Floats:
+        """Return how far all voltages may fall, and in a second row rise, before a decision on the path changes."""
         rule, positions = self.rule, np.array(path.positions)
         following = np.vstack([positions[1:], positions[-1:]])
         raised, lowered = (following == self._moved(positions, direction) for direction in (1, -1))
         stayed = following == positions
         lower = np.where(raised, -np.inf, np.where(stayed, rule.vm_lower, rule.vm_upper))
         upper = np.where(lowered, np.inf, np.where(stayed, rule.vm_upper, rule.vm_lower))
-        offsets = path.voltages[-1] - np.array(path.voltages)
-        lower, upper = np.fmax.reduce(lower + offsets) + margin, np.fmin.reduce(upper + offsets) - margin
-        uppers = self.by_watched(upper)
-        return {block: (own, uppers[block]) for block, own in self.by_watched(lower).items()}
+        return np.fmin.reduce([path.voltages - lower, upper - path.voltages], axis=1) - _MARGIN_PU
+
+    def bounds_by_watched(self, sides: Floats) -> Bounds:
+        upper = self.by_watched(sides[1])
+        return {block: (own, upper[block]) for block, own in self.by_watched(sides[0]).items()}
