@@ -18,6 +18,8 @@ class StepRegion:
     """They fix the settings where the steps end."""
     watched: Bounds
     """The range of what the rule watches, once the steps have ended. It is exact near the point that it was made at."""
+    shape: Bounds
+    """They fix whatever else the watched blocks depend on."""
     pushes: Bounds
     """What takes that point just past the lower and the upper end of this range. Zero where it has no end."""
     reached: Values
@@ -27,7 +29,7 @@ class StepRegion:
 
     @property
     def bounds(self) -> Bounds:
-        return self.settings | self.watched
+        return self.settings | self.watched | self.shape
 
 
 class Stepper(ABC):
@@ -35,7 +37,7 @@ class Stepper(ABC):
 
     failure = "the controllers come to no rest"
     blocks: list[Block]
-    """The settings, and what is watched."""
+    """The settings first, and all others that its regions bound."""
 
     @abstractmethod
     def region(self, values: Values, push: Values) -> StepRegion | None:

@@ -47,7 +47,7 @@ class SecuredState:
         self.problem = state.problem.including(state.link.ranges)
         self.problem.limits = [each for each in state.problem.limits if each.is_set_point]
         if state.steps:
-            self.problem.steppers.append(StateSteps(state, label))
+            self.problem.steppers.append(StateSteps(state, self.problem, label))
         if state.link.movable:
             # Left free, the moves would drift in their ranges, and take other generators to a Q limit in every round.
             self.problem.preferences.append(size_of_moves(self.problem, [weighted_moves(state)]))

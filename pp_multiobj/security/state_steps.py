@@ -6,6 +6,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.model.controls.loop_stepper import LoopStepper
 from pp_multiobj.model.controls.run_control import Solve
 from pp_multiobj.optim.blocks import Values
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.stepper import StepRegion
 from pp_multiobj.security.state import ContingencyState, StateFlows
 
@@ -13,10 +14,9 @@ from pp_multiobj.security.state import ContingencyState, StateFlows
 class StateSteps(LoopStepper):
     """Where no power flow is found, the steps stay as they are. The state's review then keeps it from collapse."""
 
-    def __init__(self, state: ContingencyState, contingency: str) -> None:
-        super().__init__(state.point)
+    def __init__(self, state: ContingencyState, problem: Problem, contingency: str) -> None:
+        super().__init__(state.point, problem, state.link.parent)
         self._state, self.contingency = state, contingency
-        self.labels = state.link.parent.grid.labels
 
     def start(self, values: Values) -> tuple[Floats, Floats]:
         return self._state.before_outage(values)
@@ -35,4 +35,6 @@ class StateSteps(LoopStepper):
     def _without_flow(self, positions: Floats) -> StepRegion:
         steps, sides = self.loop.steps, np.array([[-1.0], [1.0]]) * np.ones(len(positions))
         watched, pushes = steps.bounds_by_watched(np.inf * sides), steps.bounds_by_watched(0 * sides)
-        return StepRegion(steps.held_at(positions), watched, pushes, {}, None)
+        return StepRegion(
+            steps.held_at(positions), watched, {}, pushes, steps.by_watched(np.ones(len(positions))), None
+        )

@@ -15,7 +15,7 @@ from pp_multiobj.optim.stepper import AT_BORDER, Stepper, StepRegion
 
 Regions: TypeAlias = list[tuple[Stepper, StepRegion]]
 
-_MOST_RENEWALS, _MOST_DETOURS, _MOST_CROSSINGS = 12, 4, 40
+_MOST_RENEWALS, _MOST_DETOURS, _MOST_CROSSINGS = 20, 4, 40
 _FEW = 4
 """Up to so many watched values, regions are tried one at a time, and also those whose border is not reached."""
 _ACCURACY = 1e-7
@@ -139,7 +139,7 @@ class RegionSearch:
             renewed = [(each, new) for each, old in regions if (new := each.renew(old, solution.values))]
             if len(renewed) < len(regions):
                 break
-            if _same_settings(regions, renewed) and all(_is_inside(each, solution) for _, each in renewed):
+            if _same_settings(regions, renewed) and all(_is_inside(each) for _, each in renewed):
                 found = replace(solution, regions=renewed)
                 if not any(_has_moved(old, new, solution) for (_, old), (_, new) in zip(regions, renewed, strict=True)):
                     return found
@@ -174,7 +174,7 @@ class RegionSearch:
         found = {}
         for _, region in solution.regions:
             for block, (lower, upper) in region.watched.items():
-                value, dual = solution.values[block], solution.duals[block]
+                value, dual = region.reached[block], solution.duals[block]
                 distance = np.where(dual > 0, upper - value, value - lower)
                 found[block] = np.where(distance < np.abs(dual) / solution.scale + AT_BORDER, dual, 0.0)
         return found
@@ -223,16 +223,15 @@ def _was_solved_in(regions: Regions, solution: Solution) -> bool:
     return all(np.array_equal(each, solution.overrides.get(block, ())) for block, each in bounds_of(regions).items())
 
 
-def _room(region: StepRegion, solution: Solution) -> Floats:
-    values = solution.values
+def _room(region: StepRegion, values: Values) -> Floats:
     return np.hstack([[values[at] - lower, upper - values[at]] for at, (lower, upper) in region.watched.items()])
 
 
-def _is_inside(region: StepRegion, solution: Solution) -> bool:
-    return bool((_room(region, solution) > -_ACCURACY).all())
+def _is_inside(region: StepRegion) -> bool:
+    return bool((_room(region, region.reached) > -_ACCURACY).all())
 
 
 def _has_moved(old: StepRegion, new: StepRegion, solution: Solution) -> bool:
     """Tell whether a bound that has held a solution back is further away in the renewed region."""
-    binds = (before := _room(old, solution)) < AT_BORDER
-    return bool((_room(new, solution)[binds] - before[binds] > _ACCURACY).any())
+    binds = (before := _room(old, solution.values)) < AT_BORDER
+    return bool((_room(new, new.reached)[binds] - before[binds] > _ACCURACY).any())

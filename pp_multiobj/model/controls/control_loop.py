@@ -26,8 +26,8 @@ class SteppingLoop(LoopStepper):
     """The power flows on the way are those of a linked twin of the point, which is in no OPF."""
 
     def __init__(self, point: Point) -> None:
-        super().__init__(point)
         self._own = Problem(list(point.problem.variables), list(point.problem.parameters))
+        super().__init__(point, point.problem, point)
 
     @cached_property
     def _twin(self) -> tuple[PowerFlow, dict[Block, Block]]:
@@ -53,4 +53,4 @@ class SteppingLoop(LoopStepper):
         if (rows := flow.solve_within(values, flow.start_state(values), None, bounds)) is None:
             return None
         found = flow.equations.by_block(rows)
-        return values | flow.link.values_to_parent(found, values) | {own: found[twin] for own, twin in twins.items()}
+        return flow.link.values_to_parent(found, values) | {own: found[twin] for own, twin in twins.items()}

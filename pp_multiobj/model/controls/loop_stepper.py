@@ -9,22 +9,22 @@ import numpy as np
 from pp_multiobj.arrays import Floats
 from pp_multiobj.model.controls.run_control import ControlLoop, Solve
 from pp_multiobj.model.controls.steps import StepPath
+from pp_multiobj.model.controls.tilt import Sample, Tilt
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Bounds, Values
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.optim.stepper import AT_BORDER, Stepper, StepRegion
 
 _AT_STEP_PU = 1e-6
-_SIDES = np.array([[1.0], [-1.0]])
-"""The slopes of the room below and above, if all voltages on the way move with the last."""
-_SLOPES = 0.1, 30.0
+_SIDES = np.array([[-1.0], [1.0]])
 
 
 def step_ahead(solution: Solution) -> dict[str, Any]:
     """Name the device whose next step holds a solution back, as a row of limits would. Mostly there is none."""
     for stepper, region in cast(list[tuple[LoopStepper, StepRegion]], solution.regions):
         for each in stepper.point.stepped:
-            room = np.abs(np.array(region.watched[each.watched]) - solution.values[each.watched]).min(axis=0)
+            room = np.abs(np.array(region.watched[each.watched]) - region.reached[each.watched]).min(axis=0)
             if len(rows := each.rows.where((room < _AT_STEP_PU) & (np.abs(solution.duals[each.watched]) > room))):
                 device = {"table": rows.table, "element": rows.index[0], "limit": "controller step"}
                 return device | {"step": stepper.labels[rows.point[0]], "contingency": stepper.contingency}
@@ -33,32 +33,16 @@ def step_ahead(solution: Solution) -> dict[str, Any]:
 
 class _Way(NamedTuple):
     path: StepPath
-    is_timed: bool
-    """Whether its region holds each step to its pass of the loop. Without gradual settings there is no other."""
+    is_strict: bool
+    """Whether its region keeps the order of the steps. Without gradual settings there is no other."""
 
 
-class _Borders(NamedTuple):
-    """The room of a way at some last voltages, and how it changes with them. Only those are in the OPF."""
+class _Trace(NamedTuple):
+    """What a region is renewed from."""
 
     way: _Way
-    voltages: Floats
-    room: Floats
-    slopes: Floats
-
-    @property
-    def edges(self) -> Floats:
-        """The last voltages at which the room below and above is used up."""
-        return self.voltages - self.room / self.slopes
-
-    def after(self, earlier: "_Borders") -> "_Borders":
-        """Take the slopes of the borders that matter from a secant. Under Q(U) they may even change their sign."""
-        change = self.voltages - earlier.voltages
-        matters = (self.room < 0) | (np.abs(earlier.edges - self.voltages) < _AT_STEP_PU)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            secants = (self.room - earlier.room) / change
-        secants = np.copysign(np.abs(secants).clip(*_SLOPES), secants)
-        slopes = np.where(np.isfinite(secants) & (np.abs(change) > _AT_STEP_PU), secants, earlier.slopes)
-        return self._replace(slopes=np.where(matters, slopes, self.slopes))
+    sample: Sample
+    partner: Sample
 
 
 class LoopStepper(Stepper):
@@ -66,10 +50,13 @@ class LoopStepper(Stepper):
 
     contingency: str | None = None
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, problem: Problem, intact: Point) -> None:
+        """`problem` is the OPF's part with this point, and `intact` the point with the set points."""
         self.point, self.loop = point, ControlLoop(point)
-        self.labels = point.grid.labels
+        self.labels = intact.grid.labels
+        self._tilt = Tilt(problem, self.loop.steps, intact) if self.loop.gradual else None
         self.blocks = [block for each in point.stepped for block in (each.variable, each.watched)]
+        self.blocks += self._tilt.blocks if self._tilt else []
 
     @abstractmethod
     def start(self, values: Values) -> tuple[Floats, Floats]:
@@ -93,44 +80,49 @@ class LoopStepper(Stepper):
 
     def region(self, values: Values, push: Values) -> StepRegion | None:
         """Controllers that would hunt get the region in which they stop instead of turning back."""
+        values = self._tilt.without_shifts(values) if self._tilt else values
         solve, shift = self._remembered_flows(values), self.loop.steps.voltages(push) if push else 0.0
         run = partial(self.loop.path, *self.start(values), solve, shift)
-        path = run() or run(hunts=False)
-        if path is None:
+        if (path := run() or run(hunts=False)) is None:
             return None
-        reached = cast(Values, solve(path.positions[-1], {}))
-        return self._region_of(self._borders(_Way(path, not self.loop.gradual), solve, reached), reached)
+        way, reached = _Way(path, not self.loop.gradual), values | cast(Values, solve(path.positions[-1], {}))
+        sample = self._sample(way, solve, reached)
+        return self._region_of(_Trace(way, sample, sample), reached)
 
     def renew(self, region: StepRegion, values: Values) -> StepRegion | None:
+        values = self._tilt.without_shifts(values) if self._tilt else values
         solve, (positions, gradual) = self._remembered_flows(values), self.start(values)
-        earlier: _Borders = region.path
-        way = earlier.way
-        path = None if way.is_timed else self.loop.path(positions, gradual, solve)
-        ends_alike = path and np.array_equal(path.positions[-1], way.path.positions[-1])
-        if (path := path if ends_alike else self.loop.replay(way.path, gradual, solve)) is None:
+        earlier: _Trace = region.path
+        path = None if earlier.way.is_strict else self.loop.path(positions, gradual, solve)
+        ends_alike = path and np.array_equal(path.positions[-1], earlier.way.path.positions[-1])
+        if (path := path if ends_alike else self.loop.replay(earlier.way.path, gradual, solve)) is None:
             return None
-        borders = self._borders(way._replace(path=path), solve, values)
-        if not (way.is_timed or ends_alike) and (borders.room > 0).all():
+        way = earlier.way._replace(path=path)
+        partner = sample = self._sample(way, solve, values)
+        if not (way.is_strict or ends_alike) and (sample.room > 0).all():
             # The controllers end elsewhere only because a step comes in another pass.
-            borders = self._borders(_Way(path, True), solve, values)
-        elif self.loop.gradual:
-            borders = borders.after(earlier)
-        return self._region_of(borders, values)
+            partner = sample = self._sample(way := _Way(path, True), solve, values)
+        elif self._tilt and np.array_equal(path.moves(), earlier.way.path.moves()):
+            partner = self._tilt.partner(sample, earlier.sample, earlier.partner)
+        return self._region_of(_Trace(way, sample, partner), values)
 
-    def _borders(self, way: _Way, solve: Solve, values: Values) -> _Borders:
-        room = self.loop.steps.room(way.path if way.is_timed else self.loop.untimed(way.path, solve))
-        return _Borders(way, self.loop.steps.voltages(values), room, np.broadcast_to(_SIDES, room.shape))
+    def _sample(self, way: _Way, solve: Solve, values: Values) -> Sample:
+        room = self.loop.steps.room(way.path if way.is_strict else self.loop.untimed(way.path, solve))
+        return Sample(
+            self._tilt.set_points(values) if self._tilt else np.zeros(0), self.loop.steps.voltages(values), room
+        )
 
-    def _region_of(self, borders: _Borders, reached: Values) -> StepRegion:
-        steps = self.loop.steps
-        # By side of the last voltage, the edges of both borders, where they bound that side.
-        edges = np.where(borders.slopes * _SIDES[:, None] > 0, borders.edges, -np.inf * _SIDES[:, None])
-        nearest = (edges * _SIDES[:, None]).argmax(axis=1)
-        watched = np.take_along_axis(edges, nearest[:, None], axis=1)[:, 0]
-        pushes = np.take_along_axis(-_SIDES * (borders.room + AT_BORDER), nearest, axis=0)
-        pushes = np.where(np.isfinite(watched), pushes, 0.0)
-        settings = steps.held_at(borders.way.path.positions[-1])
-        return StepRegion(settings, steps.bounds_by_watched(watched), steps.bounds_by_watched(pushes), reached, borders)
+    def _region_of(self, trace: _Trace, reached: Values) -> StepRegion:
+        steps, sample = self.loop.steps, trace.sample
+        shape, room = self._tilt.between(sample, trace.partner) if self._tilt else ({}, sample.room)
+        return StepRegion(
+            settings=steps.held_at(trace.way.path.positions[-1]),
+            watched=steps.bounds_by_watched(sample.voltages + _SIDES * room),
+            shape=shape,
+            pushes=steps.bounds_by_watched(np.where(np.isfinite(sample.room), _SIDES * (sample.room + AT_BORDER), 0.0)),
+            reached=reached,
+            path=trace,
+        )
 
     def pull(self, duals: Values) -> Values:
         steps = self.loop.steps

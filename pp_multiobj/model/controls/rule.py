@@ -53,9 +53,12 @@ def add_steps(point: Point, rows: Rows, name: str, buses: Ints, rule: StepRule) 
     """In place of an equation, let the variable `name` step by the voltages of `buses`, unless those are dead."""
     nodes = point.grid.nodes["bus"].of_bus[buses]
     rule = replace(rule, raising=np.where(nodes < 0, 0.0, rule.raising))
+    is_mixed = not all(each.steps for each, _ in point.grid.controllers)
     for variable, entries, places in point.entries(rows, name):
-        watched = point.problem.constrain(f"voltage of {rows.table}.{name}", point.vm_at(nodes[places].clip(0)))
-        point.stepped.append(SteppedSetting(rows.where(places), variable, entries, watched, rule.take(places)))
+        vm = point.vm_at(nodes[places].clip(0))
+        shift = point.problem.variable("shift", np.zeros(len(places)), 0.0, 0.0) if is_mixed else None
+        watched = point.problem.constrain(f"voltage of {rows.table}.{name}", vm + shift.expr if shift else vm)
+        point.stepped.append(SteppedSetting(rows.where(places), variable, entries, watched, rule.take(places), shift))
 
 
 def has_steps(point: Point) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.model.controls.gradual import GradualSettings
-from pp_multiobj.model.controls.steps import StepPath, SteppingDevices
+from pp_multiobj.model.controls.steps import MOST_CONTROL_STEPS, StepPath, SteppingDevices
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Bounds, Values
 
@@ -21,8 +21,6 @@ without a power flow, and the gradual settings that follow. Each array has a row
 Solve: TypeAlias = Callable[[Floats, Bounds], Values | None]
 """From positions and the bounds that hold gradual settings (none: at rest) to the blocks' values in a power flow."""
 
-_MOST_STEPS = 30
-"""As in pandapower."""
 _LONGEST_WAIT = 60
 """After so many passes without a step, gradual settings count as at rest."""
 _STILL_PU = 2e-8
@@ -65,7 +63,7 @@ class ControlLoop:
                 reach = np.where(change > _STILL_PU, 2 * self.gradual.damping * change, 0.0)
                 is_clear = np.all([decide(own, seen + side) == own for side in (reach, -reach)], axis=(0, 2))
                 is_settled[runs] = stays & (is_clear | (waited[runs] > _LONGEST_WAIT))
-            runs = runs[has_flow & ~rests[runs] & (taken[runs] <= _MOST_STEPS)]
+            runs = runs[has_flow & ~rests[runs] & (taken[runs] <= MOST_CONTROL_STEPS)]
         return positions, rests
 
     def path(
@@ -89,18 +87,26 @@ class ControlLoop:
         return path if self.run(start[None], gradual[None], flows, decide)[1][0] else None
 
     def replay(self, path: StepPath, gradual: Floats, solve: Solve) -> StepPath | None:
-        """Return the same moves with the voltages of other power flows, whatever the controllers would make of them."""
-        again, end = StepPath([], [], []), path.positions[-1]
-        moves = list(zip(path.positions, path.is_settled, strict=True))[:-1]
-        # The last moves may have been skipped, because they were far from an edge then.
-        last_moves = [(end, False)] * (_LONGEST_WAIT if self.gradual else 0)
-        for at, (positions, is_settled) in enumerate(moves + last_moves):
-            if (following := self._extend(again, solve, positions, None if is_settled else gradual)) is None:
-                return None
-            gradual = following
-            if at >= len(path.positions) and np.abs(again.voltages[-1] - again.voltages[-2]).max() < _STILL_PU:
-                break
-        return None if self._extend(again, solve, end, None) is None else again
+        """Return the same steps with other power flows, whatever the controllers would make of those.
+
+        Beside gradual settings, each step comes when its controller would take one, or else once all is at rest.
+        """
+        again = StepPath([], [], [])
+        if not self.gradual:
+            return again if all(self._extend(again, solve, at, None) is not None for at in path.positions) else None
+        positions, moves = path.positions[0], path.moves()
+        taken, waited, is_settled = np.zeros(len(positions), dtype=int), 0, False
+        while (following := self._extend(again, solve, positions, None if is_settled else gradual)) is not None:
+            gradual, due = following, moves[taken, np.arange(len(taken))]
+            wanted = due * (self.steps.after_step(positions, again.voltages[-1]) != positions)
+            move = due if is_settled and not wanted.any() else wanted
+            if is_settled and not move.any():
+                return again
+            positions, taken, waited = positions + move, taken + (move != 0), 0 if move.any() else waited + 1
+            is_settled = waited > _LONGEST_WAIT or (
+                waited > 1 and np.ptp(again.voltages[-2:], axis=0).max() < _STILL_PU
+            )
+        return None
 
     def _extend(self, path: StepPath, solve: Solve, positions: Floats, gradual: Floats | None) -> Floats | None:
         """Add a power flow to a path, and return the gradual settings that follow it."""
@@ -113,13 +119,17 @@ class ControlLoop:
 
     def untimed(self, path: StepPath, solve: Solve) -> StepPath:
         """Return a path whose room is that for the same steps, however long a device waits for the gradual settings."""
-        voltages, moves, first = np.array(path.voltages), np.diff(path.positions, axis=0), 0
-        for last in np.flatnonzero(moves.any(axis=1)).tolist() if self.gradual else ():
-            moving = moves[last] != 0
-            voltages[first:last, moving] = np.nan
-            if not path.is_settled[last] and (values := solve(path.positions[last], {})) is not None:
-                both = np.array([voltages[last], self.steps.voltages(values)])
-                further = np.where(moves[last] * self.steps.rule.raising > 0, both.min(axis=0), both.max(axis=0))
-                voltages[last, moving] = further[moving]
-            first = last + 1
+        voltages, moves = np.array(path.voltages), np.diff(path.positions, axis=0)
+        first, passes = np.zeros(moves.shape[1], dtype=int), np.arange(len(voltages))[:, None]
+        for last in np.flatnonzero(moves.any(axis=1)).tolist():
+            # The device steps if its voltage is beyond the edge at any time since its last step, or at rest.
+            waits = (moves[last] != 0) & (passes >= first) & (passes <= last)
+            at_rest = None if path.is_settled[last] else solve(path.positions[last], {})
+            seen = np.vstack(
+                [np.where(waits, voltages, np.nan), self.steps.voltages(at_rest) if at_rest else voltages[last]]
+            )
+            is_raised = moves[last] * self.steps.rule.raising > 0
+            furthest = np.where(is_raised, np.nanmin(seen, axis=0), np.nanmax(seen, axis=0))
+            voltages[waits] = np.nan
+            voltages[last, waits[last]], first[waits[last]] = furthest[waits[last]], last + 1
         return path._replace(voltages=list(voltages))

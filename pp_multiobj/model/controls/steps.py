@@ -10,6 +10,8 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
 
+MOST_CONTROL_STEPS = 30
+"""As in pandapower's control loop."""
 _MARGIN_PU = 2e-7
 """What keeps a voltage from the very edge of a band, where rounding would decide."""
 
@@ -40,6 +42,8 @@ class SteppedSetting(NamedTuple):
     entries: Ints
     watched: Block
     rule: StepRule
+    shift: Variable | None
+    """Beside gradual settings, what a search may add to the watched voltages. It is zero in every power flow."""
 
 
 class StepPath(NamedTuple):
@@ -50,6 +54,12 @@ class StepPath(NamedTuple):
     """NaN where a voltage is to have no say in the room."""
     is_settled: list[bool]
     """Whether the gradual settings are at rest."""
+
+    def moves(self) -> Floats:
+        """Return each device's first step, below that its second, and so on, down to a row of zeros."""
+        moves = np.diff([*self.positions, self.positions[-1]], axis=0)
+        packed = np.take_along_axis(moves, np.argsort(moves == 0, axis=0, kind="stable"), axis=0)
+        return packed[: packed.any(axis=1).sum() + 1]
 
 
 class SteppingDevices:
