@@ -279,7 +279,7 @@ class QuickFlows:
         except RuntimeError:  # it is singular
             return x, g, ~(errors <= _MISMATCH)
         active = np.flatnonzero(errors > _MISMATCH)
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             if not len(active):
                 break
             raise_if_interrupted()
@@ -288,7 +288,7 @@ class QuickFlows:
             rows = self._evaluate(moved, p[active])
             left = np.abs(rows[:, equations] - target[active]).max(axis=1)
             # A step that this Jacobian does not suit waits for the next one.
-            gains = left < 2 * errors[active]
+            gains = left < (1 if iteration else 2) * errors[active]
             active = active[gains]
             x[active], g[active], errors[active] = moved[gains], rows[gains], left[gains]
             active = active[errors[active] > _MISMATCH]

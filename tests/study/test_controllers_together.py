@@ -79,6 +79,22 @@ def test_a_size_just_before_a_step_is_secure(rating):
     assert not keeps_limits(after_outage(controlled_flow(ring(1.01 * size, 1.01 * size * rating))))
 
 
+@pytest.mark.parametrize("load_mw", [1.0, 4.0])
+def test_a_capacity_whose_own_inverter_overshoots(load_mw):
+    """As the new unit grows, the voltage at rest and those on the way move apart."""
+    net = ring(0.5, 5.0, tap_pos=-1)
+    net.load["p_mw"], curve = load_mw, net.controller.object[1].q_model
+    capacity = mo.hosting_capacity(net, 2, q_model=curve).p_mw[2]
+
+    def fits(p_mw):
+        own = copy.deepcopy(net)
+        DERController(own, pp.create_sgen(own, 2, p_mw, sn_mva=p_mw), q_model=curve)
+        return keeps_limits(controlled_flow(own))
+
+    assert fits(0.998 * capacity)
+    assert not fits(1.002 * capacity)
+
+
 def test_a_long_horizon_follows_the_same_way():
     load_mw = 3 + 2 * np.sin(np.arange(60.0))
     net = ring(tap_pos=-1, q_mvar=-4.0)

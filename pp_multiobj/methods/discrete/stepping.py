@@ -173,8 +173,9 @@ class RegionSearch:
         """Return the multipliers of the watched values that are at a border."""
         found = {}
         for _, region in solution.regions:
-            for block, (lower, upper) in region.watched.items():
-                value, dual = region.reached[block], solution.duals[block]
+            for block in region.watched:
+                lower, upper = solution.overrides[block]
+                value, dual = solution.values[block], solution.duals[block]
                 distance = np.where(dual > 0, upper - value, value - lower)
                 found[block] = np.where(distance < np.abs(dual) / solution.scale + AT_BORDER, dual, 0.0)
         return found

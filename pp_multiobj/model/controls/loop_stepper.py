@@ -22,9 +22,9 @@ _SIDES = np.array([[-1.0], [1.0]])
 
 def step_ahead(solution: Solution) -> dict[str, Any]:
     """Name the device whose next step holds a solution back, as a row of limits would. Mostly there is none."""
-    for stepper, region in cast(list[tuple[LoopStepper, StepRegion]], solution.regions):
+    for stepper, _ in cast(list[tuple[LoopStepper, StepRegion]], solution.regions):
         for each in stepper.point.stepped:
-            room = np.abs(np.array(region.watched[each.watched]) - region.reached[each.watched]).min(axis=0)
+            room = np.abs(np.array(solution.overrides[each.watched]) - solution.values[each.watched]).min(axis=0)
             if len(rows := each.rows.where((room < _AT_STEP_PU) & (np.abs(solution.duals[each.watched]) > room))):
                 device = {"table": rows.table, "element": rows.index[0], "limit": "controller step"}
                 return device | {"step": stepper.labels[rows.point[0]], "contingency": stepper.contingency}
@@ -102,7 +102,7 @@ class LoopStepper(Stepper):
         if not (way.is_strict or ends_alike) and (sample.room > 0).all():
             # The controllers end elsewhere only because a step comes in another pass.
             partner = sample = self._sample(way := _Way(path, True), solve, values)
-        elif self._tilt and np.array_equal(path.moves(), earlier.way.path.moves()):
+        if self._tilt and np.array_equal(path.moves(), earlier.way.path.moves()):
             partner = self._tilt.partner(sample, earlier.sample, earlier.partner)
         return self._region_of(_Trace(way, sample, partner), values)
 

@@ -14,6 +14,7 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Bounds, Values
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.products import join
+from pp_multiobj.optim.stepper import AT_BORDER
 
 _SHORTEST = 1e-8
 
@@ -61,7 +62,8 @@ class Tilt:
     def partner(self, now: Sample, last: Sample, its_partner: Sample) -> Sample:
         """Return the sample to draw the next line to. It keeps a border between the two, by the Illinois rule."""
         is_out, was_out, other_is_out = (
-            self._sum((each.room < 0).any(axis=0), self._of_device) > 0 for each in (now, last, its_partner)
+            self._sum((each.room < -2 * AT_BORDER).any(axis=0), self._of_device) > 0
+            for each in (now, last, its_partner)
         )
         stays = (is_out == was_out) & (is_out != other_is_out)
         by_set_point, by_device = stays[self._of_set_point], stays[self._of_device]
