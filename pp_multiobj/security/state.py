@@ -16,7 +16,7 @@ from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
-from pp_multiobj.model.controls.run_control import ControlLoop
+from pp_multiobj.model.controls.run_control import Controllers
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
 from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
@@ -77,7 +77,7 @@ class ContingencyState:
         self._limit_slacks()
         switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
         self.q_limits = QLimits(link, switching)
-        self._loop = ControlLoop(point)
+        self._loop = Controllers(point)
         self.steps = self._loop.steps
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()

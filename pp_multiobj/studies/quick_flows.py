@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from pp_multiobj.arrays import Flags, Floats, Ints, filled, stack
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.methods.minimise import minimise
-from pp_multiobj.model.controls.run_control import ControlLoop
+from pp_multiobj.model.controls.run_control import Controllers
 from pp_multiobj.model.elements.capability import depends_on_p_limits
 from pp_multiobj.model.elements.units import POWER_COLUMNS
 from pp_multiobj.multiperiod.profiles import Profiles
@@ -96,7 +96,7 @@ class QuickFlows:
         )
         self._size = x.numel()
         stepped, gradual = study.point.stepped, study.point.gradual
-        self._loop = ControlLoop(study.point)
+        self._loop = Controllers(study.point)
         self._stepping = self._loop.steps
         self._settings = join([self._first[each.variable] + each.entries for each in stepped])
         self._watched = self._places(each.watched for each in stepped)

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from controlled_nets import assert_agrees, controlled_flow, keeps_limits, with_infeed
+from controlled_nets import CASES, assert_agrees, controlled_flow, keeps_limits, with_infeed
 from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 
@@ -79,16 +79,16 @@ def test_a_size_just_before_a_step_is_secure(rating):
     assert not keeps_limits(after_outage(controlled_flow(ring(1.01 * size, 1.01 * size * rating))))
 
 
-@pytest.mark.parametrize("load_mw", [1.0, 4.0])
+@pytest.mark.parametrize("load_mw", [4.0, 9.0])
 def test_a_capacity_whose_own_inverter_overshoots(load_mw):
     """As the new unit grows, the voltage at rest and those on the way move apart."""
-    net = ring(0.5, 5.0, tap_pos=-1)
-    net.load["p_mw"], curve = load_mw, net.controller.object[1].q_model
-    capacity = mo.hosting_capacity(net, 2, q_model=curve).p_mw[2]
+    net, curve = CASES["discrete"](load_mw), QModelQVCurve(QVCurve([0.93, 0.99, 1.03, 1.07], [0.3, 0.0, 0.0, -0.3]))
+    net.bus.loc[3, ["min_vm_pu", "max_vm_pu"]] = 0.95, 1.06
+    capacity = mo.hosting_capacity(net, 3, q_model=curve).p_mw[3]
 
     def fits(p_mw):
         own = copy.deepcopy(net)
-        DERController(own, pp.create_sgen(own, 2, p_mw, sn_mva=p_mw), q_model=curve)
+        DERController(own, pp.create_sgen(own, 3, p_mw, sn_mva=p_mw), q_model=curve)
         return keeps_limits(controlled_flow(own))
 
     assert fits(0.998 * capacity)

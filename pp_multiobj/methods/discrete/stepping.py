@@ -37,9 +37,10 @@ class RegionSearch:
     def known_regions(self, solution: Solution | None) -> Regions:
         """Return the regions of an earlier solution, if it had these steppers but for those generated since."""
         known = dict(solution.regions) if solution else {}
-        if not (solution and self._steppers[0] in known):
+        if self._steppers[0] not in known:
             return []
-        found = [(each, at) for each in self._steppers if (at := known.get(each) or each.region(solution.values, {}))]
+        values = known[self._steppers[0]].reached
+        found = [(each, at) for each in self._steppers if (at := known.get(each) or each.region(values, {}))]
         return found if len(found) == len(self._steppers) else []
 
     def from_relaxation(self, first: Solution, start: Solution | None) -> Solution:

@@ -8,7 +8,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.controls.loop_stepper import LoopStepper
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
-from pp_multiobj.model.controls.run_control import ControlLoop, Solve
+from pp_multiobj.model.controls.run_control import Controllers, Solve
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow
@@ -35,7 +35,7 @@ class SteppingLoop(LoopStepper):
         link = Link(build_point(Problem(), self.point.grid, keeps_limits=False), self.point)
         couple_elements(link)
         switching = PVPQSwitching(link, q_limits=False, control="fixed")
-        twins = dict(zip(self.loop.blocks, ControlLoop(link.child).blocks, strict=True))
+        twins = dict(zip(self.loop.blocks, Controllers(link.child).blocks, strict=True))
         return PowerFlow(link, switching, outside=self._own), twins
 
     def start(self, values: Values) -> tuple[Floats, Floats]:

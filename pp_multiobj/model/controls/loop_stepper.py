@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.model.controls.run_control import ControlLoop, Solve
+from pp_multiobj.model.controls.run_control import Controllers, Solve
 from pp_multiobj.model.controls.steps import StepPath
 from pp_multiobj.model.controls.tilt import Sample, Tilt
 from pp_multiobj.model.point import Point
@@ -32,12 +32,14 @@ def step_ahead(solution: Solution) -> dict[str, Any]:
 
 
 class _Way(NamedTuple):
+    """The steps of a region."""
+
     path: StepPath
     is_strict: bool
     """Whether its region keeps the order of the steps. Without gradual settings there is no other."""
 
 
-class _Trace(NamedTuple):
+class _Origin(NamedTuple):
     """What a region is renewed from."""
 
     way: _Way
@@ -52,7 +54,7 @@ class LoopStepper(Stepper):
 
     def __init__(self, point: Point, problem: Problem, intact: Point) -> None:
         """`problem` is the OPF's part with this point, and `intact` the point with the set points."""
-        self.point, self.loop = point, ControlLoop(point)
+        self.point, self.loop = point, Controllers(point)
         self.labels = intact.grid.labels
         self._tilt = Tilt(problem, self.loop.steps, intact) if self.loop.gradual else None
         self.blocks = [block for each in point.stepped for block in (each.variable, each.watched)]
@@ -87,12 +89,12 @@ class LoopStepper(Stepper):
             return None
         way, reached = _Way(path, not self.loop.gradual), values | cast(Values, solve(path.positions[-1], {}))
         sample = self._sample(way, solve, reached)
-        return self._region_of(_Trace(way, sample, sample), reached)
+        return self._region_of(_Origin(way, sample, sample), reached)
 
     def renew(self, region: StepRegion, values: Values) -> StepRegion | None:
         values = self._tilt.without_shifts(values) if self._tilt else values
         solve, (positions, gradual) = self._remembered_flows(values), self.start(values)
-        earlier: _Trace = region.path
+        earlier: _Origin = region.path
         path = None if earlier.way.is_strict else self.loop.path(positions, gradual, solve)
         ends_alike = path and np.array_equal(path.positions[-1], earlier.way.path.positions[-1])
         if (path := path if ends_alike else self.loop.replay(earlier.way.path, gradual, solve)) is None:
@@ -104,7 +106,7 @@ class LoopStepper(Stepper):
             partner = sample = self._sample(way := _Way(path, True), solve, values)
         if self._tilt and np.array_equal(path.moves(), earlier.way.path.moves()):
             partner = self._tilt.partner(sample, earlier.sample, earlier.partner)
-        return self._region_of(_Trace(way, sample, partner), values)
+        return self._region_of(_Origin(way, sample, partner), values)
 
     def _sample(self, way: _Way, solve: Solve, values: Values) -> Sample:
         room = self.loop.steps.room(way.path if way.is_strict else self.loop.untimed(way.path, solve))
@@ -112,16 +114,16 @@ class LoopStepper(Stepper):
             self._tilt.set_points(values) if self._tilt else np.zeros(0), self.loop.steps.voltages(values), room
         )
 
-    def _region_of(self, trace: _Trace, reached: Values) -> StepRegion:
-        steps, sample = self.loop.steps, trace.sample
-        shape, room = self._tilt.between(sample, trace.partner) if self._tilt else ({}, sample.room)
+    def _region_of(self, origin: _Origin, reached: Values) -> StepRegion:
+        steps, sample = self.loop.steps, origin.sample
+        shape, room = self._tilt.between(sample, origin.partner) if self._tilt else ({}, sample.room)
         return StepRegion(
-            settings=steps.held_at(trace.way.path.positions[-1]),
+            settings=steps.held_at(origin.way.path.positions[-1]),
             watched=steps.bounds_by_watched(sample.voltages + _SIDES * room),
             shape=shape,
             pushes=steps.bounds_by_watched(np.where(np.isfinite(sample.room), _SIDES * (sample.room + AT_BORDER), 0.0)),
             reached=reached,
-            path=trace,
+            path=origin,
         )
 
     def pull(self, duals: Values) -> Values:

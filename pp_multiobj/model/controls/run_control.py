@@ -26,7 +26,7 @@ _LONGEST_WAIT = 60
 _STILL_PU = 2e-8
 
 
-class ControlLoop:
+class Controllers:
     """The controllers of one point."""
 
     def __init__(self, point: Point) -> None:
