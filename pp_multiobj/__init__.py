@@ -41,6 +41,7 @@ from pp_multiobj.studies.hosting import hosting_capacity
 from pp_multiobj.studies.neighbours import shift_factors
 from pp_multiobj.studies.settings_map import map_settings
 from pp_multiobj.study.coupling import Coupling
+from pp_multiobj.switching.terms import SwitchMoves, UnservedLoad
 from pp_multiobj.terms.algebra import Term
 from pp_multiobj.terms.border import BorderPenalty
 from pp_multiobj.terms.branch_flows import InterfaceFlow, MaxLoading
@@ -97,10 +98,12 @@ __all__ = [
     "Report",
     "Schedule",
     "ShiftFactors",
+    "SwitchMoves",
     "TapMoves",
     "Term",
     "Total",
     "Unbounded",
+    "UnservedLoad",
     "VoltageDeviation",
     "apply_setpoints",
     "create_hvdc_link",

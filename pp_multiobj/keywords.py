@@ -15,14 +15,16 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.data.options import OPTION_NAMES, FlowLim, Init, LossSide, TrafoLoading, TrafoModel
-from pp_multiobj.errors import true_or_false
+from pp_multiobj.errors import finite_number, true_or_false
 from pp_multiobj.parallel import check_executor
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
+from pp_multiobj.switching.coupling import Switching
 from pp_multiobj.terms.algebra import Constraint
 
+GAP = 1e-3
 SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "ipopt", "piqp"]
 PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
 Constraints: TypeAlias = Iterable[Constraint] | Mapping[str, Constraint] | Constraint | None
@@ -149,6 +151,8 @@ class StudyKeywords(OperatorKeywords, total=False):
     constraints: Constraints
     contingencies: ContingencyList | None
     distributed_slack: bool | None
+    radial: bool | None
+    gap: float
     couplings: Sequence[Coupling] | None
 
 
@@ -185,6 +189,7 @@ def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settin
     # An iterator would be spent by the first of several runs.
     given = {name: list(value) if isinstance(value, Iterator) else value for name, value in given.items()}
     given["couplings"] = _couplings(given.get("contingencies"), given.get("distributed_slack"), given.get("couplings"))
+    given["couplings"] += (_switching(given.get("radial"), given.get("gap", GAP)),)
     given["run_control"] = true_or_false(given.get("run_control", True), "run_control")
     return Settings(
         "dc" if dc else "ac",
@@ -205,6 +210,12 @@ def _couplings(contingencies: Any, distributed_slack: bool | None, further: Any)
         )
     secured = () if contingencies is None else (Contingencies(contingencies, distributed_slack),)
     return (*secured, Sizes(), *further)
+
+
+def _switching(radial: Any, gap: Any) -> Switching:
+    if not 0 <= finite_number(gap, "gap") < 1:
+        raise ValueError(f"gap is a share of the objective, from 0 to below 1, not {gap}")
+    return Switching(None if radial is None else true_or_false(radial, "radial"), float(gap))
 
 
 def refuse_couplings(keywords: Mapping[str, Any], runner: str) -> None:

@@ -11,6 +11,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pp_multiobj.data.options import Init, LossSide
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import (
+    GAP,
     AnyExecutor,
     Constraints,
     ContingencyList,
@@ -63,6 +64,8 @@ def runopp(
     time_limit: float | None = None,
     price_reference: PriceReference = "slack",
     run_control: bool = True,
+    radial: bool | None = None,
+    gap: float = GAP,
     couplings: Sequence[Coupling] | None = None,
     **kwargs: Unpack[PandapowerKeywords],
 ) -> Report:
@@ -94,13 +97,16 @@ def runopp(
         contingencies: Outages after which the limits must still hold: "n-1", "units", pandapower's `nminus1_cases`,
             or a list such as `[("bus", 3), [("gen", 1), ("line", 4)]]`, in which an inner list fails together.
         distributed_slack: After a contingency, the units with a `slack_weight` share the difference.
-        executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies in parallel.
+        executor: Any `concurrent.futures.Executor` or a Dask client, to screen contingencies or to solve
+            topologies in parallel.
         progress: Show a progress bar once the work has taken two seconds, in a terminal or a notebook.
         time_limit: The seconds for the whole call. It then returns its best answer that passes every check, with
             `report.stopped_early` True, or raises `OPFNotConverged` with what was still violated.
         price_reference: Whose price is the energy component in `res_price`: "slack", "load" for the mean weighted by
             the loads, or the index of a bus.
         run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
+        radial: Whether switching must leave every supplied part a tree with one source. Default: if it is so already.
+        gap: The share of the objective within which a proof of the best topology may stop.
         couplings: `Coupling`s of your own.
         kwargs: Further options of pandapower, such as `trafo_model`. `OPF_FLOW_LIM` says what a branch's rating limits:
             2 the current (default), 1 the active power, 0 the apparent power. `OPF_VIOLATION` is the largest mismatch
@@ -151,6 +157,8 @@ def rundcopp(
     time_limit: float | None = None,
     price_reference: PriceReference = "slack",
     run_control: bool = True,
+    radial: bool | None = None,
+    gap: float = GAP,
     couplings: Sequence[Coupling] | None = None,
     **kwargs: Unpack[RundcoppKeywords],
 ) -> Report:
@@ -166,7 +174,7 @@ def rundcopp(
             generation if the net has no costs.
         constraints: Comparisons of terms, such as `MaxLoading() <= 80`. The keys of a dict name them.
         solver: "auto", "piqp", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
-        solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control: As for `runopp`.
+        solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control, radial, gap: As for `runopp`.
         contingencies, distributed_slack, executor, progress, time_limit, price_reference, couplings: As for `runopp`.
         kwargs: Further options of pandapower, as for `runopp`.
 

@@ -100,6 +100,7 @@ _FIXED_ANGLE = {
 _PHASES = _AT_BUS | _SCALED | _each(NUMBER, "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar")
 _WARD = _AT_BUS | _each(NUMBER, "ps_mw qs_mvar pz_mw qz_mvar")
 _OPTIMIZE = {"optimize": _own("flag", "the OPF chooses this device's setting")}
+_SWITCHABLE = {"switchable": _own("flag", "the OPF chooses `in_service`")}
 _BRANCH_LIMITS = {
     "max_s_mva": _upper(_own("limit", "apparent power limit at both ends", "not negative"), "flow"),
     "max_p_mw": _upper(_own("limit", "active power limit at both ends", "not negative"), "flow"),
@@ -192,6 +193,7 @@ TABLES: dict[str, dict[str, Column]] = {
     | _CONDUCTOR
     | _BRANCH_LIMITS
     | _OPTIMIZE
+    | _SWITCHABLE
     | _each(NUMBER, "x_ohm_per_km c_nf_per_km")
     | {
         "compensation_percent": _own("number", "series compensation that `x_ohm_per_km` already includes"),
@@ -201,6 +203,7 @@ TABLES: dict[str, dict[str, Column]] = {
     "trafo": _SWITCHED
     | _TAP_CHANGER
     | _BRANCH_LIMITS
+    | _SWITCHABLE
     | _each(BUS, "hv_bus lv_bus")
     | _each(POSITIVE, "sn_mva vn_hv_kv vn_lv_kv parallel df")
     | _each(NUMBER, "vk_percent vkr_percent shift_degree"),
@@ -223,6 +226,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "closed": Column("flag"),
         "z_ohm": ZERO,
         "in_ka": OPTIONAL,
+        "optimize": _own("flag", "the OPF chooses `closed`"),
     },
     "dcline": _BETWEEN_BUSES
     | _each(NUMBER, "p_mw loss_percent loss_mw")

@@ -197,6 +197,8 @@ class Point:
     def connect(self, branches: Ints, circuit: TwoPorts, extra_flow: Expr | None = None) -> Flows:
         """Join the ends of some branches by `circuit`. The branches that no device connects keep the grid's own."""
         flows = self.flows_through(branches, circuit, extra_flow)
+        if switched := self.grid.options.switched:
+            flows = switched.flows(self, branches, flows)
         self.connected.append((branches, flows))
         self.circuits.append((branches, circuit, extra_flow))
         return flows

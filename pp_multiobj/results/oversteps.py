@@ -18,6 +18,7 @@ from pp_multiobj.results.balance import cells
 from pp_multiobj.results.report import Report
 
 _TOLERANCE = 1e-9
+_AC_LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 
 
 def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapping[Hashable, Any]) -> Report:
@@ -79,12 +80,20 @@ def _fixed_powers(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
 def unserved_mw(grid: Grid) -> float:
     """Return the MW that loads in service ask for at buses that no slack supplies."""
     total = 0.0
-    for table in ("load", "motor", "asymmetric_load", "ward", "xward", "load_dc"):
+    for table in (*_AC_LOADS, "load_dc"):
         rows = grid.tables.in_service(table)
         if len(rows) > len(grid.live(table)):
             cut_off = rows.where(grid.node(rows, "bus_dc" if table == "load_dc" else "bus") < 0)
             total += float(_demand_mw(cut_off).clip(0).sum())
     return total
+
+
+def demand_by_bus(grid: Grid) -> Floats:
+    """Return the MW that are unserved if an AC bus is cut off."""
+    demand = np.zeros(len(grid.tables["bus"]))
+    for rows in filter(len, map(grid.tables.in_service, _AC_LOADS)):
+        np.add.at(demand, rows["bus"], _demand_mw(rows).clip(0))
+    return demand
 
 
 def _demand_mw(rows: Rows) -> Floats:

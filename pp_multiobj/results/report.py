@@ -17,6 +17,7 @@ from pp_multiobj.terms.algebra import Expression
 _MOST_TERMS = 12
 _EMPTY = pd.DataFrame()
 """A copy takes a tenth of the time of a new one."""
+_NO_MOVES = pd.DataFrame(columns=["table", "element", "action"])
 _UNITS = ("gen", "sgen", "load", "storage", "source_dc", "load_dc")
 
 
@@ -43,6 +44,8 @@ class Report(Readable):
         mismatch_mva: The largest power mismatch at a bus, recomputed from the result tables.
         contingencies: Per contingency: its `status`, its worst loading and voltages, what it loses, and whether it is
             `corrected` and `secured`.
+        switching: The `table`, `element` and `action`, "open" or "close", of each move that the OPF has chosen.
+        gap: The share by which no other topology is proven to be better, and NaN without a proof or a search.
         stopped_early: Whether `time_limit` ended the search. The answer passes every check, but may not be the best.
 
     Examples:
@@ -67,6 +70,8 @@ class Report(Readable):
     overloads: int = field(default=0, kw_only=True)
     stopped_early: bool = field(default=False, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=_EMPTY.copy, kw_only=True)
+    switching: pd.DataFrame = field(default_factory=_NO_MOVES.copy, kw_only=True)
+    gap: float = field(default=math.nan, kw_only=True)
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
     def net_after(self, contingency: Any) -> pandapowerNet:
@@ -94,7 +99,11 @@ class Report(Readable):
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
-        return lines, levels | limit_tables(self.violations, self.binding)
+        if len(self.switching) or not math.isnan(self.gap):
+            proof = "a better one may exist" if math.isnan(self.gap) else f"proven within {100 * self.gap:.2g} %"
+            lines.append(f"topology: {len(self.switching)} moves; {proof}")
+        moves = {f"{len(self.switching)} moves": self.switching} if len(self.switching) else {}
+        return lines, levels | moves | limit_tables(self.violations, self.binding)
 
 
 def joined_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from pp_multiobj.model.forms import form_of
 from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
 
 _EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
+_FLAGS = frozenset(["causes_overloading", "closed", "in_service"])
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
 """In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
 
@@ -131,8 +132,8 @@ def write_results(
         values = results["res_objective"]
         net["res_objective"] = pd.DataFrame({"term": values.index.to_numpy(dtype=object)} | columns_of(values))
     for name, table in results.items():
-        if isinstance(table, pd.DataFrame) and "causes_overloading" in table.columns.tolist():
-            net[name] = table.assign(causes_overloading=flag_column(table["causes_overloading"]))
+        if isinstance(table, pd.DataFrame) and (flags := _FLAGS.intersection(table.columns.tolist())):
+            net[name] = table.assign(**{column: flag_column(table[column]) for column in flags})
     is_money = "res_price" in results and not np.isnan(column_of(results["res_price"], "price")).all()
     is_secured = "max_vm_pu" in results["res_bus"]  # the worst value after any contingency
     write_stamp(net, is_money, is_secured, options)

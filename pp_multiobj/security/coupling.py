@@ -1,7 +1,7 @@
 """Contingencies as a coupling: a `Security` for each operating point, and their part in the report."""
 
 import logging
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from pp_multiobj.data.options import Options
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.contingency_list import read_contingencies
 from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.results import add_contingencies, by_contingency
@@ -62,6 +63,11 @@ class Contingencies(Coupling):
             for lazy in security.problem.lazy if label is not None else ():
                 lazy.review = partial(_review_at, label, lazy.review)
         model.secondary.absorb(*(each.problem for each in self._securities.values()))
+
+    @property
+    def cases(self) -> Sequence[Contingency]:
+        """Those of the first operating point."""
+        return next(iter(self._securities.values())).cases
 
     def states(self) -> dict[Hashable, Hashable]:
         return {

@@ -52,7 +52,7 @@ class LoadingMargin(Term):
         0.6
     """
 
-    price_part, worst = "security", "lowest"
+    price_part, worst, is_for_one_topology = "security", "lowest", True
 
     def __init__(
         self,

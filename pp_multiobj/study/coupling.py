@@ -61,6 +61,12 @@ class Coupling:
     def build(self, model: "Model") -> None:
         """Add to `model.links`, or to `model.secondary`. `Problem.add_lazy` adds rows only once they are violated."""
 
+    def take_over(
+        self, model: "Model", objective: Expression | Lexicographic | None, started: float
+    ) -> "Answer | None":
+        """Return the answer, if it takes other models than this one to find it. None leaves the solve to the study."""
+        return None
+
     def default_objective(self, ranking: Lexicographic) -> Lexicographic:
         """Return what to minimise in a call that names no objective."""
         return ranking

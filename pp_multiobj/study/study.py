@@ -91,6 +91,9 @@ class Study:
 
     def optimise(self, objective: Expression | Lexicographic | None, started: float) -> Answer:
         """Solve for any objective."""
+        for coupling in self._couplings:
+            if taken_over := coupling.take_over(self.model, objective, started):
+                return taken_over
         ranking = self.ranking(objective)
         self.prepare(ranking.terms)
         levels: list[Level] = []

@@ -171,6 +171,8 @@ class Term(Expression):
     """Whether it stands for its `worst` value wherever it is used, and never for its value in one step."""
     adds_up = True
     """Whether its values on the areas of a grid add up to its value on the whole grid."""
+    is_for_one_topology = False
+    """Whether it is built from the grid's own branches, so that each topology of a search needs a model of its own."""
     reads: tuple[tuple[str, str], ...] = ()
     """The set points, by table and column, that it reads even where the OPF chooses them."""
 

@@ -31,6 +31,8 @@ class _Watched(NamedTuple):
 class _Impact(Term):
     """What the impact terms share: the area that causes flows, and the areas in which they count."""
 
+    is_for_one_topology = True
+
     def __init__(self, of: Any, on: Any, *, factors: ShiftFactors | None = None, name: str | None = None) -> None:
         super().__init__(name)
         several = isinstance(on, list | tuple | set | np.ndarray | pd.Index)

@@ -17,7 +17,7 @@ import pp_multiobj as mo
 BELOW_EVERYTHING = "arrays errors"
 MODEL = "data grid optim* parallel methods* model* terms"
 ONE_RUN = f"{MODEL} results study"
-COUPLINGS = "security multiperiod sizing stability"
+COUPLINGS = "security multiperiod sizing stability switching"
 MAY_IMPORT = {
     "arrays": "",
     "errors": "",
@@ -46,7 +46,8 @@ MAY_IMPORT = {
     "security": f"{ONE_RUN} security/linear multiperiod/profiles multiperiod/stored_energy progress",
     "security/linear": f"{MODEL} security",
     "sizing": ONE_RUN,
-    "keywords": f"{ONE_RUN} security sizing",
+    "switching": f"{ONE_RUN} security switching* progress",
+    "keywords": f"{ONE_RUN} security sizing switching",
     "multiperiod": f"{ONE_RUN} keywords security sizing/factors plot progress",
     "stability": f"{ONE_RUN} keywords",
     "run": f"{ONE_RUN} keywords",

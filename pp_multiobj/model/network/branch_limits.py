@@ -17,6 +17,7 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Block
 
 _EXTRA_LIMIT_TABLES = ("line", "trafo", "impedance")
+_ANGLE_LIMITS = ("min_angle_degree", "max_angle_degree")
 
 
 class _Rating(NamedTuple):
@@ -128,7 +129,9 @@ def _limit_angles(point: Point, rows: Rows, presolve: Presolve) -> None:
     for group, can_bind in ((rows.where(may_bind), True), (rows.where(~may_bind), False)):
         if len(group):
             chosen = branches.of(group)
-            angle = point.problem.gather(point.va, branches.from_node[chosen], branches.to_node[chosen])
-            block = point.problem.constrain(f"{rows.table}.angle", angle.expr)
+            angle = point.problem.gather(point.va, branches.from_node[chosen], branches.to_node[chosen]).expr
+            if switched := point.grid.options.switched:
+                angle = switched.angle(point, chosen, angle, *np.deg2rad([group[name] for name in _ANGLE_LIMITS]))
+            block = point.problem.constrain(f"{rows.table}.angle", angle)
             point.limit_range(group, "angle_degree", block, "flow", 180 / np.pi, excess_unit=0.2)
             _drop_if_redundant(point, block, can_bind)

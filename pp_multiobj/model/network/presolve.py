@@ -16,8 +16,8 @@ class Presolve:
         self._lowest, self._highest = _voltage_range(point)
         self.max_angle = np.full(len(self._branches), np.inf)
         """The largest angle across each branch's impedance, given the limits added so far."""
-        # Nothing is known of a branch that a device changes, or at a point that may drop limits.
-        self._known = np.full(len(self._branches), point.keeps_limits)
+        # Nothing is known of a branch that a device changes, or at a point that may drop limits or branches.
+        self._known = np.full(len(self._branches), point.keeps_limits and not point.grid.options.switched)
         for controlled, _ in point.connected[:-1]:
             self._known[controlled] = False
 

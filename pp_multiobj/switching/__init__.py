@@ -1,0 +1,1 @@
+"""Switching: the OPF chooses which switches, lines and transformers are closed."""

@@ -1,0 +1,127 @@
+"""Switching as a coupling, which takes a study over: it solves other topologies, and answers with the best."""
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.arrays import Floats
+from pp_multiobj.data.switch_decisions import switchable_rows
+from pp_multiobj.data.warning_log import WarningLog
+from pp_multiobj.errors import Infeasible
+from pp_multiobj.grid.grid import Grid
+from pp_multiobj.optim.deadline import OutOfTime, deadline, ending_at, past_deadline, until_deadline
+from pp_multiobj.progress import progress_bar
+from pp_multiobj.results.oversteps import demand_by_bus
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.study.coupling import Answer, Coupling, Model, of_kind
+from pp_multiobj.switching.criteria import Criteria
+from pp_multiobj.switching.enumeration import search_completely
+from pp_multiobj.switching.feeders import search_feeders
+from pp_multiobj.switching.graph import Graph
+from pp_multiobj.switching.meshed import search_meshed
+from pp_multiobj.switching.search import TopologySearch
+from pp_multiobj.switching.terms import MOVES
+from pp_multiobj.switching.trials import Question, buses_cut_off
+from pp_multiobj.terms.algebra import Expression, as_constraints
+from pp_multiobj.terms.priorities import Lexicographic
+
+_RESERVE = 1.5
+"""The time that the search leaves for its answer, as a multiple of what the net as given has taken."""
+
+
+class Switching(Coupling):
+    """Lets the OPF choose the state of each switch with `optimize`, and each `switchable` line and transformer."""
+
+    def __init__(self, radial: bool | None, gap: float) -> None:
+        self._radial, self._gap = radial, gap
+
+    def applies_to(self, net: pandapowerNet) -> bool:
+        return bool(switchable_rows(net))
+
+    def build(self, model: Model) -> None:
+        for group in model.groups:
+            group.terms.shared[MOVES] = np.zeros(len(group.labels))
+
+    def take_over(self, model: Model, objective: Expression | Lexicographic | None, started: float) -> Answer:
+        with progress_bar("Switching", " topologies", model.settings.progress) as bar:
+            search = TopologySearch(self._question(model, objective), model.settings.executor, started, bar.update)
+            gap = self._search(search)
+        with past_deadline():
+            answer = _answer_of(search, model.settings.soft_limits)
+        stopped_early = deadline().stopped_early
+        is_proven = not stopped_early and search.best is not None
+        seconds = perf_counter() - started
+        answer.report = replace(
+            answer.report, gap=gap if is_proven else np.nan, stopped_early=stopped_early, seconds=seconds
+        )
+        return answer
+
+    def _search(self, search: TopologySearch) -> float:
+        """Return the gap that is proven, or NaN."""
+        before, gap = perf_counter(), np.nan
+        search.answer_at(search.graph.decisions.given)
+        with ending_at(deadline().end - _RESERVE * (perf_counter() - before)) as own, until_deadline():
+            if search_completely(search):
+                gap = 0.0
+            else:
+                (search_feeders if search.criteria.is_radial else search_meshed)(search)
+        deadline().stopped_early |= own.stopped_early
+        return gap
+
+    def _question(self, model: Model, objective: Expression | Lexicographic | None) -> Question:
+        net, settings = model.grid.tables.net, model.settings
+        graph = Graph.of(net, model.grid.options)
+        if not isinstance(objective, Lexicographic | None):
+            objective = Lexicographic(objective)
+        criteria = Criteria(
+            graph,
+            ranking=objective,
+            constraints=as_constraints(settings.constraints),
+            is_radial=graph.is_radial(graph.closed_edges(graph.decisions.given))
+            if self._radial is None
+            else self._radial,
+            demand_mw=np.array([_demand_by_node(graph, each) for each in model.grids.values()]),
+            hours=np.concatenate([group.weights for group in model.groups]),
+        )
+        inner = replace(
+            settings,
+            couplings=tuple(each for each in settings.couplings if not isinstance(each, Switching)),
+            constraints=criteria.solved_constraints,
+            soft_limits=False,
+            log=WarningLog(silent=True),
+            executor=None,
+            progress=False,
+        )
+        is_secured = of_kind(model.couplings, Contingencies) is not None
+        shares_model = not (is_secured or any(term.is_for_one_topology for term in criteria.terms))
+        return Question(
+            net, inner, criteria, shares_model, buses_cut_off(model) if is_secured and not criteria.is_radial else None
+        )
+
+
+def _demand_by_node(graph: Graph, grid: Grid) -> Floats:
+    return np.bincount(graph.node_of_bus % (graph.size + 1), demand_by_bus(grid), graph.size + 1).astype(float)
+
+
+def _answer_of(search: TopologySearch, soft_limits: bool) -> Answer:
+    """Return the best answer, or else say why there is none."""
+    if (best := search.confirmed_best()) is not None and (answer := search.answer_at(best)):
+        return answer
+    given = search.graph.decisions.given
+    if (nearest := search.least_violated()) is None:
+        broken = search.criteria.broken_constraint(given)
+        wanted = f"keeps {broken!r}" if broken is not None else "is radial"
+        raise Infeasible(f"No topology was found that {wanted} within the limits.", causes=["constraint"])
+    if soft_limits and (answer := search.soft_answer_at(nearest)):
+        return answer
+    error = search.failures[nearest.tobytes()]
+    assert error is not None
+    if deadline().stopped_early:
+        deadline().violated = str(error).splitlines()[0]
+        raise OutOfTime
+    moves = search.graph.decisions.moves(search.question.net, nearest)
+    named = ", ".join(f"{each.action} {each.table} {each.element}" for each in moves.itertuples()) or "no move"
+    error.add_note(f"No topology was found that keeps the limits. This is the nearest, with {named}.")
+    raise error

@@ -1,0 +1,131 @@
+"""The optimum in one topology after another, on one model whose switches are parameters."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from scipy.cluster.hierarchy import DisjointSet
+
+from pp_multiobj.arrays import Flags, components
+from pp_multiobj.errors import InvalidNet
+from pp_multiobj.methods.minimise import minimise
+from pp_multiobj.methods.multiobjective.lexicographic import solve_levels
+from pp_multiobj.model.network.switched_branches import THROUGH, SwitchedBranches
+from pp_multiobj.optim.deadline import raise_if_out_of_time
+from pp_multiobj.optim.program import Program
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.study.coupling import Model, of_kind
+from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.study import Study
+from pp_multiobj.switching.criteria import Criteria, Score
+from pp_multiobj.switching.fixed import FixedTopology
+from pp_multiobj.switching.graph import Graph, Topology
+
+
+@dataclass(frozen=True)
+class Question:
+    """All that a worker needs to solve any topology."""
+
+    net: pandapowerNet
+    settings: Settings
+    """Without the switching itself, and without the constraints that the topology alone decides."""
+    criteria: Criteria
+    shares_model: bool
+    """False if the model has parts that are made for one topology, such as the outages of an N-1 study."""
+    cut_off: dict[str, frozenset[int]] | None = None
+    """If no outage may cut off more than it does in the net as given: the buses that each does."""
+
+    def study(self, topology: Topology, is_free: Flags | None = None) -> Study:
+        """Build the model in a topology. The free decisions are parameters of it."""
+        graph, switched = self.criteria.graph, None
+        if is_free is not None and is_free.any():
+            edges, branches = np.unique(graph.edge[is_free]), graph.branches
+            switched = SwitchedBranches(
+                branches.table[edges], branches.position[edges], branches.winding[edges], graph.is_coupler[edges]
+            )
+        fixed = FixedTopology(self.criteria, topology, switched)
+        net = graph.decisions.net_at(self.net, topology, is_free)
+        return Study(net, replace(self.settings, couplings=(fixed, *self.settings.couplings)), {})
+
+    def exposes_buses(self, study: Study) -> bool:
+        """Tell whether a topology has given up the second supply of some bus."""
+        if self.cut_off is None:
+            return False
+        return any(
+            not buses <= self.cut_off.get(label, frozenset()) for label, buses in buses_cut_off(study.model).items()
+        )
+
+
+def buses_cut_off(model: Model) -> dict[str, frozenset[int]]:
+    """Return by the label of a contingency the buses that it cuts off, if any."""
+    outages = of_kind(model.couplings, Contingencies)
+    cases = outages.cases if outages else ()
+    return {each.label: frozenset(each.cut_off["bus"].tolist()) for each in cases if "bus" in each.cut_off}
+
+
+class Trials:
+    """Each solve starts afresh, so that a score depends neither on the order nor on the worker."""
+
+    def __init__(self, question: Question) -> None:
+        self._question, self._graph = question, question.criteria.graph
+        self._key = b""
+        self._model: _SharedModel | None = None
+
+    def scores(self, topologies: Sequence[Topology], is_thorough: bool) -> list[Score | None]:
+        return [self.score(each, is_thorough) for each in topologies]
+
+    def score(self, topology: Topology, is_thorough: bool) -> Score | None:
+        """Return the solved levels, or None if the limits cannot hold. Only a thorough solve persists."""
+        raise_if_out_of_time()
+        graph = self._graph
+        is_supplied = graph.supplied(graph.closed_edges(topology)) & self._question.shares_model
+        is_free = (is_supplied[graph.branches.from_node] & is_supplied[graph.branches.to_node])[graph.edge]
+        with suppress(InvalidNet, OPFNotConverged):
+            if (key := (is_free * 2 + (topology | is_free)).tobytes()) != self._key or self._model is None:
+                self._key, self._model = key, None
+                self._model = _SharedModel(self._question, topology, is_free)
+            return self._model.score(topology, is_thorough)
+        return None
+
+
+class _SharedModel:
+    """The model of all topologies that differ only in some free decisions, and supply the same nodes."""
+
+    def __init__(self, question: Question, topology: Topology, is_free: Flags) -> None:
+        self._graph, self._edges = question.criteria.graph, np.unique(question.criteria.graph.edge[is_free])
+        study = question.study(topology, is_free)
+        self._is_allowed = not question.exposes_buses(study)
+        ranking = study.ranking(question.criteria.solved_ranking)
+        study.prepare(ranking.terms)
+        self._fixed = cast(FixedTopology, of_kind(study.model.couplings, FixedTopology))
+        self._levels, self._solver = ranking.levels(study.model), study.solver
+        self._problem = study.problem.including(study.model.secondary)
+        self._program: Program | None = None
+
+    def score(self, topology: Topology, is_thorough: bool) -> Score | None:
+        if not self._is_allowed:
+            return None
+        self._fixed.set(topology, _without_loops_of_couplers(self._graph, self._graph.states(topology))[:, self._edges])
+        hints = {} if is_thorough else {"brief": True, "on_trial": True}
+        if len(self._levels) > 1:
+            solutions = solve_levels(self._problem, None, self._levels, self._solver.with_hints(**hints))
+        else:
+            quantity = self._levels[0].quantity
+            self._program = self._program or Program(
+                self._problem.including(*quantity.support), quantity.expr, self._solver
+            )
+            solutions = [minimise(self._program.with_hints(**hints), quantity.scale, finest=quantity.finest)]
+        return Score.of(self._levels, solutions) if solutions[-1].solved else None
+
+
+def _without_loops_of_couplers(graph: Graph, states: Flags) -> Flags:
+    """Open the couplers that join what others have joined already. No equation would tell their flows apart."""
+    couplers = np.flatnonzero(graph.is_coupler & states[THROUGH])
+    ends = graph.branches.from_node[couplers], graph.branches.to_node[couplers]
+    if len(couplers) > graph.size - len(np.unique(components(graph.size, *ends))):
+        joined = DisjointSet(range(graph.size))
+        states[THROUGH, couplers] = [joined.merge(*pair) for pair in np.transpose(ends).tolist()]
+    return states
