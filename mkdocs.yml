@@ -44,6 +44,7 @@ nav:
       - Several periods: multiperiod.md
       - Planning studies: planning.md
       - Sizes: sizes.md
+      - Switching: switching.md
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md

@@ -108,6 +108,8 @@ def _demand_by_node(graph: Graph, grid: Grid) -> Floats:
 def _answer_of(search: TopologySearch, soft_limits: bool) -> Answer:
     """Return the best answer, or else say why there is none."""
     if (best := search.confirmed_best()) is not None and (answer := search.answer_at(best)):
+        if (ranking := search.criteria.ranking) and len(ranking.terms) > 1:
+            answer.report = replace(answer.report, levels=search.criteria.level_table(search.scores, best.tobytes()))
         return answer
     given = search.graph.decisions.given
     if (nearest := search.least_violated()) is None:

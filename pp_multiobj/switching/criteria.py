@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.methods.multiobjective.lexicographic import Level
@@ -158,12 +159,28 @@ class Criteria:
         rows += [*moves, *remaining] if self._levels else [*remaining, *moves]
         return Score(*np.array(rows).T)
 
+    def level_table(self, scores: Mapping[K, Score], chosen: K) -> pd.DataFrame:
+        """Return `Report.levels`, in which an optimum is the best of any topology that the levels before leave."""
+        optima = self._narrow(scores)[1][: len(self._levels)]
+        columns = {
+            "term": list(map(repr, self._levels)),
+            "optimum": optima,
+            "allowance": [self._allowance(*each) for each in enumerate(optima)],
+            "value": scores[chosen].values[: len(optima)],
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(optima) + 1, name="level"))
+
     def best(self, scores: Mapping[K, Score]) -> K:
         """Return the key of the best score. Of equal ones it is the first."""
+        return list(scores)[self._narrow(scores)[0]]
+
+    def _narrow(self, scores: Mapping[K, Score]) -> tuple[int, list[float]]:
+        """Return the place of the best score, and the optimum of each level."""
         optima, values, noise = np.moveaxis(np.array(list(scores.values())), 1, 0)
-        left = np.arange(len(scores))
+        left, found = np.arange(len(scores)), []
         for level in range(optima.shape[1]):
             leader = left[optima[left, level].argmin()]
-            most = optima[leader, level] + self._allowance(level, optima[leader, level]) + noise[leader, level]
+            found.append(optima[leader, level])
+            most = found[-1] + self._allowance(level, found[-1]) + noise[leader, level]
             left = left[values[left, level] <= max(most, values[leader, level])]
-        return list(scores)[left[0]]
+        return left[0], found
