@@ -51,6 +51,8 @@ def unread_cells(net: pandapowerNet, table: str, cells: dict[str, Floats]) -> di
         return values != 0 if flag in TABLES[table] and TABLES[table][flag].default else values == 1
 
     idle = cells["in_service"] != 1 if "in_service" in cells else np.zeros(len(blank), dtype=bool)
+    if "switchable" in cells:  # the OPF may put the row into service
+        idle &= ~is_set("switchable")
     unread = dict.fromkeys(cells, idle)
     if table in CHOSEN:
         flag, setpoints = CHOSEN[table]

@@ -10,12 +10,13 @@ from pandapower.topology import create_nxgraph
 
 from pp_multiobj.arrays import Floats, components
 from pp_multiobj.data.copies import in_plain_types
+from pp_multiobj.data.switch_decisions import in_chosen_topology
 
 _IN_A_STATION = ("switch", "trafo", "trafo3w")
 
 
 class Feeders(NamedTuple):
-    """The supplied AC grid, as its switches stand. Buses are given by their positions in `net.bus`."""
+    """The supplied AC grid, in the topology of its results. Buses are given by their positions in `net.bus`."""
 
     distance_km: Floats
     """The length of the lines from the nearest slack, or NaN."""
@@ -26,7 +27,7 @@ class Feeders(NamedTuple):
 
     @classmethod
     def of(cls, net: pandapowerNet) -> "Feeders":
-        net = in_plain_types(net)
+        net = in_plain_types(in_chosen_topology(net))
         graph = create_nxgraph(net, include_dclines=False, include_vsc=False, include_line_dc=False)
         gens = net.gen[net.gen["slack"].eq(True)]
         slacks = {bus for rows in (net.ext_grid, gens) for bus in rows["bus"][rows["in_service"]] if bus in graph}

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.ends import ENDS
+from pp_multiobj.data.switch_decisions import in_chosen_topology
 from pp_multiobj.plot.axes import legend_above, new_axes
 from pp_multiobj.plot.layout import bus_coordinates
 from pp_multiobj.results.report import Report
@@ -43,7 +44,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
         raise ValueError("This result has no prices, as it is no optimum of the whole net. Call runopp or rundcopp.")
     if report is not None:
         require_report(net, report)
-    net = in_plain_types(net)
+    net = in_plain_types(in_chosen_topology(net))
     ax, places = new_axes(ax, figsize=(7.5, 5.5)), {table: bus_coordinates(net, table) for table in ("bus", "bus_dc")}
     binding = report.binding if report else pd.DataFrame(columns=["table", "element", "limit"])
     binding = binding[~binding["limit"].str.contains("(", regex=False)] if len(binding) else binding

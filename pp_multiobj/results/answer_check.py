@@ -14,6 +14,7 @@ from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.frames import float_frames
 from pp_multiobj.data.options import read_options
 from pp_multiobj.data.size_factors import FACTOR, SCALED_LIMITS, is_sized
+from pp_multiobj.data.switch_decisions import in_chosen_topology
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import TABLES
@@ -186,7 +187,7 @@ def grid_of_results(net: pandapowerNet) -> Grid:
     # pandapower's DC OPF leaves in res_bus the Q of an earlier run, but not in the branches.
     flows = [net[f"res_{table}"].filter(regex="^q_.+_mvar$") for table in RATED if len(net.get(f"res_{table}", ()))]
     is_dc = net.res_bus["q_mvar"].isna().all() or (flows and not any(each.any(axis=None) for each in flows))
-    return read_grid(net, read_options(net, "dc" if is_dc else "ac", {}))
+    return read_grid(in_chosen_topology(net), read_options(net, "dc" if is_dc else "ac", {}))
 
 
 def faults_of_stored_answer(net: pandapowerNet) -> list[Fault]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.switch_decisions import chosen_states
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model import ELEMENTS, voltage_holders
@@ -15,7 +16,7 @@ from pp_multiobj.results.stamp import read_stamp, write_stamp
 
 
 def apply_setpoints(net: pandapowerNet) -> None:
-    """Write the last OPF's set points and device settings into the net's input tables.
+    """Write the last OPF's set points, device settings and switching into the net's input tables.
 
     Then `pp.runpp(net, init="results")` repeats the result of `runopp`, and `pp.rundcpp(net)` that of `rundcopp`.
     Only the result tables are read, so it also works on a net that was saved after the OPF.
@@ -44,9 +45,13 @@ def apply_setpoints(net: pandapowerNet) -> None:
 
 def write_setpoints(net: pandapowerNet, grid: Grid | None = None) -> None:
     """Do the work of `apply_setpoints` without asking where the results come from. They may be those of `grid`."""
-    grid = grid_of_results(net) if grid is None else replace(grid, tables=grid.tables.reread(net, ()))
+    states = chosen_states(net)
+    grid = grid_of_results(net) if grid is None else grid
+    grid = replace(grid, tables=grid.tables.reread(net, ()))
     setpoints = Setpoints(grid, np.concatenate([holder.nodes(grid) for holder in voltage_holders(grid)]))
     for element in ELEMENTS:
         if element.apply:
             element.apply(setpoints)
     setpoints.write()
+    for (table, column), cells in states.items():
+        net[table][column] = cells

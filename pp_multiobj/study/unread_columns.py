@@ -40,10 +40,12 @@ def _check_column(grid: Grid, table: str, name: str) -> None:
     is_limit = bool(_LIMIT_NAME.fullmatch(name))
     if not (nearest or is_limit or (elsewhere and name not in ("controllable", "sn_mva"))):
         return
-    rows = grid.tables.in_service(table)
-    if table in FIXED_UNLESS_CONTROLLABLE and (nearest or [name])[0].startswith(("min", "max")):
+    meant = nearest[0] if nearest else name
+    # A flag for switching also counts in a row that is out of service.
+    rows = grid.tables[table] if meant == "switchable" else grid.tables.in_service(table)
+    if table in FIXED_UNLESS_CONTROLLABLE and meant.startswith(("min", "max")):
         rows = rows.where(rows["controllable"])
-    rows = rows.where(_has_value(grid, rows, name, nearest[0] if nearest else name))
+    rows = rows.where(_has_value(grid, rows, name, meant))
     if nearest:
         hint = f"Did you mean {' or '.join(map(repr, nearest))}? If not, give it a name that is less alike"
         # The terms refuse a blank in the prices and factors that they need.
@@ -53,8 +55,9 @@ def _check_column(grid: Grid, table: str, name: str) -> None:
         limits = ", ".join(each for each, column in read.items() if column.kind == "limit")
         hint = f"It has an effect only on {', '.join(elsewhere)}. " if elsewhere else ""
         hint += f"The limits of this table are {limits}. " if is_limit and limits else ""
+        hint += "The OPF opens and closes a switch that has optimize=True. " if name == "switchable" else ""
         hint += "Blank or rename the column, or state the condition with constraints=[Custom(...)]"
-        is_lost = np.full(len(rows), is_limit or name == "optimize")
+        is_lost = np.full(len(rows), is_limit or name in ("optimize", "switchable"))
     rows.refuse(is_lost, name, f"the OPF does not read this column. {hint}")
     grid.options.log.warn(rows.where(~is_lost), f"the OPF does not read the column {name!r}. {hint}")
 
