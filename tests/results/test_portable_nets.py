@@ -17,6 +17,7 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 from pandapower.grid_equivalents import get_equivalent
 from pandapower.toolbox import merge_nets
 from pytest import approx
+from switched_nets import station
 
 import pp_multiobj as mo
 from pp_multiobj.grid.columns import OVER_TIME, TABLES
@@ -77,6 +78,18 @@ def studied():
     return net, {"objective": objective, "contingencies": [("line", 2)]}
 
 
+def switched():
+    """A line, a transformer and a coupler that the OPF may switch."""
+    net = station()
+    pp.create_line_from_parameters(net, 1, 2, 1.0, 0.1, 0.1, 0.0, 1.0)
+    net.line["switchable"], net.trafo["switchable"], net.switch["optimize"] = (
+        flags(True),
+        flags(None, True),
+        flags(True),
+    )
+    return net, {}
+
+
 @built_once
 def solved(make):
     net, options = make()
@@ -84,7 +97,7 @@ def solved(make):
     return net, options
 
 
-NETS = [market, *(pytest.param(make, marks=pytest.mark.slow) for make in (devices, hybrid, studied))]
+NETS = [market, *(pytest.param(make, marks=pytest.mark.slow) for make in (devices, hybrid, studied, switched))]
 
 
 def reopened(net, kind, folder):
@@ -114,8 +127,9 @@ def merged(first, second):
 @pytest.mark.slow
 def test_these_nets_have_every_extra_column_and_result():
     own = {name for each in (*TABLES.values(), *OVER_TIME.values()) for name, column in each.items() if column.meaning}
-    net = solved(devices)[0]
-    assert own - {name for table in TABLES if len(net[table]) for name in net[table]} == {"border"}
+    both = solved(devices)[0], solved(switched)[0]
+    assert own - {name for net in both for table in TABLES if len(net[table]) for name in net[table]} == {"border"}
+    assert "closed" in both[1].res_switch and "in_service" in both[1].res_line
     net = solved(studied)[0]
     tables = {"objective", "price", "margin", "margin_limits", "caused_flow", "bid_price", "bus_critical"}
     assert {f"res_{name}" for name in tables} <= set(extra_tables(net))
