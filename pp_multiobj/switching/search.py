@@ -11,6 +11,7 @@ from pandapower.auxiliary import OPFNotConverged
 from pp_multiobj.data.copies import without_attachments
 from pp_multiobj.errors import Infeasible, InvalidNet
 from pp_multiobj.model import has_registered_elements
+from pp_multiobj.optim.solution import Status
 from pp_multiobj.parallel import run_jobs, with_symbols
 from pp_multiobj.study.coupling import Answer
 from pp_multiobj.switching.criteria import Score
@@ -57,11 +58,13 @@ class TopologySearch:
         ]
         with closing(self._scores_of(new, is_thorough)) as scores:
             for topology, score in zip(new, scores, strict=True):
-                self._record(topology, score, None)
+                self._record(topology, score if isinstance(score, Score) else None, None)
+                if is_thorough and score in (Status.FAILED, Status.UNBOUNDED):
+                    self.answer_at(topology)
                 self._advance(1)
         return (best := self.best) is not None and (before is None or bool((best != before).any()))
 
-    def _scores_of(self, topologies: list[Topology], is_thorough: bool) -> Generator[Score | None, None, None]:
+    def _scores_of(self, topologies: list[Topology], is_thorough: bool) -> Generator[Score | Status, None, None]:
         size = max(_FEWEST_IN_TASK, len(topologies) // _MOST_TASKS) if self.question.shares_model else 1
         if self._executor is None or len(topologies) <= size:
             yield from (self._trials.score(each, is_thorough) for each in topologies)
@@ -123,6 +126,11 @@ class TopologySearch:
         while (best := self.best) is not None and best.tobytes() not in self._confirmed:
             self.answer_at(best)
         return best
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether the solver has given up on a topology that may have an optimum."""
+        return any(each and not isinstance(each, Infeasible | InvalidNet) for each in self.failures.values())
 
     def violation(self, topology: Topology) -> float:
         """Return how far a topology's own study has found it from keeping its limits. Inf if that is not known."""

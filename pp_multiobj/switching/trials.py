@@ -1,7 +1,6 @@
 """The optimum in one topology after another, on one model whose switches are parameters."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -16,6 +15,7 @@ from pp_multiobj.methods.multiobjective.lexicographic import solve_levels
 from pp_multiobj.model.network.switched_branches import THROUGH, SwitchedBranches
 from pp_multiobj.optim.deadline import raise_if_out_of_time
 from pp_multiobj.optim.program import Program
+from pp_multiobj.optim.solution import Status
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.coupling import Model, of_kind
 from pp_multiobj.study.settings import Settings
@@ -74,21 +74,24 @@ class Trials:
         self._key = b""
         self._model: _SharedModel | None = None
 
-    def scores(self, topologies: Sequence[Topology], is_thorough: bool) -> list[Score | None]:
+    def scores(self, topologies: Sequence[Topology], is_thorough: bool) -> list[Score | Status]:
         return [self.score(each, is_thorough) for each in topologies]
 
-    def score(self, topology: Topology, is_thorough: bool) -> Score | None:
-        """Return the solved levels, or None if the limits cannot hold. Only a thorough solve persists."""
+    def score(self, topology: Topology, is_thorough: bool) -> Score | Status:
+        """Return the solved levels, or else how the solve has ended. Only a thorough solve persists."""
         raise_if_out_of_time()
         graph = self._graph
         is_supplied = graph.supplied(graph.closed_edges(topology)) & self._question.shares_model
         is_free = (is_supplied[graph.branches.from_node] & is_supplied[graph.branches.to_node])[graph.edge]
-        with suppress(InvalidNet, OPFNotConverged):
+        try:
             if (key := (is_free * 2 + (topology | is_free)).tobytes()) != self._key or self._model is None:
                 self._key, self._model = key, None
                 self._model = _SharedModel(self._question, topology, is_free)
             return self._model.score(topology, is_thorough)
-        return None
+        except InvalidNet:  # such as two voltage set points on one node
+            return Status.INFEASIBLE
+        except OPFNotConverged:
+            return Status.FAILED
 
 
 class _SharedModel:
@@ -105,9 +108,9 @@ class _SharedModel:
         self._problem = study.problem.including(study.model.secondary)
         self._program: Program | None = None
 
-    def score(self, topology: Topology, is_thorough: bool) -> Score | None:
+    def score(self, topology: Topology, is_thorough: bool) -> Score | Status:
         if not self._is_allowed:
-            return None
+            return Status.INFEASIBLE
         self._fixed.set(topology, _without_loops_of_couplers(self._graph, self._graph.states(topology))[:, self._edges])
         hints = {} if is_thorough else {"brief": True, "on_trial": True}
         if len(self._levels) > 1:
@@ -118,7 +121,7 @@ class _SharedModel:
                 self._problem.including(*quantity.support), quantity.expr, self._solver
             )
             solutions = [minimise(self._program.with_hints(**hints), quantity.scale, finest=quantity.finest)]
-        return Score.of(self._levels, solutions) if solutions[-1].solved else None
+        return Score.of(self._levels, solutions) if solutions[-1].solved else solutions[-1].status
 
 
 def _without_loops_of_couplers(graph: Graph, states: Flags) -> Flags:

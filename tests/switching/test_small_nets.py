@@ -18,7 +18,9 @@ from topologies import after_moves, every_topology, is_radial, moves_of, optima
 import pp_multiobj as mo
 from pp_multiobj.grid import conversion
 from pp_multiobj.optim import deadline
+from pp_multiobj.optim.solution import Status
 from pp_multiobj.switching.search import TopologySearch
+from pp_multiobj.switching.trials import Trials
 
 slow = pytest.mark.slow
 RUNS = {"ac": mo.runopp, "dc": mo.rundcopp}
@@ -176,11 +178,12 @@ def test_the_open_point_between_two_substations(keywords):
 @slow
 def test_a_radial_grid_may_be_meshed_and_a_meshed_one_made_radial():
     net = ring()
-    net.line["c_nf_per_km"], net.load["p_mw"] = 0.0, [1.0, 1.0, 6.0, 1.0, 1.0]
-    meshed = mo.runopp(net, objective=mo.Losses(), radial=False)
     radial = mo.runopp(net, objective=mo.Losses())
-    assert not is_radial(after_moves(net, moves_of(meshed)))
-    assert meshed.objective["losses"] < radial.objective["losses"]
+    heavy = copy.deepcopy(net)
+    heavy.load["p_mw"] = [0.1, 0.1, 9.0, 0.1, 0.1]  # more than one cable carries
+    with pytest.raises(mo.Infeasible):
+        mo.runopp(heavy)
+    assert moves_of(mo.runopp(heavy, objective=mo.SwitchMoves(), radial=False)) == [("switch", 6)]
     net.switch["closed"] = True
     assert mo.runopp(net, objective=mo.Losses(), radial=True).objective == approx(radial.objective)
     net.switch["optimize"] = net.switch.index == 0
@@ -274,6 +277,30 @@ def test_load_is_cut_off_only_if_a_term_counts_it():
     for price, unserved_mw in ((60.0, 0.0), (40.0, 5.0)):
         report = mo.rundcopp(net, objective=mo.Cost() + price * mo.UnservedLoad())
         assert report.unserved_mw == report.objective["unserved_load"] == unserved_mw
+
+
+def test_a_failed_solve_is_no_proof(monkeypatch):
+    original = Trials.score
+    monkeypatch.setattr(Trials, "score", lambda self, at, *args: original(self, at, *args) if at[2] else Status.FAILED)
+    report = mo.rundcopp(triangle())
+    assert (moves_of(report), report.gap) == ([("line", 2)], 0)
+
+    solve = TopologySearch._solve
+
+    def gives_up(self, question, topology):
+        if not topology[2]:
+            raise OPFNotConverged("The solver gave up")
+        return solve(self, question, topology)
+
+    monkeypatch.setattr(TopologySearch, "_solve", gives_up)
+    assert np.isnan(mo.rundcopp(triangle()).gap)
+
+
+def test_a_profile_that_changes_the_network_is_refused():
+    net = triangle()
+    net.line.loc[0, "switchable"] = False
+    with pytest.raises(mo.InvalidNet, match=r"line.*0.*in_service.*one topology"):
+        mo.run_multiperiod(net, {("line", "in_service"): pd.DataFrame({0: [True, False]})}, dc=True)
 
 
 def test_a_switch_on_a_line_that_is_out_of_service_stays():
