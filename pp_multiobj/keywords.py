@@ -25,7 +25,7 @@ from pp_multiobj.switching.coupling import Switching
 from pp_multiobj.terms.algebra import Constraint
 
 GAP = 1e-3
-SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "ipopt", "piqp"]
+SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "highs", "ipopt", "piqp"]
 PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
 Constraints: TypeAlias = Iterable[Constraint] | Mapping[str, Constraint] | Constraint | None
 Hours: TypeAlias = float | timedelta | Sequence[float] | Sequence[timedelta] | np.ndarray | pd.Series | pd.Index | None

@@ -106,7 +106,7 @@ def runopp(
             the loads, or the index of a bus.
         run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
         radial: Whether switching must leave every supplied part a tree with one source. Default: if it is so already.
-        gap: The share of the objective within which a proof of the best topology may stop.
+        gap: The share of the objective within which a proof of the best topology, or of whole steps, may stop.
         couplings: `Coupling`s of your own.
         kwargs: Further options of pandapower, such as `trafo_model`. `OPF_FLOW_LIM` says what a branch's rating limits:
             2 the current (default), 1 the active power, 0 the apparent power. `OPF_VIOLATION` is the largest mismatch
@@ -173,7 +173,7 @@ def rundcopp(
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
             generation if the net has no costs.
         constraints: Comparisons of terms, such as `MaxLoading() <= 80`. The keys of a dict name them.
-        solver: "auto", "piqp", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
+        solver: "auto", "piqp", "highs", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control, radial, gap: As for `runopp`.
         contingencies, distributed_slack, executor, progress, time_limit, price_reference, couplings: As for `runopp`.
         kwargs: Further options of pandapower, as for `runopp`.

@@ -18,10 +18,10 @@ from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.discrete.branching import branch
 from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
 from pp_multiobj.methods.discrete.diving import dive
-from pp_multiobj.methods.discrete.rounding import round_off
+from pp_multiobj.methods.discrete.rounding import round_as, round_off
 from pp_multiobj.methods.discrete.stepping import RegionSearch, bounds_of
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter
-from pp_multiobj.optim.choice import Heuristic
+from pp_multiobj.optim.choice import Heuristic, IntegerEntries
 from pp_multiobj.optim.deadline import deadline, past_deadline, until_deadline
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -206,7 +206,16 @@ def _dive(task: _Task, solution: Solution) -> Solution:
 def _round(task: _Task, solution: Solution) -> Solution:
     if not solution.solved:
         return solution
-    return round_off(task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), solution)
+    choices, problem = task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), task.program.problem
+    are_integers = all(isinstance(each, IntegerEntries) for each in problem.choices_for(Heuristic.ROUND))
+    if not (are_integers and task.program.takes_integers) or Heuristic.BRANCH in task.heuristics:
+        return round_off(choices, solution)
+    program = task.program.with_hints(whole=True)
+    whole = program.solve(task.scale, start=task.start, bounds=solution.overrides, values=task.values)
+    task.iterations += whole.iterations
+    if problem.steppers or problem.reviews or task.blocks(Heuristic.DIVE) & set(solution.overrides):
+        whole = replace(whole, bound=np.nan)  # it holds only for what those have chosen
+    return round_as(choices, solution, whole)
 
 
 def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:

@@ -51,6 +51,10 @@ def deadline() -> Deadline:
     return _running.deadline
 
 
+def seconds_left() -> float:
+    return max(end - clock(), 0.0) if (end := deadline().end) < math.inf else math.inf
+
+
 def is_out_of_time() -> bool:
     return (end := deadline().end) < math.inf and clock() >= end
 

@@ -14,6 +14,7 @@ from pp_multiobj.arrays import Expr, Floats, filled, pick, stack, times, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
+from pp_multiobj.optim.choice import IntegerEntries
 from pp_multiobj.optim.far_bounds import solve_near_first
 from pp_multiobj.optim.functions import Functions, first_entries
 from pp_multiobj.optim.interrupts import interruptible
@@ -60,6 +61,11 @@ class Program:
         self._backends, self._remembers = cached or solver.backends(functions), cached is not None
         self.functions, self.evaluators = self._backends.functions, self._backends.evaluators
 
+    @property
+    def takes_integers(self) -> bool:
+        """Whether a solve with the hint `whole` makes the `IntegerEntries` whole, and proves a bound."""
+        return self.solver.takes_integers and self.functions.is_quadratic_program
+
     @interruptible()
     def solve(
         self,
@@ -79,6 +85,8 @@ class Program:
         if self.solver.team.any(numbers.bounds_cross):
             no_duals = np.zeros_like(numbers.x), np.zeros_like(numbers.g_lower)
             name, outcome, level = "none", SolverResult(Status.INFEASIBLE, "bounds cross", 0, numbers.x, *no_duals), 1.0
+        elif len(numbers.integers):  # the stages of `_run` reason from multipliers, which prove nothing here
+            (name, outcome), level = self._backends.solve(numbers, self.solver, persist=persist), 1.0
         else:
             name, outcome, level = self._run(numbers, persist, self._remembers and start is None and not bounds)
         return self._solution(name, outcome, numbers, scale * level, bounds)
@@ -103,6 +111,10 @@ class Program:
             *(_join([every_bound[block][side] for block in self._constraints]) for side in (0, 1)),
         )
         numbers.is_guess = start is None
+        if self.solver.hints.whole and self.takes_integers:
+            first, choices = first_entries(self._variables), self.problem.choices
+            entries = [first[each.variable] + each.rows for each in choices if isinstance(each, IntegerEntries)]
+            numbers.integers = np.unique(join(entries))
         if any(each.penalty for each in self.problem.prohibitive):
             numbers.p[-2] = max(scale, np.abs(self.evaluators.gradient(numbers.x, numbers.p)).max() / factor)
         if start and warm:
@@ -135,6 +147,7 @@ class Program:
             dict(bounds or {}),
             self,
             slope=float(slope) / factor,
+            bound=outcome.bound / factor,
         )
 
     def _powers_within_bounds(self, x: Floats, numbers: Numbers) -> Floats:

@@ -15,6 +15,15 @@ from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.stepper import Stepper, StepRegion
 
+_NOISE = 1e-7
+
+
+def relative_gap(value: float, bound: float, noise: float) -> float:
+    """Return (value - bound) / |value|, and zero if they differ by no more than `noise`."""
+    if value - bound <= noise:
+        return 0.0
+    return (value - bound) / max(abs(value), noise)
+
 
 class Status(Enum):
     """How a solve ended."""
@@ -76,6 +85,13 @@ class Solution:
     """What it adds to the objective that the choices of `Heuristic.DIVE` hold, if that had to be forced."""
     regions: list[tuple[Stepper, StepRegion]] = field(default_factory=list)
     """Where each of the problem's steppers has ended."""
+    bound: float = np.nan
+    """An objective that no choice of the integers is below, if the solver has proven one."""
+
+    @property
+    def gap(self) -> float:
+        """The share of the objective by which it may lie above the optimum. NaN without a proof."""
+        return relative_gap(self.objective, self.bound, _NOISE * self.scale)
 
     @property
     def solved(self) -> bool:

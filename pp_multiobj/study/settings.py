@@ -1,7 +1,7 @@
 """The arguments that every way of running an OPF shares."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
@@ -15,6 +15,8 @@ from pp_multiobj.model.forms import FORMS
 from pp_multiobj.optim.backends.protocol import Hints
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.terms.algebra import Constraint
+
+_QUADRATIC_SOLVERS = {"highs": "HiGHS", "piqp": "PIQP"}
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Settings:
     reuse: bool = True
     precise: bool = False
     """Whether to ask the solver for more than its usual accuracy."""
+    gap: float = 0.0
+    """The share of the objective within which a solver that takes integers may stop."""
     holds_ratings: bool = False
     """Whether the ratings are limits where a table has no others."""
     executor: Any = None
@@ -65,11 +69,12 @@ class Settings:
         )
 
     def make_solver(self, grid: Grid) -> Solver:
-        if self.solver == "piqp" and not FORMS[self.form].linear:
-            raise ValueError("PIQP solves linear and quadratic problems only. Use it in rundcopp, or solver='auto'.")
+        if self.solver in _QUADRATIC_SOLVERS and not FORMS[self.form].linear:
+            name = _QUADRATIC_SOLVERS[self.solver]
+            raise ValueError(f"{name} solves linear and quadratic problems only. Use it in rundcopp, or solver='auto'.")
         tolerance = self.tolerance
         if tolerance is not None and finite_number(tolerance, "OPF_VIOLATION") <= 0:
             raise ValueError(f"OPF_VIOLATION must be positive, not {tolerance}")
         users_base = grid.tables.net.sn_mva / grid.base_mva
         hints = Hints(precise=self.precise, tolerance=tolerance and tolerance * users_base, verbose=bool(self.verbose))
-        return Solver(self.solver, self.solver_options or {}, hints)
+        return Solver(self.solver, self.solver_options or {}, replace(hints, gap=self.gap))

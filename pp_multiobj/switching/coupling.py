@@ -92,6 +92,7 @@ class Switching(Coupling):
             couplings=tuple(each for each in settings.couplings if not isinstance(each, Switching)),
             constraints=criteria.solved_constraints,
             soft_limits=False,
+            gap=0.0,
             log=WarningLog(silent=True),
             executor=None,
             progress=False,

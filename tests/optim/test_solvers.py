@@ -46,7 +46,7 @@ def nonlinear(request):
     return available(request.param)
 
 
-@pytest.fixture(params=["ipopt", "cyipopt", "builtin", "piqp"])
+@pytest.fixture(params=["ipopt", "cyipopt", "builtin", "piqp", "highs"])
 def solver(request):
     return available(request.param)
 

@@ -10,6 +10,8 @@ and returns multipliers that fulfil the KKT condition
 
 where J is the Jacobian of g. So a multiplier is positive at an upper bound and negative at a lower one. A variable
 whose bounds are equal needs its multiplier too, because prices are made from it.
+
+A backend that takes integers returns the multipliers that hold with those fixed, and the bound that it has proven.
 """
 
 from collections.abc import Mapping
@@ -17,7 +19,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, Protocol
 
-from pp_multiobj.arrays import Floats
+import numpy as np
+
+from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.optim.products import Pattern
 from pp_multiobj.optim.solution import Status
 
@@ -66,6 +70,8 @@ class Numbers:
     g_dual: Floats | None = None
     is_guess: bool = field(default=False, kw_only=True)
     """Whether `x` is a guess, such as a flat start, and not an earlier solution."""
+    integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int), kw_only=True)
+    """The entries of `x` that must be whole. Only a backend that takes integers is given any."""
 
     @property
     def bounds_cross(self) -> bool:
@@ -112,6 +118,12 @@ class Hints:
     """Show the solver's log."""
     doubtful: bool = False
     """Another solver has stalled far from feasible, so the problem may well be infeasible."""
+    whole: bool = field(default=False, kw_only=True)
+    """Keep the problem's `IntegerEntries` whole, in place of solving its relaxation. See `Program.takes_integers`."""
+    gap: float = field(default=0.0, kw_only=True)
+    """The share of the objective by which an answer with integers may lie above the proven bound."""
+    most_nodes: int | None = field(default=None, kw_only=True)
+    """The nodes of branch and bound after which the best answer so far stands."""
 
 
 @dataclass
@@ -124,6 +136,12 @@ class SolverResult:
     x: Floats
     x_dual: Floats
     g_dual: Floats
+    bound: float = field(default=np.nan, kw_only=True)
+    """With integers: a value of f that no answer is below. A limit may have ended the search far from it."""
+
+    @property
+    def solved(self) -> bool:
+        return self.status is Status.SOLVED
 
 
 class Backend(Protocol):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_multiobj.optim.backends import builtin, cyipopt_ipopt, ipopt, piqp_solver, routes
+from pp_multiobj.optim.backends import builtin, cyipopt_ipopt, highs_solver, ipopt, piqp_solver, routes
 from pp_multiobj.optim.backends.casadi_ipopt import CasadiIpopt
 from pp_multiobj.optim.backends.protocol import Backend, Distance, Effort, Hints, Numbers, SolverResult
 from pp_multiobj.optim.derivatives.evaluators import CompiledEvaluators
@@ -22,11 +22,13 @@ logger = logging.getLogger(__name__)
 BACKENDS: dict[str, Callable[[CompiledEvaluators], Backend]] = {
     "builtin": builtin.Builtin,
     "cyipopt": cyipopt_ipopt.Cyipopt,
+    "highs": highs_solver.HighsBackend,
     "ipopt": CasadiIpopt,
     "piqp": piqp_solver.Piqp,
 }
 """The backends, by the value of `solver` that selects them."""
-_ENDS_WITH_IPOPT = ("auto", "cyipopt", "ipopt", "piqp")
+_ENDS_WITH_IPOPT = ("auto", "cyipopt", "highs", "ipopt", "piqp")
+_WITH_TOLERANCES = (highs_solver, ipopt, piqp_solver)
 _TIGHT_TOLERANCE = 1e-9
 
 
@@ -51,6 +53,8 @@ class Solver:
             cyipopt_ipopt.require()
         if self.name == "builtin":
             builtin.check_options(self.options)
+        if self.name == "highs":
+            highs_solver.check_options(self.options)
         unknown = [name for name in self.options if not piqp_solver.is_setting(name)]
         if self.name == "piqp" and unknown:
             raise ValueError(f"PIQP has no such solver_options: {', '.join(unknown)}")
@@ -59,6 +63,11 @@ class Solver:
     def tolerance(self) -> float | None:
         """The largest violation of a constraint, if not the default."""
         return self.hints.tolerance
+
+    @property
+    def takes_integers(self) -> bool:
+        """Whether it can keep the integers of a linear or quadratic problem whole, and prove its answer."""
+        return self.name == "highs" and self.team is ALONE
 
     def interior_point_rules(self) -> Rules:
         """Return its hints and options as the built-in method takes them."""
@@ -74,7 +83,7 @@ class Solver:
 
     def tightened(self) -> "Solver":
         """Drop the tolerances that the user has set, and ask for a hundredth of the usual violation."""
-        loose = [name for name in self.options if ipopt.is_tolerance(name) or piqp_solver.is_tolerance(name)]
+        loose = [name for name in self.options if any(each.is_tolerance(name) for each in _WITH_TOLERANCES)]
         options = {name: value for name, value in self.options.items() if name not in loose}
         return replace(self, options=options, cache=None).with_hints(tolerance=_TIGHT_TOLERANCE)
 
@@ -133,7 +142,13 @@ class Backends:
     ) -> Iterator[_Attempt]:
         """Yield the attempts from the fastest to the most careful. The caller adds each one's result to `outcomes`."""
         hints, options = solver.hints, solver.options
-        suits_piqp = solver.name in ("auto", "piqp") and all(map(piqp_solver.is_setting, options))
+        if solver.name == "highs":
+            if self.functions.is_quadratic_program:
+                yield _Attempt("highs", numbers, hints, options)
+            if len(numbers.integers):
+                return
+            options = {}
+        suits_piqp = solver.name in ("auto", "highs", "piqp") and all(map(piqp_solver.is_setting, options))
         if tries_piqp := suits_piqp and self.functions.is_quadratic_program:
             yield _Attempt("piqp", numbers, hints, options)
             if hints.has_other_form:

@@ -1,0 +1,151 @@
+"""HiGHS, for linear and convex quadratic problems, also with integers."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pp_multiobj.arrays import Floats
+from pp_multiobj.optim.backends.highs_run import Matrices, configured, run_highs
+from pp_multiobj.optim.backends.piqp_solver import Piqp
+from pp_multiobj.optim.backends.protocol import Evaluators, Hints, Numbers, SolverResult
+from pp_multiobj.optim.backends.tangents import Tangents
+from pp_multiobj.optim.deadline import deadline, is_out_of_time, past_deadline, raise_if_out_of_time
+from pp_multiobj.optim.functions import is_convex
+from pp_multiobj.optim.solution import Status
+
+_TOLERANCE, _FINEST = 1e-9, 1e-10
+_ABSOLUTE_GAP = 1e-6
+_QP_ITERATIONS_PER_ENTRY = 5
+"""Its active-set method can cycle, and then has to give up."""
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    configured(options)
+
+
+def is_tolerance(name: str) -> bool:
+    """Tell whether an option can loosen the accuracy of an answer."""
+    return name.endswith("_feasibility_tolerance")
+
+
+def _translate(hints: Hints, given: Matrices) -> dict[str, Any]:
+    """Return HiGHS's options for the hints."""
+    options = {"output_flag": hints.verbose, "threads": 1}
+    if len(given.integers):
+        nodes = {} if hints.most_nodes is None else {"mip_max_nodes": hints.most_nodes}
+        return options | nodes | {"mip_rel_gap": float(hints.gap), "mip_abs_gap": _ABSOLUTE_GAP}
+    return options | {
+        "primal_feasibility_tolerance": max(hints.tolerance or _TOLERANCE, _FINEST),
+        "dual_feasibility_tolerance": _TOLERANCE,
+        "qp_iteration_limit": _QP_ITERATIONS_PER_ENTRY * sum(given.rows.shape) + 100,
+        "qp_regularization_value": 0.0,
+    }
+
+
+class HighsBackend:
+    """The backend for HiGHS. Each solve starts it afresh, so that no answer depends on an earlier one."""
+
+    def __init__(self, evaluators: Evaluators) -> None:
+        self._evaluators, self._piqp = evaluators, Piqp(evaluators)
+
+    def solve(self, numbers: Numbers, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
+        given = self._matrices(numbers)
+        if not is_convex(given.hessian):
+            return _without_answer(numbers, Status.FAILED, "the objective is not convex")
+        if len(given.integers):
+            return self._solve_whole(given, numbers, hints, options)
+        return _solve_continuous(given, hints, options)
+
+    def _matrices(self, numbers: Numbers) -> Matrices:
+        origin, evaluators, p = np.zeros_like(numbers.x), self._evaluators, numbers.p
+        offset, g = evaluators.values(origin, p)
+        upper = evaluators.hessian_pattern.matrix(evaluators.hessian(origin, p, 1.0, np.zeros_like(g)))
+        return Matrices(
+            offset,
+            evaluators.gradient(origin, p),
+            sp.csc_matrix(upper + sp.triu(upper, 1).T),
+            evaluators.jacobian_pattern.matrix(evaluators.jacobian(origin, p)),
+            numbers.x_lower,
+            numbers.x_upper,
+            numbers.g_lower - g,
+            numbers.g_upper - g,
+            numbers.integers,
+        )
+
+    def _solve_whole(self, given: Matrices, numbers: Numbers, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
+        """Solve the MILP, and then exactly with its integers fixed. Repeat with further tangents until both agree.
+
+        This is the outer approximation of Duran and Grossmann. A linear objective takes one round.
+        """
+        tangents, gap = Tangents(given), float(options.get("mip_rel_gap", hints.gap))
+        start, best, bound, iterations, seen = _whole_start(numbers), None, -np.inf, 0, set()
+        if is_curved := bool(given.hessian.nnz):
+            relaxed = self._solve_fixed(given, numbers, None, hints, options)
+            if relaxed.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                return relaxed
+            tangents.spread(relaxed.x)
+            if start is not None and (first := self._solve_fixed(given, numbers, start, hints, options)).solved:
+                tangents.add((best := first).x)
+            options = {**options, "mip_rel_gap": gap / 2}  # the other half is for the tangents
+        while True:
+            run = run_highs(tangents.linear(), _translate(hints, given) | dict(options), start)
+            iterations += run.iterations
+            if run.status is not Status.SOLVED:
+                break
+            x, bound = run.x[: len(numbers.x)], max(bound, run.bound)
+            whole = x[given.integers].round() + 0.0
+            with past_deadline():
+                exact = self._solve_fixed(given, numbers, whole, hints, options)
+            if exact.solved and (best is None or given.objective(exact.x) < given.objective(best.x)):
+                best, start = exact, whole
+            if best is None or not (is_curved and run.is_finished) or whole.tobytes() in seen:
+                break
+            if (value := given.objective(best.x)) - bound <= max(gap * abs(value), _ABSOLUTE_GAP):
+                break
+            seen.add(whole.tobytes())
+            tangents.add(x)
+            tangents.add(exact.x if exact.solved else best.x)
+            if hints.most_nodes is not None:
+                hints = replace(hints, most_nodes=max(hints.most_nodes - run.nodes, 1))
+        if best is None:
+            raise_if_out_of_time()
+            if run.status is Status.SOLVED:
+                return _without_answer(numbers, Status.FAILED, "its answer holds only with nearly whole numbers")
+            return _without_answer(numbers, run.status, run.message)
+        deadline().stopped_early |= not run.is_finished and is_out_of_time()
+        return replace(best, message=run.message, iterations=iterations, bound=min(bound, given.objective(best.x)))
+
+    def _solve_fixed(
+        self, given: Matrices, numbers: Numbers, whole: Floats | None, hints: Hints, options: Mapping[str, Any]
+    ) -> SolverResult:
+        """Solve with the integers at these values, or else as continuous variables."""
+        lower, upper = given.x_lower.copy(), given.x_upper.copy()
+        if whole is not None:
+            lower[given.integers] = upper[given.integers] = whole
+        if given.hessian.nnz:  # on which PIQP is faster and safer
+            return self._piqp.solve(replace(numbers, x_lower=lower, x_upper=upper), hints, {})
+        fixed = replace(given, x_lower=lower, x_upper=upper, integers=given.integers[:0])
+        return _solve_continuous(fixed, hints, options)
+
+
+def _solve_continuous(given: Matrices, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
+    run = run_highs(given, _translate(hints, given) | dict(options))
+    if not run.is_finished:
+        raise_if_out_of_time()
+    # Its active-set method is not to be believed when it finds no optimum.
+    status = Status.FAILED if given.hessian.nnz and run.status is not Status.SOLVED else run.status
+    return SolverResult(status, run.message, run.iterations, run.x, run.x_dual, run.row_dual)
+
+
+def _whole_start(numbers: Numbers) -> Floats | None:
+    """Return the integers of the start, if it is an answer in which they are whole and within their bounds."""
+    given, at = numbers.x[numbers.integers], numbers.integers
+    whole = given.round().clip(np.ceil(numbers.x_lower[at]), np.floor(numbers.x_upper[at]))
+    return None if numbers.is_guess or (np.abs(given - whole) > 1e-6).any() else whole
+
+
+def _without_answer(numbers: Numbers, status: Status, message: str) -> SolverResult:
+    return SolverResult(status, message, 0, numbers.x, np.zeros_like(numbers.x), np.zeros_like(numbers.g_lower))
