@@ -76,7 +76,8 @@ def test_a_fold_comes_before_the_next_step():
     net.trafo.loc[1, "tap_pos"] = round(net.res_trafo_critical.tap_pos[1])
     growth = mo.nose_curve(net, run_control=False).index.to_numpy()
     fold = growth[(growth[1:] < growth[:-1]).argmax()]
-    assert fold - 5e-3 < net.res_margin.margin[0] <= fold
+    # The slack's output at the start, and so its share of the growth, depends a little on the tap.
+    assert net.res_margin.margin[0] == approx(fold, abs=1e-5)
 
 
 def test_a_negative_margin_holds_the_present_positions():
@@ -109,3 +110,15 @@ def test_an_opf_buys_just_the_margin_that_it_needs(limits, more):
     assert report.objective["loading_margin"] == approx(needed, abs=1e-4)
     mo.apply_setpoints(net)
     assert_ends_at(net, needed, limited="voltage" in limits, stages=3)
+
+
+@pytest.mark.parametrize("taps", [[0, -7, 0, 0, 0], [3, -3, -4, -1, 3], [-5, -4, 2, -2, -2]])
+def test_the_margin_ends_at_the_first_fold_however_long_the_steps(taps, monkeypatch):
+    """One full step takes the slack from its least Q to its most, and every gen to its limit."""
+    net = pn.case14()
+    net.trafo = net.trafo.assign(**controlled_nets.TAPS | {"tap_min": -8, "tap_step_percent": 1.25, "tap_pos": taps})
+    mo.runopp(net)
+    mo.apply_setpoints(net)
+    margin = mo.loading_margin(net)
+    monkeypatch.setattr("pp_multiobj.stability.case._VOLTAGE_STEP", 1e-3)
+    assert margin == approx(mo.loading_margin(net), abs=1e-6)

@@ -102,7 +102,7 @@ class Newton:
             rows = equations.rows(x, self._given)
             wanted = rows[self._q] - rows[self._dv]
             saturated = (wanted > upper).astype(int) - (wanted < lower)
-            active = np.concatenate([self._equal, np.where(saturated != 0, self._q, self._dv)])
+            active = self._active(saturated)
             target = np.concatenate(
                 [self._target[self._equal], np.select([saturated > 0, saturated < 0], [upper, lower])]
             )
@@ -136,8 +136,8 @@ class Newton:
         equations, chosen = self.equations, self._switching
         if not len(chosen):
             return None
-        x, jacobian = state.rows[: equations.size], equations.jacobian
-        slopes = sp.csr_matrix((jacobian(x, self._given), (jacobian.rows, jacobian.columns)), (len(state.rows), len(x)))
+        x = state.rows[: equations.size]
+        slopes = self._slopes(x)
         q, dv = self._q[chosen], self._dv[chosen]
         directions = slopes[q] - slopes[dv]
         rate = directions @ state.tangent
@@ -151,6 +151,22 @@ class Newton:
         guess = x + (ahead[first] + _PAST_A_SWITCH / abs(rate[first])) * state.tangent
         found = self.solve(guess, direction, float(direction @ guess))
         return (found, direction) if found else None
+
+    def is_stable_without(self, state: CurvePoint, regulating: Ints, along: Floats) -> bool:
+        """Tell whether some PV rows could hold their q instead: with `along @ x` fixed, q rises with their voltages."""
+        x, active = state.rows[: self.equations.size], self._active(state.saturated)
+        if (solve := self._factorise(x, active, along)) is None:
+            return False
+        responses = [solve(np.eye(1, len(active) + 1, len(self._equal) + row)[0]) for row in regulating]
+        sensitivity = self._slopes(x)[self._q[regulating]] @ np.transpose(responses)
+        return bool((np.linalg.eigvals(sensitivity).real > 0).all())
+
+    def _active(self, saturated: Ints) -> Ints:
+        return np.concatenate([self._equal, np.where(saturated != 0, self._q, self._dv)])
+
+    def _slopes(self, x: Floats) -> sp.csr_matrix:
+        jacobian = self.equations.jacobian
+        return sp.csr_matrix((jacobian(x, self._given), (jacobian.rows, jacobian.columns)), (len(self._target), len(x)))
 
     def _factorise(self, x: Floats, active: Ints, direction: Floats) -> Callable[[Floats], Floats] | None:
         """Return a solver for the Jacobian of the active rows, bordered by `direction`."""

@@ -15,6 +15,10 @@ Ending: TypeAlias = Literal["nose", "limit", "controller step", "max", "no solut
 _VIOLATED = 1e-6
 _ACCURACY = 1e-9
 _MOST_STEPS = 400
+_NARROWEST_FOLD = 1e-4
+"""As a share of a full step."""
+_NEAR_A_CORNER = 1e-4
+"""Beyond a switch the curve may be convex, so a tangent bounds the nose only from within so much growth."""
 _LOAD_REDUCTIONS = (0.0, 1e-4, 1e-3, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.99)
 _FINE_REDUCTIONS = 1 - 0.9 ** np.arange(1, 31)
 _DEEP_REDUCTIONS = 1 - 0.1 ** np.arange(3, 7)
@@ -199,10 +203,24 @@ class Continuation:
             after, along = self._newton.solve(guess, direction, float(direction @ guess)), direction
             if after is None:
                 after, along = self._newton.step_past_switch(state) or (None, direction)
-            if after and np.abs((after.rows[: self._size] - x) * self._inverse_step_limit).max() < 4:
+            is_near = after and np.abs((after.rows[: self._size] - x) * self._inverse_step_limit).max() < 4
+            if after and is_near and (length < _NARROWEST_FOLD or not self._may_hide_fold(state, after)):
                 return after, along, min(1.0, length * growth)
             length, growth = length / 3, 1.0
         return None, direction, length
+
+    def _may_hide_fold(self, before: CurvePoint, after: CurvePoint) -> bool:
+        """A curve that has turned back can rise again where a bus leaves its Q limit, and so holds its voltage anew.
+
+        It has not turned if the grid is stable at the end of the step even without those buses.
+        """
+        has_left = (before.saturated != 0) & (after.saturated != before.saturated)
+        if not has_left.any() or before.tangent[self._at] <= 0:
+            return False
+        if after.tangent[self._at] <= 0:
+            return True
+        regulating, along = np.flatnonzero(has_left & (after.saturated == 0)), np.eye(1, self._size, self._at)[0]
+        return len(regulating) > 0 and not self._newton.is_stable_without(after, regulating, along)
 
     def _between(self, first: CurvePoint, second: CurvePoint, direction: Floats, share: float) -> CurvePoint | None:
         guess = first.rows[: self._size] * (1 - share) + second.rows[: self._size] * share
@@ -218,10 +236,13 @@ class Continuation:
             up, down = rising.tangent[self._at] * width, min(falling.tangent[self._at] * width, 0.0)
             low, high = self.growth(rising), self.growth(falling)
             meet = np.clip((high - low - down) / max(up - down, 1e-300), 0.0, 1.0)
-            share = up / max(up - down, 1e-300) if (rising.saturated == falling.saturated).all() else meet
+            is_smooth = (rising.saturated == falling.saturated).all()
+            share = up / max(up - down, 1e-300) if is_smooth else meet
             best = max(low, high)
             if low + up * meet - best < _ACCURACY * (1 + abs(best)) or min(up * share, -down * (1 - share)) < 1e-11:
-                break
+                if is_smooth or abs(high - low) < _NEAR_A_CORNER:
+                    break
+                share = 0.1 if low > high else 0.9
             middle = self._between(rising, falling, direction, float(np.clip(share, 0.001, 0.999)))
             if middle is None and (found := self._newton.step_past_switch(rising)):
                 corner, rate = found[0], direction @ found[0].tangent
