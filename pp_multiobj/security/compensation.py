@@ -21,6 +21,7 @@ from scipy.sparse.linalg import splu
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.model.power_flow import Values
+from pp_multiobj.optim.blocks import Block, Bounds
 from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.state import ContingencyState, FlowResult
 from pp_multiobj.security.unit_branches import ends_of_branches
@@ -33,20 +34,27 @@ _TOLERANCE, _ENOUGH_TO_SWITCH, _MOST_ITERATIONS = 3e-8, 1e-5, 25
 class Linearisation:
     """A state's power flow equations and their Jacobian: at a copy of the intact grid, or else `at` a solution.
 
-    `case` is for the intact grid's equations, and takes the flows of its branches out of the balances.
+    `case` is for the intact grid's equations, and takes the flows of its branches out of the balances. `held` fixes
+    gradual settings, which are otherwise at rest.
 
     Raises:
         RuntimeError: The Jacobian is singular, as when two devices control the same quantity.
     """
 
     def __init__(
-        self, state: ContingencyState, values: Values, at: FlowResult | None = None, case: Contingency | None = None
+        self,
+        state: ContingencyState,
+        values: Values,
+        at: FlowResult | None = None,
+        case: Contingency | None = None,
+        held: Bounds | None = None,
     ) -> None:
         flow, equations = state.power_flow, state.power_flow.equations
-        self.state, self.given = state, state.given(values)
+        self.state, self.values, self.given = state, values, state.given(values)
         at = at or FlowResult(state.rows_at(values, flow.start_state(values)), 0 * state.q_limits.rows)
         assert at.rows is not None
-        self.active, self.target = flow.equalities(state.q_limits.bounds(at.saturated) | state.held_steps(at.rows))
+        bounds = state.q_limits.bounds(at.saturated) | state.held_steps(at.rows) | (held or {})
+        self.active, self.target = flow.equalities(bounds)
         self.rows, x, slopes = at.rows, at.rows[: equations.size], equations.jacobian
         self.jacobian = sp.csr_matrix((slopes(x, self.given), (slopes.rows, slopes.columns)), (len(self.rows), len(x)))
         network = state.point.networks["bus"]
@@ -90,6 +98,48 @@ class Linearisation:
 
 
 class CompensatedFlow:
+    """The states after outages in which no controller takes a step, not even while gradual settings move."""
+
+    def __init__(self, base: Linearisation) -> None:
+        self._base, self._at_rest = base, _Chords(base)
+        self._equations, self._loop = base.state.power_flow.equations, base.state.loop
+
+    @cached_property
+    def _start(self) -> tuple[Floats, Floats]:
+        return self._base.state.before_outage(self._base.values)
+
+    @cached_property
+    def _on_the_way(self) -> "_Chords | None":
+        held = self._loop.gradual.held_at(self._start[1])
+        try:
+            return _Chords(Linearisation(self._base.state, self._base.values, held=held))
+        except RuntimeError:
+            return None
+
+    def solve(self, case: Contingency) -> FlowResult:
+        """Return the intact grid's state after the outage. It has no rows if the method fails, or a tap steps."""
+        found = self._at_rest.after(case)({})
+        if found.rows is None or not self._loop.steps or self._takes_no_step(case, found.rows):
+            return found
+        return found._replace(rows=None)
+
+    def _takes_no_step(self, case: Contingency, rows: Floats) -> bool:
+        at_rest = self._equations.by_block(rows)
+        present = self._loop.steps.positions(at_rest)
+        on_the_way = self._on_the_way.after(case) if self._loop.gradual and self._on_the_way else None
+
+        def solve(positions: Floats, held: Bounds) -> dict[Block, Floats] | None:
+            if not np.allclose(positions, present):
+                return None
+            if not held:
+                return at_rest
+            found = on_the_way(held).rows if on_the_way else None
+            return None if found is None else self._equations.by_block(found)
+
+        return self._loop.path(*self._start, solve) is not None
+
+
+class _Chords:
     """Solves one outage after another by the chord method, which is Newton's with the Jacobian of the intact grid."""
 
     def __init__(self, base: Linearisation) -> None:
@@ -105,8 +155,8 @@ class CompensatedFlow:
             self._by_set_point |= zip(new, self._base.responses(self._dv[new]).T, strict=True)
         return np.array([self._by_set_point[each] for each in at.tolist()]).reshape(len(at), len(self._base.active))
 
-    def solve(self, case: Contingency) -> FlowResult:
-        """Return the intact grid's state after the outage. It has no rows if the method fails, or a tap steps."""
+    def after(self, case: Contingency) -> Callable[[Bounds], FlowResult]:
+        """Return the outage's power flow, given new values for what the equations hold. Each starts from the last."""
         base, q, dv = self._base, self._q, self._dv
         flows, ends, shares = base.lost_flows(case)
         balances = base.place[ends]
@@ -118,7 +168,7 @@ class CompensatedFlow:
         injected, slopes = base.responses(balances).T, slopes[:, used]
         rows, size, count = base.rows, len(base.active), len(flows)
 
-        def solve_pass(saturated: Ints) -> Floats | None:
+        def solve_pass(target: Floats, saturated: Ints) -> Floats | None:
             nonlocal rows
             at = np.flatnonzero(saturated)
             own_q, own_dv, limits = q[at], dv[at], self._limits.limit(saturated)[at]
@@ -128,7 +178,7 @@ class CompensatedFlow:
             factors, pivots, _ = lapack.dgetrf(small)
             least = np.inf
             for _ in range(_MOST_ITERATIONS):
-                residual, short = base.target - rows.take(base.active), limits - rows[own_q]
+                residual, short = target - rows.take(base.active), limits - rows[own_q]
                 np.add.at(residual, balances, shares * rows[flows])
                 residual[own_dv] = 0.0
                 error = max(np.abs(residual).max(), np.abs(short).max(initial=0.0))
@@ -142,6 +192,12 @@ class CompensatedFlow:
                 rows = self._equations.rows(rows[:size] + dx, base.given)
             return None
 
-        with np.errstate(all="ignore"):
-            found, saturated = self._limits.enforce(solve_pass, self._equations.first)
-        return FlowResult(found if found is not None and base.state.is_at_rest(found) else None, saturated)
+        def solve(held: Bounds) -> FlowResult:
+            target, first = base.target.copy(), self._equations.first
+            for block, (lower, upper) in held.items():
+                fixed = np.flatnonzero(lower == upper)
+                target[base.place[first[block] + fixed]] = lower[fixed]
+            with np.errstate(all="ignore"):
+                return FlowResult(*self._limits.enforce(partial(solve_pass, target), first))
+
+        return solve

@@ -77,8 +77,8 @@ class ContingencyState:
         self._limit_slacks()
         switching = PVPQSwitching(link, control="fixed") if point.voltages.vm.size else None
         self.q_limits = QLimits(link, switching)
-        self._loop = Controllers(point)
-        self.steps = self._loop.steps
+        self.loop = Controllers(point)
+        self.steps = self.loop.steps
         self.regulated_nodes = switching.nodes if switching else np.zeros(0, dtype=int)
         self._drop_overridden_limits()
         self._limit_loads_at_nominal_voltage()
@@ -210,7 +210,7 @@ class ContingencyState:
         flows = StateFlows(self, values, moves, start)
         if not self.steps:
             return flows.within({})
-        has_ended = self._loop.path(*self.before_outage(values), flows)
+        has_ended = self.loop.path(*self.before_outage(values), flows)
         return flows.last if has_ended else flows.last._replace(rows=None)
 
     def before_outage(self, values: Values) -> tuple[Floats, Floats]:
@@ -218,22 +218,11 @@ class ContingencyState:
         rule, flow = self.steps.rule, self.power_flow
         before = flow.equations.by_block(self.rows_at(values, flow.start_state(values)))
         positions = np.where(rule.restarts, rule.start, self.steps.positions(before).round(6))
-        return positions, self._loop.gradual.read(before, "value")
+        return positions, self.loop.gradual.read(before, "value")
 
     def held_steps(self, rows: Floats) -> Bounds:
         """Return the bounds that keep the stepping controllers where they are in `rows`."""
         return self.steps.held_at(self.steps.positions(self.power_flow.equations.by_block(rows)))
-
-    def is_at_rest(self, rows: Floats) -> bool:
-        """Tell whether `rows` are the state with the controllers too, as none would take a step."""
-        if not self.steps:
-            return True
-        if self._loop.gradual:  # on whose way a step may come
-            return False
-        values, rule = self.power_flow.equations.by_block(rows), self.steps.rule
-        positions = self.steps.positions(values)
-        first = np.where(rule.restarts, rule.start, positions)
-        return np.allclose([first, self.steps.after_step(positions, self.steps.voltages(values))], positions)
 
     def hold(self, bounds: Bounds) -> None:
         """Give these bounds to the problem."""

@@ -79,6 +79,14 @@ def test_a_size_just_before_a_step_is_secure(rating):
     assert not keeps_limits(after_outage(controlled_flow(ring(1.01 * size, 1.01 * size * rating))))
 
 
+@pytest.mark.parametrize("park_mw", [2.0, 6.5, 7.0, 9.0])
+def test_outages_that_are_only_screened_see_the_steps_on_the_way(park_mw):
+    net = without_limits(ring(park_mw, 12.0))
+    mo.runopp(net, contingencies=[("line", 1)])
+    expected = after_outage(controlled_flow(net)).res_bus.vm_pu.to_numpy()
+    assert net.res_bus.max_vm_pu.to_numpy() == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.parametrize("load_mw", [4.0, 9.0])
 def test_a_capacity_whose_own_inverter_overshoots(load_mw):
     """As the new unit grows, the voltage at rest and those on the way move apart."""
