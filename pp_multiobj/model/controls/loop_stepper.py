@@ -16,7 +16,6 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.optim.stepper import AT_BORDER, Stepper, StepRegion
 
-_AT_STEP_PU = 1e-6
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -25,7 +24,7 @@ def step_ahead(solution: Solution) -> dict[str, Any]:
     for stepper, _ in cast(list[tuple[LoopStepper, StepRegion]], solution.regions):
         for each in stepper.point.stepped:
             room = np.abs(np.array(solution.overrides[each.watched]) - solution.values[each.watched]).min(axis=0)
-            if len(rows := each.rows.where((room < _AT_STEP_PU) & (np.abs(solution.duals[each.watched]) > room))):
+            if len(rows := each.rows.where(np.abs(solution.duals[each.watched]) > room)):
                 device = {"table": rows.table, "element": rows.index[0], "limit": "controller step"}
                 return device | {"step": stepper.labels[rows.point[0]], "contingency": stepper.contingency}
     return {}
