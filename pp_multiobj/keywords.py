@@ -21,10 +21,9 @@ from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
-from pp_multiobj.switching.coupling import Switching
+from pp_multiobj.switching.coupling import GAP, Switching
 from pp_multiobj.terms.algebra import Constraint
 
-GAP = 1e-3
 SolverName: TypeAlias = Literal["auto", "builtin", "cyipopt", "highs", "ipopt", "piqp"]
 PriceReference: TypeAlias = Literal["slack", "load"] | int | np.integer
 Constraints: TypeAlias = Iterable[Constraint] | Mapping[str, Constraint] | Constraint | None
@@ -223,6 +222,13 @@ def refuse_couplings(keywords: Mapping[str, Any], runner: str) -> None:
         raise ValueError(f"{runner} takes no contingencies: no operator can screen an outage on its own area's data.")
     if keywords.get("couplings"):
         raise ValueError(f"{runner} takes no couplings, as each operator has a model of its own.")
+    refuse_switching_keywords(keywords, runner)
+
+
+def refuse_switching_keywords(keywords: Mapping[str, Any], runner: str) -> None:
+    for name in ("radial", "gap"):
+        if keywords.get(name) is not None:
+            raise TypeError(f"{runner} takes no {name}, as it keeps the topology that the net has.")
 
 
 def _level_of_caller() -> int:

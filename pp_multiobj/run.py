@@ -11,7 +11,6 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pp_multiobj.data.options import Init, LossSide
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import (
-    GAP,
     AnyExecutor,
     Constraints,
     ContingencyList,
@@ -30,6 +29,7 @@ from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
+from pp_multiobj.switching.coupling import GAP
 from pp_multiobj.terms.algebra import Expression
 from pp_multiobj.terms.priorities import Lexicographic
 

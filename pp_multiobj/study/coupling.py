@@ -10,6 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Expr, stack
 from pp_multiobj.data.options import Options
+from pp_multiobj.data.warning_log import WarningLog
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.backends.selection import Solver
@@ -49,6 +50,9 @@ class Coupling:
     def applies_to(self, net: pandapowerNet) -> bool:
         """Tell whether the net has any use for it. If not, a study leaves it out."""
         return True
+
+    def left_out(self, log: WarningLog) -> None:
+        """Warn of what the user has asked of it in vain, as it does not apply to the net."""
 
     def options(self, options: Options) -> Options:
         """Return the options with which the net is to be read."""

@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.data.controllers import acting_controllers, refuse_controllers
-from pp_multiobj.data.tables import Tables, require_net
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
@@ -52,8 +52,13 @@ class Study:
     ) -> None:
         """`earlier` holds the result tables that `init="results"` starts from."""
         self.settings, self._net, self._cache = settings, net, cache
-        self._couplings = [copy.copy(each) for each in settings.couplings if each.applies_to(require_net(net))]
         options = replace(settings.options(net), holds_ratings=settings.holds_ratings)
+        self._couplings = []
+        for coupling in settings.couplings:
+            if coupling.applies_to(net):
+                self._couplings.append(copy.copy(coupling))
+            else:
+                coupling.left_out(options.log)
         for coupling in self._couplings:
             options = coupling.options(options)
         if any(each.rule.steps for each in acting_controllers(Tables(net), options)):

@@ -28,6 +28,7 @@ from pp_multiobj.switching.trials import Question, buses_cut_off
 from pp_multiobj.terms.algebra import Expression, as_constraints
 from pp_multiobj.terms.priorities import Lexicographic
 
+GAP = 1e-3
 _RESERVE = 1.5
 """The time that the search leaves for its answer, as a multiple of what the net as given has taken."""
 
@@ -37,9 +38,21 @@ class Switching(Coupling):
 
     def __init__(self, radial: bool | None, gap: float) -> None:
         self._radial, self._gap = radial, gap
+        self._earlier: list[TopologySearch] | None = None
+
+    def resuming(self) -> "Switching":
+        """Return one for a series of studies that differ only in a rising cap on the moves, and share their solves."""
+        coupling = Switching(self._radial, self._gap)
+        coupling._earlier = []
+        return coupling
 
     def applies_to(self, net: pandapowerNet) -> bool:
         return bool(switchable_rows(net))
+
+    def left_out(self, log: WarningLog) -> None:
+        for name, is_given in (("radial", self._radial is not None), ("gap", self._gap != GAP)):
+            if is_given:
+                log.warn_of_call(f"{name} has no effect, as no switch has optimize and no branch is switchable")
 
     def build(self, model: Model) -> None:
         for group in model.groups:
@@ -49,6 +62,10 @@ class Switching(Coupling):
     def take_over(self, model: Model, objective: Expression | Lexicographic | None, started: float) -> Answer:
         with progress_bar("Switching", " topologies", model.settings.progress) as bar:
             search = TopologySearch(self._question(model, objective), model.settings.executor, started, bar.update)
+            if self._earlier:
+                search.resume(self._earlier.pop())
+            if self._earlier is not None:
+                self._earlier.append(search)
             gap = self._search(search)
         with past_deadline():
             answer = _answer_of(search, model.settings.soft_limits)

@@ -39,6 +39,11 @@ class TopologySearch:
         self._confirmed: set[bytes] = set()
         self._answers: dict[bytes, Answer] = {}
 
+    def resume(self, earlier: "TopologySearch") -> None:
+        """Take over the record of a search that differed only in allowing fewer moves."""
+        self.scores, self.failures = earlier.scores, earlier.failures
+        self._confirmed, self._answers = earlier._confirmed, earlier._answers
+
     def is_known(self, topology: Topology) -> bool:
         return (key := topology.tobytes()) in self.scores or key in self.failures
 

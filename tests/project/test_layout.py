@@ -50,7 +50,7 @@ MAY_IMPORT = {
     "keywords": f"{ONE_RUN} security sizing switching",
     "multiperiod": f"{ONE_RUN} keywords security sizing/factors plot progress",
     "stability": f"{ONE_RUN} keywords",
-    "run": f"{ONE_RUN} keywords",
+    "run": f"{ONE_RUN} keywords switching/coupling",
     "create": "data grid",
     "matpower": "data grid",
     "networks": "create data",
