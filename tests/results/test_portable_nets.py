@@ -81,6 +81,7 @@ def studied():
 def switched():
     """A line, a transformer and a coupler that the OPF may switch."""
     net = station()
+    net.load["controllable"] = False
     pp.create_line_from_parameters(net, 1, 2, 1.0, 0.1, 0.1, 0.0, 1.0)
     net.line["switchable"], net.trafo["switchable"], net.switch["optimize"] = (
         flags(True),

@@ -58,12 +58,12 @@ def test_an_error_at_any_stage_leaves_the_inputs_and_no_result(monkeypatch):
 
 
 def test_half_written_results_are_taken_back(monkeypatch):
-    def write_some(net, results, extra_results, converged):
+    def write_some(net, results, options, extra_results, converged):
         net.update(res_bus=results["res_bus"], res_cost=results["res_cost"])
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pp_multiobj.study.coupling.write_results", write_some)
     net = solved()
+    monkeypatch.setattr("pp_multiobj.study.coupling.write_results", write_some)
     with pytest.raises(KeyboardInterrupt):
         mo.runopp(net)
     assert_no_result(net)
