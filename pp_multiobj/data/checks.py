@@ -1,6 +1,7 @@
 """Faults that involve more than one cell. An element's own rules are in its file under `model`."""
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.capability_curves import check_capability_curves
 from pp_multiobj.data.characteristics import check_characteristics
@@ -8,8 +9,10 @@ from pp_multiobj.data.costs import check_costs
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.merged_nets import check_merged_capability_curves, check_merged_dc_grids, check_merged_shunt_steps
 from pp_multiobj.data.options import Options
-from pp_multiobj.data.tables import Tables, as_numbers
-from pp_multiobj.errors import Fault
+from pp_multiobj.data.size_factors import LEAST, MOST, sized_units
+from pp_multiobj.data.switch_decisions import DECISIONS, switchable_rows
+from pp_multiobj.data.tables import Rows, Tables, as_numbers
+from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, SWITCH_TARGETS, TABLES, UNSUPPORTED_TABLES
 
 
@@ -27,6 +30,26 @@ def check_net(tables: Tables, options: Options) -> None:
     check_merged_dc_grids(tables)
     check_merged_capability_curves(tables)
     check_merged_shunt_steps(tables)
+
+
+def refuse_open_choices(net: pandapowerNet, study: str, *, sizes: bool = True, switching: bool = True) -> None:
+    """Raise `InvalidNet` for each row that leaves its size or its state to a study that cannot choose it."""
+    faults = []
+
+    def refuse(rows: Rows, column: str, choice: str, choices: str, cure: str) -> None:
+        problem = (
+            f"leaves the {choice} to the OPF, but {study} cannot choose {choices}. Choose them with runopp or "
+            f"run_multiperiod and call apply_setpoints, {cure}"
+        )
+        faults.extend(Fault(rows.table, row, column, problem) for row in rows.index)
+
+    for rows in sized_units(net) if sizes else ():
+        refuse(rows.where(rows["in_service"]), MOST, "size", "sizes", f"or blank {LEAST} and {MOST}")
+    for rows in switchable_rows(net) if switching else ():
+        flag = DECISIONS[rows.table][0]
+        refuse(rows, flag, "state", "switching states", f"if you wish, and then set {flag} to False")
+    if faults:
+        raise InvalidNet(faults)
 
 
 def _check_settings(tables: Tables) -> None:

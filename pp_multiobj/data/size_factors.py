@@ -11,7 +11,6 @@ from pandapower.timeseries import DFData
 from pp_multiobj.arrays import Flags
 from pp_multiobj.data.controllers import only_sets_values
 from pp_multiobj.data.tables import Rows, Tables
-from pp_multiobj.errors import Fault, InvalidNet
 
 SIZED_TABLES = ("gen", "sgen", "load", "storage", "shunt")
 FACTOR, LEAST, MOST, PRICE = "size_factor", "min_size_factor", "max_size_factor", "size_eur_per_hour"
@@ -40,19 +39,6 @@ def sized_units(net: pandapowerNet) -> list[Rows]:
     tables = Tables(net)
     named = (tables[table] for table in SIZED_TABLES if LEAST in net.get(table, ()) or MOST in net.get(table, ()))
     return [rows for each in named if len(rows := each.where(has_size_range(tables, each)))]
-
-
-def refuse_sizes(net: pandapowerNet, study: str) -> None:
-    """Raise `InvalidNet` for each unit in service whose size is open."""
-    problem = (
-        f"leaves the size to the OPF, but {study} cannot choose sizes. Choose them with runopp or run_multiperiod "
-        f"and call apply_setpoints, or blank {LEAST} and {MOST}"
-    )
-    faults = [
-        Fault(rows.table, row, MOST, problem) for rows in sized_units(net) for row in rows.index[rows["in_service"]]
-    ]
-    if faults:
-        raise InvalidNet(faults)
 
 
 def takes_factor(table: pd.DataFrame, names: Any) -> bool:

@@ -1,15 +1,23 @@
-"""What a profile of active power means for a unit, which depends on whether the OPF dispatches that unit."""
+"""What a profile means for a cell that the OPF may choose: a unit's active power, or a branch's state."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.switch_decisions import DECISIONS, switchable_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE
 from pp_multiobj.multiperiod.profiles import Key, Profiles
 
 _POWERS, _LIMITS = ("p_mw", "p_dc_mw", "scaling"), ("min_p_mw", "max_p_mw")
+_IN_GRAPH = ("bus", "line", "trafo", "trafo3w", "impedance", "tcsc", "ext_grid", "gen")
+_TOPOLOGY = (
+    *((table, "in_service") for table in _IN_GRAPH),
+    ("switch", "closed"),
+    ("switch", "z_ohm"),
+    ("gen", "slack"),
+)
 
 
 def with_available_power(profiles: Profiles, tables: Tables) -> Profiles:
@@ -52,6 +60,26 @@ def refuse_unread_powers(profiles: Profiles, tables: Tables, also_read: set[Key]
             for name in _LIMITS:
                 problem = "has a profile, but the unit is fixed. Set controllable to True, or give the profile as p_mw"
                 rows.refuse(is_fixed & _has_profile(profiles, tables, table, (name,)), name, problem)
+
+
+def refuse_changing_topology(profiles: Profiles, tables: Tables) -> None:
+    """Record a fault for each profile that is at odds with one chosen topology for all steps."""
+    for table, (flag, _) in DECISIONS.items():
+        problem = "has a profile, but the OPF chooses one topology for all steps. Set the flag in the net"
+        tables[table].refuse(_has_profile(profiles, tables, table, (flag,)), flag, problem)
+    flagged = switchable_rows(tables.net)
+    for rows in flagged:
+        flag, state = DECISIONS[rows.table]
+        problem = f"has a profile, but the OPF chooses this state. Set {flag} to False, or leave the profile out"
+        rows.refuse(_has_profile(profiles, tables, rows.table, (state,))[rows.positions], state, problem)
+    # What is radial and what is supplied would differ between the steps, and the search knows one graph.
+    problem = (
+        "has a profile that changes the topology, but switching chooses one for all steps. "
+        "Solve the steps before and after each change in calls of their own"
+    )
+    for table, name in _TOPOLOGY if flagged else ():
+        is_in_graph = tables[table]["slack"] | (name == "slack") if table == "gen" else True
+        tables[table].refuse(_has_profile(profiles, tables, table, (name,)) & is_in_graph, name, problem)
 
 
 def _has_profile(profiles: Profiles, tables: Tables, table: str, names: tuple[str, ...]) -> Flags:

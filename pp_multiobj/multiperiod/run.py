@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.data.size_factors import refuse_sizes, sized_units
+from pp_multiobj.data.checks import refuse_open_choices
+from pp_multiobj.data.size_factors import sized_units
+from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
@@ -93,7 +95,7 @@ def run_multiperiod(
     count, windows = len(periods.timing.profiles), list[Window]()
     _check_window(window, overlap, cyclic and window is not None and window < count)
     if window is not None and window < count:
-        refuse_sizes(periods.net, "a run in rolling windows")
+        refuse_open_choices(periods.net, "a run in rolling windows")
     if links := list(name_links(periods, objective, constraints, terms, keywords.get("couplings"))):
         if continues:
             raise ValueError(
@@ -133,6 +135,7 @@ def name_links(
     if (scheduled := periods.timing.scheduled).any():
         yield f"the energy of storage {periods.net.storage.index[scheduled][0]}"
     yield from (f"the size of {rows.table} {rows.index[0]}" for rows in sized_units(periods.net))
+    yield from (f"the state of {rows.table} {rows.index[0]}" for rows in switchable_rows(periods.net))
     if has_ramps(Tables(periods.net), periods.timing.profiles):
         yield f"the ramp limits in {RAMP}"
     if any(isinstance(term, TapMoves) for term in terms):

@@ -13,13 +13,14 @@ from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import FACTOR
+from pp_multiobj.data.switch_decisions import STATES
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
-from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines
+from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines, switching_section
 from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
@@ -49,6 +50,7 @@ class Schedule(Readable):
         overloads: By step, how many branches without a flow limit run above their rating.
         contingencies: By step and contingency, what `Report.contingencies` has.
         levels: What `Report.levels` has, for each window.
+        switching, gap: What `Report.switching` and `Report.gap` have, for the one topology of all steps.
         stopped_early: Whether `time_limit` ended a search, so that a better schedule may exist.
         mismatch_mva: The largest power mismatch at a bus in any step.
         rounding_cost: What whole tap and shunt steps add to the objective, or None.
@@ -94,6 +96,7 @@ class Schedule(Readable):
         self.violations = joined_frames([each.violations for each in reports]).reset_index(drop=True)
         self.contingencies = joined_frames([each.contingencies for each in reports])
         self.levels = joined_frames([each.levels for each in reports])
+        self.switching, self.gap = reports[0].switching, reports[0].gap
         self.stopped_early = any(each.stopped_early for each in reports)
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
@@ -155,7 +158,8 @@ class Schedule(Readable):
             known = [each for each in self.keys() if each.startswith(f"{table}.")] or list(self._results[0])
             raise KeyError(f"The schedule has no {key!r}. It has {', '.join(known)}")
         if all(has) and all(each.index.equals(tables[0].index) for each in tables):
-            return pd.DataFrame(np.array([cells_of(each, name) for each in tables]), self.steps, tables[0].index)
+            cells = np.array([cells_of(each, name) for each in tables], dtype=bool if name in STATES else None)
+            return pd.DataFrame(cells, self.steps, tables[0].index)
         by_step = [
             pd.Series(cells_of(each, name), each.index) if own else pd.Series()
             for each, own in zip(tables, has, strict=True)
@@ -241,7 +245,8 @@ class Schedule(Readable):
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
             lines.append(f"keeping charging and discharging apart adds: {self.storage_cost:.6g}")
-        return lines, limit_tables(self.violations, self.binding)
+        topology, moves = switching_section(self.switching, self.gap)
+        return lines + topology, moves | limit_tables(self.violations, self.binding)
 
 
 def whole_schedule(periods: Periods, answer: Answer) -> Schedule:

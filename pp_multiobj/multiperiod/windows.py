@@ -20,7 +20,7 @@ from pp_multiobj.grid.columns import OVER_TIME
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.coupling import TimeSteps
 from pp_multiobj.multiperiod.horizon import Timing
-from pp_multiobj.multiperiod.profile_use import refuse_unread_powers, with_available_power
+from pp_multiobj.multiperiod.profile_use import refuse_changing_topology, refuse_unread_powers, with_available_power
 from pp_multiobj.multiperiod.profiles import Key, Profiles, read_profiles, warn_of_idle_profiles
 from pp_multiobj.multiperiod.ramps import RAMP, RAMPED
 from pp_multiobj.multiperiod.stored_energy import (
@@ -71,6 +71,7 @@ class Periods(NamedTuple):
         refuse_controllers(tables.net, options)
         also_read = {key for term in terms for key in term.reads} | AVAILABLE_POWER
         refuse_unread_powers(profiles, tables, also_read)
+        refuse_changing_topology(profiles, tables)
         start, final = first_and_final_energy(tables, profiles, cyclic)
         warn_of_idle_profiles(profiles, tables, options.log, also_read)
         scheduled = scheduled_units(tables, profiles)

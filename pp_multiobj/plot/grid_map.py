@@ -9,7 +9,8 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.ends import ENDS
-from pp_multiobj.data.switch_decisions import in_chosen_topology
+from pp_multiobj.data.switch_decisions import in_chosen_topology, pending_moves
+from pp_multiobj.grid.columns import SWITCH_TARGETS
 from pp_multiobj.plot.axes import legend_above, new_axes
 from pp_multiobj.plot.layout import bus_coordinates
 from pp_multiobj.results.report import Report
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _SCALE_LABELS = {True: "price (per MWh)", False: "lam_p (objective per MW)", None: "lam_p (per MW)"}
 _DC_STYLES = {"dcline": ("--", "DC line"), "line_dc": ("--", "DC line"), "vsc": (":", "converter")}
+_MOVE_STYLES = {"open": ("opened", "C6", "--", "X"), "close": ("closed", "C2", "-", "P")}
 
 
 def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -27,7 +29,8 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
 
     Buses stand at their geodata, and those without any near their neighbours. DC buses are squares, DC lines are
     dashed, and converters dotted. Outliers do not stretch the scale. If the objective had no weight on money, the
-    colours are `lam_p` in the objective's units, and the scale says so.
+    colours are `lam_p` in the objective's units, and the scale says so. What the OPF has opened or closed is marked.
+    After `apply_setpoints`, only the report knows those moves.
 
     Args:
         net: A net with the results of an OPF.
@@ -44,12 +47,14 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
         raise ValueError("This result has no prices, as it is no optimum of the whole net. Call runopp or rundcopp.")
     if report is not None:
         require_report(net, report)
+    moves = report.switching if report else pending_moves(net)
     net = in_plain_types(in_chosen_topology(net))
     ax, places = new_axes(ax, figsize=(7.5, 5.5)), {table: bus_coordinates(net, table) for table in ("bus", "bus_dc")}
     binding = report.binding if report else pd.DataFrame(columns=["table", "element", "limit"])
     binding = binding[~binding["limit"].str.contains("(", regex=False)] if len(binding) else binding
     _draw_branches(ax, net, places, binding)
     _draw_buses(ax, net, places)
+    _draw_moves(ax, net, places["bus"], moves)
     for limit, marker, label in (("max_vm_pu", "^", "highest voltage"), ("min_vm_pu", "v", "lowest voltage")):
         at_limit = binding.loc[(binding["table"] == "bus") & (binding["limit"] == limit), "element"]
         if len(at_limit):
@@ -84,6 +89,27 @@ def _draw_branches(ax: "Axes", net: pandapowerNet, places: dict[str, pd.DataFram
         )
     for name, style in legend.items():
         ax.plot([], [], label=name, **style)
+
+
+def _draw_moves(ax: "Axes", net: pandapowerNet, places: pd.DataFrame, moves: pd.DataFrame) -> None:
+    """Each move also gets a marker above the buses, as a coupler or a transformer may have no length on the map."""
+    for action, (label, colour, dashes, marker) in _MOVE_STYLES.items():
+        own = moves[moves["action"] == action]
+        if len(own):
+            buses = [_ends_of(net, *move) for move in zip(own["table"], own["element"], strict=True)]
+            first, second = (places.loc[list(end)].to_numpy() for end in zip(*buses, strict=True))
+            path = np.stack([first, (first + second) / 2, second, np.full_like(first, np.nan)], axis=1).reshape(-1, 2)
+            style = {"marker": marker, "markevery": (1, 4), "markersize": 11, "markeredgecolor": "black"}
+            ax.plot(*path.T, color=colour, linestyle=dashes, linewidth=2, label=label, zorder=5, **style)
+
+
+def _ends_of(net: pandapowerNet, table: str, element: int) -> tuple[int, int]:
+    """Return the buses between which a move lies. That of a switch lies on its branch."""
+    if table != "switch":
+        return tuple(net[table].loc[element, list(ENDS[table])])
+    bus, other, kind = net.switch.loc[element, ["bus", "element", "et"]]
+    ends = [other] if kind == "b" else _ends_of(net, SWITCH_TARGETS[kind], other)
+    return bus, next((end for end in ends if end != bus), bus)
 
 
 def _draw_buses(ax: "Axes", net: pandapowerNet, places: dict[str, pd.DataFrame]) -> None:

@@ -99,11 +99,15 @@ class Report(Readable):
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
-        if len(self.switching) or not math.isnan(self.gap):
-            proof = "a better one may exist" if math.isnan(self.gap) else f"proven within {100 * self.gap:.2g} %"
-            lines.append(f"topology: {len(self.switching)} moves; {proof}")
-        moves = {f"{len(self.switching)} moves": self.switching} if len(self.switching) else {}
-        return lines, levels | moves | limit_tables(self.violations, self.binding)
+        topology, moves = switching_section(self.switching, self.gap)
+        return lines + topology, levels | moves | limit_tables(self.violations, self.binding)
+
+
+def switching_section(moves: pd.DataFrame, gap: float) -> tuple[list[str], dict[str, pd.DataFrame]]:
+    """Return the line on the topology, and the moves by their title."""
+    proof = "a better one may exist" if math.isnan(gap) else f"proven within {100 * gap:.2g} %"
+    lines = [f"topology: {len(moves)} moves; {proof}"] if len(moves) or not math.isnan(gap) else []
+    return lines, {f"{len(moves)} moves": moves} if len(moves) else {}
 
 
 def joined_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

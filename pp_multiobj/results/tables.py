@@ -12,6 +12,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import full_copy
 from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frames
 from pp_multiobj.data.options import Options
+from pp_multiobj.data.switch_decisions import STATES
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.grid.conversion import result_columns
 from pp_multiobj.grid.grid import Grid
@@ -19,7 +20,7 @@ from pp_multiobj.model.forms import form_of
 from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
 
 _EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
-_FLAGS = frozenset(["causes_overloading", "closed", "in_service"])
+_FLAGS = frozenset(["causes_overloading", *STATES])
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
 """In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.options import read_options
-from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model import build_point, check_tables, read_grid
@@ -123,7 +123,7 @@ def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> 
     """Return the critical points, and the net's power flow as a solution of their parent."""
     settings = read_settings(False, {}, init="results", run_control=run_control)
     tables = check_tables(read_tables(net), read_options(net, "ac", {}))
-    refuse_sizes(net, "a loading margin of the net as it is")
+    refuse_open_choices(net, "a loading margin of the net as it is", switching=False)
     held = in_plain_types(net)
     for rows in filter(len, (tables["gen"], tables["sgen"])):
         # With Q limits, it would also look for the curve of a unit that names none.

@@ -11,9 +11,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import pick
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
-from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
@@ -156,7 +156,7 @@ def flexibility_area(
     inputs = Inputs.read("flexibility_area", net, settings, profiles, hours, cyclic, balanced=balanced)
     inputs.refuse_long_horizon("The area has to hold through the profiles", "Pass only the steps that matter.")
     inputs = inputs.with_band()
-    refuse_sizes(net, "flexibility_area")
+    refuse_open_choices(net, "flexibility_area")
     with progress_bar("Flexibility area", "point", progress, total=points) as bar:
 
         def explore(study: Study) -> FlexibilityArea:

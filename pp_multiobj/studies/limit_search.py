@@ -9,11 +9,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.new_rows import changed_cells
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import read_settings, refuse_switching_keywords
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.network.voltage_band import missing_band
@@ -25,6 +26,7 @@ from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.power_flow import power_flow
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
+from pp_multiobj.switching.coupling import Switching
 from pp_multiobj.terms.algebra import all_terms, as_constraints
 
 T = TypeVar("T")
@@ -39,6 +41,7 @@ _LEEWAY_PU = 1e-7
 def search_settings(runner: str, dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settings:
     if "objective" in keywords:
         raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
+    refuse_switching_keywords(keywords, runner)
     return replace(read_settings(dc, keywords, **named), holds_ratings=True)
 
 
@@ -70,6 +73,7 @@ class Inputs:
         `with_controllers` lets the net's `ConstControl`s stand in for `profiles`.
         """
         options = settings.options(net)
+        refuse_open_choices(net, runner, sizes=False)
         if profiles is not None or (with_controllers and controls_with_data(net, options)):
             sides = [side for each in as_constraints(settings.constraints) for side in (each.left, each.right)]
             periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(sides), sums_steps=False)
@@ -93,7 +97,7 @@ class Inputs:
         """Name all that makes the answer in one step depend on another step."""
         constraints = as_constraints(self.settings.constraints)
         terms = list(all_terms(side for each in constraints for side in (each.left, each.right)))
-        own = [each for each in self.settings.couplings if not isinstance(each, Contingencies | Sizes)]
+        own = [each for each in self.settings.couplings if not isinstance(each, Contingencies | Sizes | Switching)]
         return list(name_links(self.periods, None, constraints, terms, own)) if self.periods else []
 
     def refuse_long_horizon(self, why: str, ways_out: str) -> None:

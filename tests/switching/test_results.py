@@ -19,6 +19,7 @@ import pp_multiobj as mo
 
 pytestmark = pytest.mark.slow
 BEST = [True, True, False, True]
+MARKS = ("opened", "closed")
 STATES = {"line": "in_service", "switch": "closed"}
 
 
@@ -211,3 +212,27 @@ def test_a_net_with_switching_of_version_0_3_keeps_its_flags_and_its_topology():
         flow = assert_replays(net)
         assert flow.trafo.in_service.all() and flow.line.in_service[0] and not flow.switch.closed[0]
         mo.runopp(net, objective=mo.Lexicographic(mo.UnservedLoad(), mo.SwitchMoves()))
+
+
+def marked(net, report=None):
+    """Return by legend entry where the moves' markers are."""
+    lines = mo.plot.price_map(net, report, Figure().subplots()).lines
+    return {each.get_label(): each.get_xydata()[1::4].tolist() for each in lines if each.get_label() in MARKS}
+
+
+@pytest.mark.parametrize("by", STATES)
+def test_the_price_map_marks_the_moves(by):
+    net, expected = ring(by), {"opened": [[0.5, 1]], "closed": [[0, 0.5]]}
+    report = mo.runopp(net)
+    assert marked(net) == marked(net, report) == expected
+    mo.apply_setpoints(net)
+    assert marked(net, report) == expected and marked(net) == {}
+
+
+def test_the_price_map_marks_transformers_and_couplers():
+    net = station()
+    net.switch["closed"] = True
+    net.trafo.loc[1, "tap_pos"] = 9  # in parallel, the two would be overloaded
+    net.trafo["tap_changer_type"] = "Ratio"
+    net.bus["min_vm_pu"] = 0.8
+    assert marked(solved(net)) == {"opened": [[0, 0]], "closed": [[0.5, 0.5]]}

@@ -12,9 +12,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.schedule import AreaSchedule
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.controllers import acting_rows, refuse_controllers
 from pp_multiobj.data.copies import snapshot
-from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.data.tables import read_tables
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings, refuse_couplings
@@ -52,7 +52,7 @@ class ReactiveDispatch(Study):
     """The central problem: that of `runopp`, with the dispatch and the areas' exports fixed at their schedule."""
 
     def __init__(self, net: pandapowerNet, settings: Settings, earlier: dict[str, Any]) -> None:
-        refuse_sizes(net, "a reactive dispatch by areas")
+        refuse_open_choices(net, "a reactive dispatch by areas")
         # As in a power flow, a slack gen balances even if it is not controllable. It then keeps its voltage.
         tables, copied = read_tables(net), snapshot(net)
         tables.raise_faults()

@@ -13,12 +13,13 @@ from pp_multiobj.areas.distributed.area_prices import UnitPrices, opening_prices
 from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.potential import PotentialPenalty, nodes_at, reference_bounds, susceptance
 from pp_multiobj.arrays import Floats, stack
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.tables import Rows, as_numbers, require_net
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, owning_end
-from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings
+from pp_multiobj.keywords import Constraints, OperatorKeywords, read_settings, refuse_switching_keywords
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Parameter, Variable
@@ -88,6 +89,8 @@ class Operator:
         if keywords.get("soft_limits"):
             raise ValueError("Operators cannot agree on a least violation, so soft_limits is for rundcopp only")
         self.net, self.area = net, own_area(net)
+        refuse_switching_keywords(keywords, "An operator")
+        refuse_open_choices(net, "an operator", sizes=False)
         self._study = Study(snapshot(net), read_settings(True, keywords, constraints=constraints), {})
         self._objective = Cost() if objective is None else as_objective(objective)
         self._build()

@@ -21,7 +21,7 @@ from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
-from pp_multiobj.data.size_factors import refuse_sizes
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
@@ -177,7 +177,7 @@ def _run(
     keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=dc) if method == "interior_point" else Operator
     refuse_beyond_an_area(net, study.grid.options)
-    refuse_sizes(net, "a distributed run")
+    refuse_open_choices(net, "a distributed run")
     parts = split(study.point)
     factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)

@@ -10,10 +10,10 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.areas.controllers import hand_over_controllers, refuse_beyond_an_area
 from pp_multiobj.areas.defaults import state_defaults
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS, SIDES
 from pp_multiobj.data.new_rows import append_rows
-from pp_multiobj.data.size_factors import refuse_sizes
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
@@ -64,7 +64,7 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
     Partition(net)
     settings = read_settings(False, {}, run_control=run_control)
     refuse_beyond_an_area(net, settings.options(net))
-    refuse_sizes(net, "a distributed run")
+    refuse_open_choices(net, "a distributed run")
     points, refusals = [], []
     for form in ("dc", "ac"):
         try:

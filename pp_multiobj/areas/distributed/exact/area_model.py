@@ -18,12 +18,13 @@ from pp_multiobj.areas.distributed.exact.messages import Interface
 from pp_multiobj.areas.distributed.operator import is_border, own_area
 from pp_multiobj.areas.distributed.split import FIXED, potentials
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.new_rows import append_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import read_settings, refuse_switching_keywords
 from pp_multiobj.optim.blocks import Block
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.study.study import Study
@@ -48,6 +49,8 @@ class AreaPart:
 
     def __init__(self, net: pandapowerNet, dc: bool, keywords: Mapping[str, Any]) -> None:
         self.area = own_area(net)
+        refuse_switching_keywords(keywords, "An operator")
+        refuse_open_choices(net, "an operator", sizes=False)
         settings = read_settings(dc, keywords)
         fixed = FIXED[settings.form]
         if any(len(net[table]) and fixed not in net[table] for table in BUS_TABLES):
