@@ -71,10 +71,11 @@ def refuse_changing_topology(profiles: Profiles, tables: Tables) -> None:
     for rows in flagged:
         flag, state = DECISIONS[rows.table]
         problem = f"has a profile, but the OPF chooses this state. Set {flag} to False, or leave the profile out"
-        rows.refuse(_has_profile(profiles, tables, rows.table, (state,))[rows.positions], state, problem)
+        own = tables[rows.table].where(rows.positions)
+        own.refuse(_has_profile(profiles, tables, own.table, (state,))[own.positions], state, problem)
     # What is radial and what is supplied would differ between the steps, and the search knows one graph.
     problem = (
-        "has a profile that changes the topology, but switching chooses one for all steps. "
+        "has a profile, but switching chooses one topology for all steps. "
         "Solve the steps before and after each change in calls of their own"
     )
     for table, name in _TOPOLOGY if flagged else ():

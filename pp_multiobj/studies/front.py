@@ -2,17 +2,19 @@
 
 import copy
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj import plot
+from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import snapshot, with_own_controllers, without_attachments
 from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.tables import require_net
@@ -20,7 +22,7 @@ from pp_multiobj.errors import Fault, finite_number
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
 from pp_multiobj.methods.feasibility.least_violation import Method
-from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation
+from pp_multiobj.methods.multiobjective.pareto import ParetoSearch, Scalarisation, Trial
 from pp_multiobj.multiperiod.schedule import Schedule, whole_schedule
 from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
 from pp_multiobj.optim.deadline import deadline, time_limited
@@ -36,16 +38,28 @@ from pp_multiobj.results.staleness import describe
 from pp_multiobj.results.stamp import changes, input_checksums
 from pp_multiobj.results.tables import result_tables, write_results
 from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.studies.switched_front import SwitchedFront
 from pp_multiobj.study.conclude import fault_in
-from pp_multiobj.study.coupling import of_kind
+from pp_multiobj.study.coupling import Answer, of_kind
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
+from pp_multiobj.switching.coupling import Switching
 from pp_multiobj.terms.algebra import Expression, all_terms, as_objective
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 logger = logging.getLogger(__name__)
+
+
+class _FoundPoints(NamedTuple):
+    """What a search has found. It gives either `trials` of the study's model, or each point's finished results."""
+
+    values: Floats
+    knee: int
+    failures: list[tuple[int, str]]
+    trials: Sequence[Trial] = ()
+    stored: Sequence[Any] = ()
 
 
 class Front:
@@ -74,29 +88,28 @@ class Front:
     stopped_early = False
 
     def __init__(
-        self, study: Study, objectives: list[Expression], search: ParetoSearch, periods: Periods | None = None
+        self, study: Study, objectives: list[Expression], found: _FoundPoints, periods: Periods | None
     ) -> None:
         self._study, self._objectives, self._periods = study, objectives, periods
-        self._trials = [search.trials[position] for position in search.front()]
+        self._trials = found.trials
         self._net = with_own_controllers(without_attachments(study.grid.tables.net))
         self._extra_results = study.settings.extra_results
         self._secured = of_kind(study.settings.couplings, Contingencies) is not None
         self._checksums = input_checksums(self._net, self._secured)
         self._controllers = stamp_controllers(self._net, study.grid.options)
-        self._stored: list[Any] = []
-        values = np.array([trial.values for trial in self._trials])
+        self._stored, values = found.stored, found.values.copy()
+        hours = sum(group.weights.sum() for group in study.model.groups)
         self.maximised: list[str] = []
         for column, objective in enumerate(objectives):
             # A scaled term is shown as the term itself.
             (term, weight), *others = objective.parts
             if not others:
-                values[:, column] = (values[:, column] - objective.constant) / weight
+                values[:, column] = (values[:, column] - objective.constant * hours) / weight
                 self.maximised += [term.name] * (weight < 0)
         self.table = pd.DataFrame(values, columns=list(map(_column_name, objectives)))
-        self.knee = search.knee()
+        self.knee = found.knee
         self.stopped_early = deadline().stopped_early
-        failed = [(n, trial.solution.message) for n, trial in enumerate(search.trials) if not trial.solution.solved]
-        self.failures = pd.DataFrame(failed, columns=["solve", "message"])
+        self.failures = pd.DataFrame(found.failures, columns=["solve", "message"])
 
     def __len__(self) -> int:
         return len(self.table)
@@ -157,7 +170,7 @@ class Front:
         if isinstance(answer, Inaccurate):
             raise answer
         answer.report = replace(answer.report, stopped_early=self.stopped_early)
-        return whole_schedule(self._periods, answer) if self._periods else (answer.results[None], answer.report)
+        return _point_of(answer, self._periods)
 
     def _require_same(self, net: pandapowerNet, results: dict[str, Any]) -> None:
         found = list(changes(net, self._checksums, input_checksums(net, self._secured)))
@@ -204,6 +217,10 @@ class Front:
         return f"<p>{repr(self).splitlines()[0]}</p>{self.table.to_html()}"
 
 
+def _point_of(answer: Answer, periods: Periods | None) -> Any:
+    return whole_schedule(periods, answer) if periods else (answer.results[None], answer.report)
+
+
 def _in_row_order(net: pandapowerNet, results: dict[str, Any]) -> dict[str, Any]:
     """pandapower reads result tables by position, and a net that was saved may have sorted its rows."""
     ordered = dict(results)
@@ -245,7 +262,8 @@ def pareto_front(
 ) -> Front:
     """Find the Pareto front of two or more terms: the points at which none can improve unless another gets worse.
 
-    The net is left as it is.
+    The net is left as it is. With switching, each point has a topology of its own, and `SwitchMoves()` against one
+    other term shows what each further move buys.
 
     Args:
         net: The grid, with its limits and costs.
@@ -287,29 +305,58 @@ def pareto_front(
     check_executor(executor, timeout)
     settings = read_settings(dc, keywords, executor=executor, progress=progress)
     earlier = usable_start(net, result_tables(require_net(net)), settings)
+    periods = None
     if profiles is None:
         refuse_lengths(hours, cyclic)
-        periods, study = None, Study(snapshot(net), settings, earlier)
     else:
         periods = Periods.read(net, profiles, hours, cyclic, settings, all_terms(objectives))
-        study = periods.study(settings, earlier)
+    study_with = periods.study if periods else partial(Study, snapshot(net))
+    study = study_with(settings, earlier)
     study.prepare(objectives)
-    search: ParetoSearch
     with progress_bar("Pareto front", "point", progress, total=points) as bar:
-
-        def pose() -> Method:
-            nonlocal search
-            quantities = list(map(study.model.quantity, objectives))
-            search = ParetoSearch(quantities, points, method, study.solver, settings.executor, bar.update, timeout)
-            return search.run
-
-        def finish(solutions: list[Solution]) -> Inaccurate | None:
-            for trial, solution in zip(search.trials, solutions, strict=True):
-                trial.solution = solution
-            return next(filter(None, (fault_in(study.model, solutions[each]) for each in search.front())), None)
-
-        study.search(pose, finish)
-    front = Front(study, objectives, search, periods)
+        if not of_kind(study.model.couplings, Switching):
+            found = _on_one_model(study, objectives, points, method, bar.update, timeout)
+        elif timeout is not None:
+            raise ValueError("With switching, no task holds points of the front. Pass time_limit in place of timeout.")
+        else:
+            all_hours = float(periods.timing.profiles.hours.sum()) if periods else None
+            make, keep = partial(study_with, earlier=earlier), partial(_point_of, periods=periods)
+            found = _by_searches(SwitchedFront(make, settings, objectives, points, all_hours, keep, bar.update), method)
+    front = Front(study, objectives, found, periods)
     if len(front.failures):
         logger.warning("%d solves of the front failed; its .failures lists them", len(front.failures))
     return front
+
+
+def _on_one_model(
+    study: Study,
+    objectives: list[Expression],
+    points: int,
+    method: Scalarisation,
+    advance: Callable[[], object],
+    timeout: float | None,
+) -> _FoundPoints:
+    search: ParetoSearch
+
+    def pose() -> Method:
+        nonlocal search
+        quantities = list(map(study.model.quantity, objectives))
+        search = ParetoSearch(quantities, points, method, study.solver, study.settings.executor, advance, timeout)
+        return search.run
+
+    def finish(solutions: list[Solution]) -> Inaccurate | None:
+        for trial, solution in zip(search.trials, solutions, strict=True):
+            trial.solution = solution
+        return next(filter(None, (fault_in(study.model, solutions[each]) for each in search.front())), None)
+
+    study.search(pose, finish)
+    trials = [search.trials[position] for position in search.front()]
+    failed = [(n, trial.solution.message) for n, trial in enumerate(search.trials) if not trial.solution.solved]
+    return _FoundPoints(np.array([trial.values for trial in trials]), search.knee(), failed, trials)
+
+
+def _by_searches(search: SwitchedFront, method: Scalarisation) -> _FoundPoints:
+    search.run(method)
+    points = search.front()
+    values = np.array([each.values for each in points])
+    return _FoundPoints(values, search.knee(), search.failures, stored=[each.kept for each in points])

@@ -71,7 +71,7 @@ def test_a_schedule_without_flags_has_no_moves():
 
 
 def test_windows_and_blank_steps_are_refused():
-    with pytest.raises(mo.InvalidNet, match="switchable.*rolling windows cannot choose switching states"):
+    with pytest.raises(mo.InvalidNet, match=r"switchable.*rolling windows cannot choose switching states"):
         mo.run_multiperiod(triangle(), LOADS, dc=True, window=2)
     with pytest.raises(ValueError, match="linked by the state of line 0"):
         mo.run_multiperiod(triangle(), LOADS, dc=True, continue_on_divergence=True)
@@ -84,8 +84,8 @@ def test_windows_and_blank_steps_are_refused():
         ("line", ("line", "in_service"), "the OPF chooses this state"),
         ("switch", ("switch", "closed"), "the OPF chooses this state"),
         ("line", ("line", "switchable"), "Set the flag in the net"),
-        ("switch", ("line", "in_service"), "changes the topology"),
-        ("line", ("bus", "in_service"), "changes the topology"),
+        ("switch", ("line", "in_service"), "calls of their own"),
+        ("line", ("bus", "in_service"), "calls of their own"),
     ],
 )
 def test_a_profile_of_the_topology_is_refused(by, key, problem):
@@ -118,7 +118,7 @@ KEEP_THE_TOPOLOGY = [
 def test_a_study_that_cannot_switch_refuses_the_flags(study):
     net = areas()
     net.line["switchable"] = net.line.index == 4
-    with pytest.raises(mo.InvalidNet, match="line 4, switchable.*cannot choose switching.*set switchable to False"):
+    with pytest.raises(mo.InvalidNet, match=r"line 4, switchable.*cannot choose switching.*set switchable to False"):
         study(net)
 
 

@@ -31,7 +31,7 @@ _AUGMENTATION = 1e-4
 """A little weight on every quantity, as in the augmented epsilon-constraint method, against weakly dominated points."""
 _LONGEST = 1e3
 """The longest range of a term, in units of its scale, that the tolerances here are made for."""
-_SAME = 1e-4
+SAME = 1e-4
 """Points closer than this share of the front's extent are one."""
 
 
@@ -85,7 +85,7 @@ class ParetoSearch:
     def front(self) -> list[int]:
         """Return the positions in `trials` of the distinct, non-dominated points, by rising first quantity."""
         solved = np.array([position for position, trial in enumerate(self.trials) if trial.solution.solved])
-        kept = solved[non_dominated(self._relative(solved), _SAME, 1 / self._overlength())]
+        kept = solved[non_dominated(self._relative(solved), SAME, 1 / self._overlength())]
         return sorted(kept.tolist(), key=lambda position: tuple(self.trials[position].values))
 
     def knee(self) -> int:
@@ -153,7 +153,7 @@ class ParetoSearch:
             ends = self._relative(np.arange(size))
         # Even weights do not give even points, so half of them are kept for closing gaps.
         first = self.points if self.method == "epsilon" else max(self.points // 2, min(self.points, size + 1))
-        self._solve(_inner_lattice(size, first) @ ends)
+        self._solve(inner_lattice(size, first) @ ends)
         closed: set[tuple[int, int]] = set()
         while len(self.trials) < 2 * self.points and (missing := self.points - len(front := self.front())) > 0:
             widths = {gap: width for gap, width in self._gaps(front) if gap not in closed}
@@ -218,12 +218,12 @@ def knee_of(points: Floats) -> int:
     """
     ends, sums = np.unique(points.argmin(axis=0)), points.sum(axis=1)
     inner = np.setdiff1d(np.arange(len(points)), ends)
-    if not len(inner) or sums[inner].min() < sums[ends].min() - _SAME:
+    if not len(inner) or sums[inner].min() < sums[ends].min() - SAME:
         return int(np.argmin(sums.round(9)))
     centred = points - points[ends].mean(axis=0)
     off_plane = centred[inner] - centred[inner] @ np.linalg.pinv(centred[ends], rcond=1e-9) @ centred[ends]
     distance = np.linalg.norm(off_plane, axis=1)
-    farthest = inner[distance >= distance.max() - _SAME]
+    farthest = inner[distance >= distance.max() - SAME]
     return int(farthest[np.linalg.norm(centred[farthest], axis=1).argmin()])
 
 
@@ -239,7 +239,7 @@ def non_dominated(points: Floats, tolerance: float, noise: Floats | float = 1.0)
     return np.flatnonzero(~beaten & ~repeated)
 
 
-def _inner_lattice(size: int, points: int) -> Floats:
+def inner_lattice(size: int, points: int) -> Floats:
     """Return evenly spaced shares that add up to one: at most `points` with the corners, which are left out."""
     steps = 1
     while comb(steps + size, size - 1) <= points:
