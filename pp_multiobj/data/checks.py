@@ -34,7 +34,7 @@ def check_net(tables: Tables, options: Options) -> None:
 
 def refuse_open_choices(net: pandapowerNet, study: str, *, sizes: bool = True, switching: bool = True) -> None:
     """Raise `InvalidNet` for each row that leaves its size or its state to a study that cannot choose it."""
-    faults = []
+    faults: list[Fault] = []
 
     def refuse(rows: Rows, column: str, choice: str, choices: str, cure: str) -> None:
         problem = (

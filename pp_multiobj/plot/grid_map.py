@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 
 _SCALE_LABELS = {True: "price (per MWh)", False: "lam_p (objective per MW)", None: "lam_p (per MW)"}
 _DC_STYLES = {"dcline": ("--", "DC line"), "line_dc": ("--", "DC line"), "vsc": (":", "converter")}
-_MOVE_STYLES = {"open": ("opened", "C6", "--", "X"), "close": ("closed", "C2", "-", "P")}
+_MOVE_STYLES: dict[str, dict] = {
+    "open": {"label": "opened", "color": "C6", "linestyle": "--", "marker": "X", "markersize": 10},
+    "close": {"label": "closed", "color": "black", "marker": "o", "markersize": 15, "markerfacecolor": "none"},
+}
+"""A cross and a ring both show where an open point has moved by one short line."""
 
 
 def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -93,14 +97,13 @@ def _draw_branches(ax: "Axes", net: pandapowerNet, places: dict[str, pd.DataFram
 
 def _draw_moves(ax: "Axes", net: pandapowerNet, places: pd.DataFrame, moves: pd.DataFrame) -> None:
     """Each move also gets a marker above the buses, as a coupler or a transformer may have no length on the map."""
-    for action, (label, colour, dashes, marker) in _MOVE_STYLES.items():
+    for action, style in _MOVE_STYLES.items():
         own = moves[moves["action"] == action]
         if len(own):
             buses = [_ends_of(net, *move) for move in zip(own["table"], own["element"], strict=True)]
             first, second = (places.loc[list(end)].to_numpy() for end in zip(*buses, strict=True))
             path = np.stack([first, (first + second) / 2, second, np.full_like(first, np.nan)], axis=1).reshape(-1, 2)
-            style = {"marker": marker, "markevery": (1, 4), "markersize": 11, "markeredgecolor": "black"}
-            ax.plot(*path.T, color=colour, linestyle=dashes, linewidth=2, label=label, zorder=5, **style)
+            ax.plot(*path.T, linewidth=2, markevery=(1, 4), markeredgecolor="black", zorder=5, **style)
 
 
 def _ends_of(net: pandapowerNet, table: str, element: int) -> tuple[int, int]:

@@ -166,7 +166,7 @@ class SwitchedFront:
                 return
             # An answer under wider caps that keeps these too is the answer here.
             if not any((reached <= caps).all() and (caps <= wider).all() for reached, wider in searched):
-                bounds = [self._capped(at, cap) for at, cap in zip(capped, caps.tolist(), strict=True)]
+                bounds = [self._capped(at, cap) for at, cap in zip(capped.tolist(), caps.tolist(), strict=True)]
                 self._add(point := self._search(self._led_by(leader), bounds, settings))
                 searched.append((np.minimum(point.values[capped], caps) if point else caps, caps))
 
