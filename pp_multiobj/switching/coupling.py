@@ -22,6 +22,7 @@ from pp_multiobj.switching.enumeration import search_completely
 from pp_multiobj.switching.feeders import search_feeders
 from pp_multiobj.switching.graph import Graph
 from pp_multiobj.switching.meshed import search_meshed
+from pp_multiobj.switching.proof.prove import prove
 from pp_multiobj.switching.search import TopologySearch
 from pp_multiobj.switching.terms import MOVES
 from pp_multiobj.switching.trials import Question, buses_cut_off
@@ -70,7 +71,7 @@ class Switching(Coupling):
         with past_deadline():
             answer = _answer_of(search, model.settings.soft_limits)
         stopped_early = deadline().stopped_early
-        is_proven = not stopped_early and search.best is not None
+        is_proven = search.best is not None
         seconds = perf_counter() - started
         answer.report = replace(
             answer.report, gap=gap if is_proven else np.nan, stopped_early=stopped_early, seconds=seconds
@@ -83,9 +84,10 @@ class Switching(Coupling):
         search.answer_at(search.graph.decisions.given)
         with ending_at(deadline().end - _RESERVE * (perf_counter() - before)) as own, until_deadline():
             if search_completely(search):
-                gap = np.nan if search.has_doubts else 0.0
+                gap = np.nan if search.has_doubts or own.stopped_early else 0.0
             else:
                 (search_feeders if search.criteria.is_radial else search_meshed)(search)
+                gap = prove(search, self._gap)
         deadline().stopped_early |= own.stopped_early
         return gap
 

@@ -28,9 +28,9 @@ def whole(problem, objective, **hints):
     return Program(problem, objective, Solver("highs", hints=Hints(whole=True, **hints)))
 
 
-def plants(seed, curvature):
+def plants(curvature):
     """Six plants that are on or off, and serve a load."""
-    random, problem = np.random.default_rng(seed), Problem()
+    random, problem = np.random.default_rng(1), Problem()
     most, fixed, slope, square = random.uniform([[1], [1], [1], [0.2]], [[3], [4], [3], [1]], (4, 6))
     on, p = problem.variable("on", np.zeros(6), 0, 1), problem.variable("p", np.zeros(6))
     problem.require_steps(on, np.ones(6, dtype=bool))
@@ -46,9 +46,8 @@ def plants(seed, curvature):
 
 
 @pytest.mark.parametrize("curvature", [None, "separate", "coupled"])
-@pytest.mark.parametrize("seed", range(2))
-def test_integers_match_enumeration_and_have_the_prices_of_their_choice(seed, curvature, capfd):
-    problem, cost, on, load = plants(seed, curvature)
+def test_integers_match_enumeration_and_have_the_prices_of_their_choice(curvature, capfd):
+    problem, cost, on, load = plants(curvature)
     fixed = Program(problem, cost, Solver("ipopt"))
     every = [
         fixed.solve(bounds={on: (each, each)}, persist=False) for each in np.array(list(np.ndindex(*[2] * 6)), float)

@@ -96,6 +96,8 @@ def _limit_active_power(point: Point, terminals: Terminals, ratings: list[_Ratin
     period = len(point.grid.branches) * point.form.distinct_ends
     used = np.unique(np.concatenate([rating.terminals for rating in ratings]) % period)
     block = point.problem.constrain("active power", pick(terminals.p(), used))
+    if switched := point.grid.options.switched:
+        switched.note_limit(point, "flow", used % len(point.grid.branches), block)
     for rating in ratings:
         at = np.searchsorted(used, rating.terminals % period)
         point.limit_magnitude(rating.rows, rating.column, block, rating.unit, at)
@@ -133,5 +135,7 @@ def _limit_angles(point: Point, rows: Rows, presolve: Presolve) -> None:
             if switched := point.grid.options.switched:
                 angle = switched.angle(point, chosen, angle, *np.deg2rad([group[name] for name in _ANGLE_LIMITS]))
             block = point.problem.constrain(f"{rows.table}.angle", angle)
+            if switched:
+                switched.note_limit(point, "angle", chosen, block)
             point.limit_range(group, "angle_degree", block, "flow", 180 / np.pi, excess_unit=0.2)
             _drop_if_redundant(point, block, can_bind)

@@ -1,15 +1,22 @@
-"""Branches whose state is a parameter, so that one model serves every topology that supplies the same nodes."""
+"""Branches whose state is a parameter or a variable, so that one model serves all topologies with the same nodes."""
+
+from collections import defaultdict
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, pick, times
 from pp_multiobj.grid.grid import Grid
+from pp_multiobj.model.forms.dc import dc_susceptance
 from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.point import Point
-from pp_multiobj.optim.blocks import Parameter
+from pp_multiobj.optim.blocks import Block, Parameter
+from pp_multiobj.optim.problem import Problem
 
 THROUGH, AT_FROM, AT_TO = range(3)
 """The states of a branch besides being off: it joins its ends, or hangs at one of them."""
+_COUPLER_SUSCEPTANCE = 100.0
+"""It only scales the rows of a coupler like those of a line."""
 
 
 class SwitchedBranches:
@@ -72,6 +79,66 @@ class SwitchedBranches:
         """Return the angle across branches where they are closed, and else one within their limits."""
         through = self.state(point, branches)
         return angle * through + (1 - through) * np.fmin(np.fmax(0.0, lowest), highest)
+
+    def note_limit(self, point: Point, kind: Literal["flow", "angle"], branches: Ints, block: Block) -> None:
+        """Learn of the block whose rows limit the active power of some branches, or the angle across them."""
+
+
+class Disjunctions(NamedTuple):
+    """The switched branches of a point, with bounds on |P| if they are closed, and on |θ_from - θ_to| if not."""
+
+    point: Point
+    branches: Ints
+    most_flow: Parameter
+    most_angle: Parameter
+
+
+class IntegerBranches(SwitchedBranches):
+    """Lossless branches whose state z is a variable of 0 or 1. The caller sets the bounds of the `disjunctions`.
+
+    Args:
+        closed: z for each branch.
+        owner: The problem that has those variables.
+    """
+
+    def __init__(
+        self, table: np.ndarray, position: Ints, winding: Ints, is_coupler: Flags, closed: Expr, owner: Problem
+    ) -> None:
+        super().__init__(table, position, winding, is_coupler)
+        self._closed, self._owner = closed, owner
+        self.disjunctions: list[Disjunctions] = []
+        self.limits: dict[Point, list[tuple[str, Ints, Block]]] = defaultdict(list)
+
+    def flows(self, point: Point, branches: Ints, closed: Flows) -> Flows:
+        """Add |P| <= z P_max and |P_closed - P| <= (1 - z) |b| (θ_max + |shift|). At a coupler, P_closed - 0."""
+        own = self.numbers(point.grid, branches)
+        if not len(at := np.flatnonzero(own >= 0)):
+            return closed
+        problem, circuit, zeros = point.problem, point.grid.branches.circuit.take(branches[at]), np.zeros(len(at))
+        problem.absorb(self._owner)
+        most_flow, most_angle = problem.parameter("most flow", zeros), problem.parameter("most angle", zeros)
+        self.disjunctions.append(Disjunctions(point, branches[at], most_flow, most_angle))
+        z, power = pick(self._closed, own[at]), problem.variable("switched.p", zeros).expr
+        is_coupler, b = self._is_coupler[own[at]], np.abs(dc_susceptance(circuit))
+        stiffness = np.where(is_coupler, _COUPLER_SUSCEPTANCE, b)
+        mismatch = (pick(closed.p_from, at) - power * (1.0 - is_coupler)) * (stiffness / b)
+        room = (1 - z) * stiffness * (most_angle.expr + np.abs(circuit.shift))
+        for sign in (1, -1):
+            problem.constrain("switched.flow", sign * power - z * most_flow.expr, upper=0.0)
+            problem.constrain("switched.angle", sign * mismatch - room, upper=0.0)
+        flow = times(closed.p_from, 1.0 * (own < 0)) + add_up(power, at, len(branches))
+        return Flows(flow, -flow)
+
+    def angle(self, point: Point, branches: Ints, angle: Expr, lowest: Floats, highest: Floats) -> Expr:
+        """Across a closed branch, the angle is P / b + shift."""
+        own = self.numbers(point.grid, branches)
+        z, circuit = pick(self._closed, own.clip(0)), point.grid.branches.circuit.take(branches)
+        across = pick(point.flows.p_from, branches) / dc_susceptance(circuit) + z * circuit.shift
+        across += (1 - z) * np.fmin(np.fmax(0.0, lowest), highest)
+        return times(angle, 1.0 * (own < 0)) + times(across, 1.0 * (own >= 0))
+
+    def note_limit(self, point: Point, kind: Literal["flow", "angle"], branches: Ints, block: Block) -> None:
+        self.limits[point].append((kind, branches, block))
 
 
 def _hanging(grid: Grid, branches: Ints, is_switched: Flags) -> list[tuple[str, int, Ints, np.ndarray]]:
