@@ -17,7 +17,7 @@ from pandapower.control.controller.DERController.DERBasics import BaseModel, Cos
 
 from pp_multiobj.data.controllers import acting_controllers, refuse_controllers, rule_of
 from pp_multiobj.data.options import Options
-from pp_multiobj.data.tables import Tables
+from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.results.checksums import only_row, row_weights, scaled
 
@@ -41,7 +41,7 @@ class ControllerStamp(TypedDict):
 
 
 def stamp_controllers(net: pandapowerNet, options: Options) -> ControllerStamp:
-    acting = [each for each in acting_controllers(Tables(net), options) if each.rows["in_service"].any()]
+    acting = [each for each in acting_controllers(Tables(net), options) if _may_run(each.rows)]
     labels = [str(each.label) for each in acting]
     cells = [_settings(each.controller) | {"level": net["controller"].at[each.label, "level"]} for each in acting]
     weights, sums = row_weights(pd.Index(labels))[:, None] ** [1, 2], dict[str, list[float]]()
@@ -50,6 +50,10 @@ def stamp_controllers(net: pandapowerNet, options: Options) -> ControllerStamp:
         is_lost = name in _MODELS and any(isinstance(each, str) for each in column)
         sums[name] = [] if is_lost else (np.array(list(map(_as_number, column))) @ weights).tolist()
     return {"form": options.form, "run_control": options.run_control, "labels": labels, "sums": sums}
+
+
+def _may_run(rows: Rows) -> bool:
+    return bool(rows["in_service"].any() or ("switchable" in rows.columns and rows["switchable"].any()))
 
 
 def options_of(stamp: ControllerStamp) -> Options:

@@ -7,6 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
+from pp_multiobj.data.switch_decisions import chosen_states
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault
 from pp_multiobj.results.answer_check import faults_of_stored_answer, grid_of_results, unmet_powers
@@ -37,7 +38,8 @@ def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> Non
     stamp = read_stamp(net)
     found = list(_unmatched_rows(net))
     if not found and _overwritten(net, stamp):
-        if with_extra_tables and extra_tables(net):
+        # pandapower's DC OPF keeps the columns with our states, although it has solved the net's own topology.
+        if (with_extra_tables and extra_tables(net)) or chosen_states(net):
             raise ValueError(
                 "net.res_bus has changed since the OPF of pp_multiobj, as it does in pp.runopp, pp.rundcopp or a "
                 "renumbering of the buses, so the result tables no longer belong together. "

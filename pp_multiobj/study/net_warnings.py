@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_multiobj.data.costs import has_cost, orphaned_costs
+from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, UNLIMITED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.forms import form_of
@@ -45,10 +46,11 @@ def is_area_net(grid: Grid) -> bool:
 
 
 def _warn_of_cut_off_units(grid: Grid) -> None:
+    unless = ", unless switching supplies it" if switchable_rows(grid.tables.net) else ""
     for table in (*_DEMAND_TABLES, *_SUPPLY_TABLES):
         rows = grid.tables.in_service(table)
         cut_off = rows.where(grid.node(rows, "bus_dc" if table == "load_dc" else "bus") < 0)
-        grid.options.log.warn(cut_off, "cut off from every slack, and left out of the OPF")
+        grid.options.log.warn(cut_off, f"cut off from every slack, and left out of the OPF{unless}")
 
 
 def _warn_of_orphaned_costs(grid: Grid) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from checks import assert_replays
 from matplotlib.figure import Figure
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, ContinuousTapControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 from pytest import approx
 from switched_nets import ring, station, triangle
@@ -143,6 +143,28 @@ def test_the_settlement_and_the_plots_see_the_chosen_topology(applied, stamped):
     fixed = solved(after_moves(ring(), [("line", 2), ("line", 3)]))
     assert mo.settlement(net).payment.tolist() == approx(mo.settlement(fixed).payment.tolist())
     assert mo.plot.voltage_profile(net, Figure().subplots()).lines[0].get_xdata().tolist() == [0, 2, 4, 2]
+
+
+def test_the_controller_of_a_transformer_that_is_switched_on_counts(caplog):
+    net = station()
+    net.trafo["tap_changer_type"] = "Ratio"
+    control = ContinuousTapControl(net, 1, 1.02, tol=1e-6)
+    assert assert_replays(solved(net, objective=mo.UnservedLoad())).res_bus.vm_pu[2] == approx(1.02)
+    assert "unless switching supplies it" in caplog.text
+    control.vm_set_pu = 1.0
+    with pytest.raises(ValueError, match="vm_set_pu changed"):
+        mo.apply_setpoints(net)
+
+
+def test_the_states_are_not_written_with_the_results_of_pandapower_s_opf():
+    net = triangle()
+    net.line["max_loading_percent"], net.load["controllable"] = [60.0, 60.0, 20.0], False
+    net.line["in_service"] = [True, False, True]
+    net.line["switchable"] = [False, True, False]
+    assert moves_of(mo.rundcopp(net, radial=False)) == [("line", 1)]
+    pp.rundcopp(net)
+    with pytest.raises(ValueError, match="no longer belong together"):
+        mo.apply_setpoints(net)
 
 
 @pytest.mark.parametrize("init", ["flat", "results", "pf"])
