@@ -19,7 +19,7 @@ from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.coupling import Answer, Coupling, Model, of_kind
 from pp_multiobj.switching.criteria import Criteria
 from pp_multiobj.switching.enumeration import search_completely
-from pp_multiobj.switching.feeders import search_feeders
+from pp_multiobj.switching.feeders.strategy import search_feeders
 from pp_multiobj.switching.graph import Graph
 from pp_multiobj.switching.meshed import search_meshed
 from pp_multiobj.switching.proof.prove import prove
