@@ -45,6 +45,7 @@ nav:
       - Planning studies: planning.md
       - Sizes: sizes.md
       - Switching: switching.md
+      - Open points and resupply: feeders.md
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md

@@ -176,3 +176,10 @@ def test_each_way_to_connect_the_solar_park_replays_and_the_remedies_pay(run):
         flow = controlled_flow(noon)
         assert flow.res_bus.vm_pu.tolist() == approx(noon.res_bus.vm_pu.tolist(), abs=1e-5)
         assert flow.res_bus.vm_pu[68] == approx(1.055, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_open_points_lower_the_losses_and_resupply_a_feeder(run):
+    example = run("open_points")
+    assert example.after < example.before == approx(1017.7, abs=0.1)
+    assert assert_replays(example.net).res_bus.vm_pu.between(0.95, 1.05).all()

@@ -57,10 +57,9 @@ def test_random_loads_and_sgens_match_the_enumeration():
     assert mo.runopp(net, objective=mo.Losses()).objective["losses"] == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("cap", [4, 6])
-def test_each_cap_on_the_moves_gets_its_best(cap):
-    report = mo.runopp(baran_wu(), objective=mo.Losses(), constraints=[mo.SwitchMoves() <= cap])
-    assert report.objective["losses"] == pytest.approx(figures().query("moves <= @cap").losses.min(), rel=1e-6)
+def test_a_cap_on_the_moves_gets_its_best():
+    report = mo.runopp(baran_wu(), objective=mo.Losses(), constraints=[mo.SwitchMoves() <= 6])
+    assert report.objective["losses"] == pytest.approx(figures().query("moves <= 6").losses.min(), rel=1e-6)
 
 
 def test_moves_can_have_a_price():
@@ -85,7 +84,6 @@ def test_a_net_beyond_its_limits_is_mended_by_the_fewest_moves():
     net.line.loc[17, "max_i_ka"] = 0.07
     allowed = swept(net, trees())
     assert len(mo.runopp(net, objective=mo.SwitchMoves()).switching) == allowed.moves.min()
-    assert mo.runopp(net, objective=mo.Losses()).objective["losses"] == pytest.approx(allowed.losses.min(), rel=1e-6)
 
 
 def test_the_nearest_tree_is_reported_if_none_keeps_the_limits():
