@@ -7,7 +7,6 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.data.warning_log import WarningLog
 from pp_multiobj.errors import Infeasible
@@ -58,7 +57,6 @@ class Switching(Coupling):
     def build(self, model: Model) -> None:
         for group in model.groups:
             group.terms.shared[MOVES] = np.zeros(len(group.labels))
-        _refuse_changing_network(model)
 
     def take_over(self, model: Model, objective: Expression | Lexicographic | None, started: float) -> Answer:
         with progress_bar("Switching", " topologies", model.settings.progress) as bar:
@@ -121,14 +119,6 @@ class Switching(Coupling):
         return Question(
             net, inner, criteria, shares_model, buses_cut_off(model) if is_secured and not criteria.is_radial else None
         )
-
-
-def _refuse_changing_network(model: Model) -> None:
-    problem = "changes from step to step, but switching chooses one topology for all. Solve those steps apart"
-    for table in ("bus", "ext_grid", *SIDES):
-        rows, column = model.grid.tables[table], "closed" if table == "switch" else "in_service"
-        states = np.array([each.tables[table][column] for each in model.grids.values()])
-        rows.refuse((states != rows[column]).any(axis=0), column, problem)
 
 
 def _demand_by_node(graph: Graph, grid: Grid) -> Floats:
