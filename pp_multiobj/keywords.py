@@ -188,7 +188,9 @@ def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settin
     # An iterator would be spent by the first of several runs.
     given = {name: list(value) if isinstance(value, Iterator) else value for name, value in given.items()}
     given["couplings"] = _couplings(given.get("contingencies"), given.get("distributed_slack"), given.get("couplings"))
-    given["couplings"] += (_switching(given.get("radial"), given.get("gap", GAP)),)
+    given["gap"] = _gap(given.get("gap", GAP))
+    radial = None if given.get("radial") is None else true_or_false(given["radial"], "radial")
+    given["couplings"] += (Switching(radial, given["gap"], solver_takes_gap=given.get("solver") == "highs"),)
     given["run_control"] = true_or_false(given.get("run_control", True), "run_control")
     return Settings(
         "dc" if dc else "ac",
@@ -211,10 +213,10 @@ def _couplings(contingencies: Any, distributed_slack: bool | None, further: Any)
     return (*secured, Sizes(), *further)
 
 
-def _switching(radial: Any, gap: Any) -> Switching:
+def _gap(gap: Any) -> float:
     if not 0 <= finite_number(gap, "gap") < 1:
         raise ValueError(f"gap is a share of the objective, from 0 to below 1, not {gap}")
-    return Switching(None if radial is None else true_or_false(radial, "radial"), float(gap))
+    return float(gap)
 
 
 def refuse_couplings(keywords: Mapping[str, Any], runner: str) -> None:

@@ -96,7 +96,7 @@ class Schedule(Readable):
         self.violations = joined_frames([each.violations for each in reports]).reset_index(drop=True)
         self.contingencies = joined_frames([each.contingencies for each in reports])
         self.levels = joined_frames([each.levels for each in reports])
-        self.switching, self.gap = reports[0].switching, reports[0].gap
+        self.switching, self.gap = reports[0].switching, float(np.max([each.gap for each in reports]))
         self.stopped_early = any(each.stopped_early for each in reports)
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
@@ -245,7 +245,7 @@ class Schedule(Readable):
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
             lines.append(f"keeping charging and discharging apart adds: {self.storage_cost:.6g}")
-        topology, moves = switching_section(self.switching, self.gap)
+        topology, moves = switching_section(self.switching, self.gap, self.rounding_cost is not None)
         return lines + topology, moves | limit_tables(self.violations, self.binding)
 
 

@@ -99,14 +99,15 @@ class Report(Readable):
         if self.rounding_cost is not None:
             lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
-        topology, moves = switching_section(self.switching, self.gap)
+        topology, moves = switching_section(self.switching, self.gap, self.rounding_cost is not None)
         return lines + topology, levels | moves | limit_tables(self.violations, self.binding)
 
 
-def switching_section(moves: pd.DataFrame, gap: float) -> tuple[list[str], dict[str, pd.DataFrame]]:
+def switching_section(moves: pd.DataFrame, gap: float, has_steps: bool) -> tuple[list[str], dict[str, pd.DataFrame]]:
     """Return the line on the topology, and the moves by their title."""
     proof = "a better one may exist" if math.isnan(gap) else f"proven within {100 * gap:.2g} %"
-    lines = [f"topology: {len(moves)} moves; {proof}"] if len(moves) or not math.isnan(gap) else []
+    subject = "whole numbers:" if has_steps and not len(moves) else f"topology: {len(moves)} moves;"
+    lines = [f"{subject} {proof}"] if len(moves) or not math.isnan(gap) else []
     return lines, {f"{len(moves)} moves": moves} if len(moves) else {}
 
 

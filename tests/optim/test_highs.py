@@ -129,7 +129,7 @@ def test_a_dc_opf_has_the_cost_and_the_prices_of_piqp(case):
 
 
 @pytest.mark.parametrize("square", [0.0, 0.02])
-def test_whole_taps_are_the_best_of_all(square):
+def test_whole_taps_are_the_best_of_all(square, caplog):
     net = pn.case5()
     net.poly_cost["cp2_eur_per_mw2"] = square
     for ends in ((0, 3), (2, 4)):
@@ -145,6 +145,7 @@ def test_whole_taps_are_the_best_of_all(square):
         costs.append(fixed.res_cost)
     report = mo.rundcopp(net, solver="highs", discrete_taps=True, gap=0)
     assert (net.res_cost, report.gap) == (approx(min(costs)), approx(0, abs=1e-6))
+    assert "whole numbers: proven" in str(report) and "no effect" not in caplog.text
 
 
 def test_an_infeasible_net_names_its_limit():

@@ -125,8 +125,10 @@ class HighsBackend:
         lower, upper = given.x_lower.copy(), given.x_upper.copy()
         if whole is not None:
             lower[given.integers] = upper[given.integers] = whole
-        if given.hessian.nnz:  # on which PIQP is faster and safer
-            return self._piqp.solve(replace(numbers, x_lower=lower, x_upper=upper), hints, {})
+        if given.hessian.nnz:  # on which PIQP is faster and mostly safer
+            found = self._piqp.solve(replace(numbers, x_lower=lower, x_upper=upper), hints, {})
+            if found.status is not Status.FAILED:
+                return found
         fixed = replace(given, x_lower=lower, x_upper=upper, integers=given.integers[:0])
         return _solve_continuous(fixed, hints, options)
 
