@@ -84,9 +84,7 @@ class HighsBackend:
         start, best, bound, iterations, seen = _whole_start(numbers), None, -np.inf, 0, set()
         if is_curved := bool(given.hessian.nnz):
             relaxed = self._solve_fixed(given, numbers, None, hints, options)
-            if relaxed.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                return relaxed
-            tangents.spread(relaxed.x)
+            tangents.spread(relaxed.x if relaxed.solved else numbers.x)
             if start is not None and (first := self._solve_fixed(given, numbers, start, hints, options)).solved:
                 tangents.add((best := first).x)
             options = {**options, "mip_rel_gap": gap / 2}  # the other half is for the tangents
@@ -125,9 +123,9 @@ class HighsBackend:
         lower, upper = given.x_lower.copy(), given.x_upper.copy()
         if whole is not None:
             lower[given.integers] = upper[given.integers] = whole
-        if given.hessian.nnz:  # on which PIQP is faster and mostly safer
+        if given.hessian.nnz:  # on which PIQP is faster
             found = self._piqp.solve(replace(numbers, x_lower=lower, x_upper=upper), hints, {})
-            if found.status is not Status.FAILED:
+            if found.solved:  # rows that fixed integers turn into equations can look infeasible to it
                 return found
         fixed = replace(given, x_lower=lower, x_upper=upper, integers=given.integers[:0])
         return _solve_continuous(fixed, hints, options)
