@@ -21,11 +21,12 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.results.checksums import only_row, row_weights, scaled
 
-_SETTINGS = (
-    *("element", "element_index", "side", "tol", "vm_set_pu", "vm_lower_pu", "vm_upper_pu", "check_tap_bounds"),
-    *("shunt_index", "controlled_bus", "increment", "reset_at_init", "check_step_bounds", "step_min", "step_max"),
-    *("bus", "sn_mva", "saturate_sn_mva", "saturate_sn_mva_activated", "q_prio"),
+_NAMES = (
+    "element element_index side tol vm_set_pu vm_lower_pu vm_upper_pu check_tap_bounds "
+    "shunt_index controlled_bus increment reset_at_init check_step_bounds step_min step_max "
+    "bus sn_mva saturate_sn_mva saturate_sn_mva_activated q_prio damping_coef"
 )
+_SETTINGS = _NAMES.split()
 _MODELS = ("q_model", "pqv_area")
 """Of these, a JSON or Excel file keeps only the names."""
 

@@ -65,7 +65,7 @@ def _regulate(point: Point, rows: Rows, controllers: NDArray[Any]) -> None:
     np.minimum.at(least, group[works], ends.min(axis=0)[works])
     np.maximum.at(most, group[works], ends.max(axis=0)[works])
     vm = point.vm_at(nodes[group])
-    is_content = ca.fabs(1 - set_point / vm) < attribute(controllers, "tol")
+    is_content = ca.fabs(1 - set_point / vm) < np.array([each.tol for each in controllers], dtype=float)
     move = (1 - is_content) * (set_point - vm) * gain
     gain = gain * np.where(np.bincount(group, works)[group] > 0, 1.0, _RUNAWAY)
 
