@@ -1,0 +1,154 @@
+"""The topologies that lie a move or two from a solved one, with the most promising first."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, zip_longest
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from pp_multiobj.arrays import Flags, Floats, Ints, square_matrix
+from pp_multiobj.grid.bridges import Bridges
+from pp_multiobj.switching.criteria import Criteria
+from pp_multiobj.switching.graph import Graph, Topology
+from pp_multiobj.switching.meshed.estimates import Estimates
+from pp_multiobj.switching.meshed.linear_grid import NONE, Changes
+
+_CELLS = 2_000_000
+"""The most entries of a matrix of moves by edges."""
+_FEWEST_ESTIMATED = 200
+_MOST_PAIRED = 16
+_MOST_CHARGED = 100
+_CHARGES = (1.0, 0.2)
+"""Only a solve tells what a newly broken limit costs. The rankings for these shares of the guess take turns."""
+
+
+def in_turns(*streams: Iterable[Topology]) -> Iterator[Topology]:
+    return (each for each in chain.from_iterable(zip_longest(*streams)) if each is not None)
+
+
+def bridges(graph: Graph, closed: Flags) -> Flags:
+    """Tell which edges are the only supply of some node. All sources count as one."""
+    merged = np.arange(graph.size)
+    merged[graph.sources] = graph.sources[0]
+    island = graph.islands(closed)
+    island[np.isin(island, island[graph.sources])] = -1
+    roots = np.append(np.unique(merged[np.unique(island, return_index=True)[1][1:]]), graph.sources)
+    start, end = merged[graph.branches.from_node], merged[graph.branches.to_node]
+    own, found = closed & (start != end), np.zeros(len(closed), dtype=bool)
+    found[own] = Bridges(graph.size, roots, start[own], end[own]).is_bridge
+    return found & (island[start] < 0)
+
+
+class Moves:
+    """The ways on from one topology."""
+
+    def __init__(self, criteria: Criteria, topology: Topology) -> None:
+        self._criteria, self._graph, self._topology = criteria, criteria.graph, topology
+        graph = criteria.graph
+        self.closed = graph.closed_edges(topology)
+        self._is_supplied = graph.supplied(self.closed)
+        self._ends = np.array([graph.branches.from_node, graph.branches.to_node])
+        self._is_bridge = bridges(graph, self.closed)
+        self._is_moved = self.closed != graph.closed_edges(graph.decisions.given)
+
+    def toggled(self, edges: Ints) -> Topology:
+        """Return the topology in which these edges have changed their state."""
+        graph, is_changed = self._graph, np.isin(np.arange(len(self.closed)), edges)
+        return np.where(is_changed[graph.edge], graph.topology_of(self.closed ^ is_changed), self._topology)
+
+    def ranked(self, estimates: Estimates | None, count: int, *, swaps: bool) -> Iterator[Topology]:
+        """Yield the further moves and pairs of moves, or with `swaps` those that take one back, which keep all supply."""
+        is_free = self._graph.is_switched & self._is_supplied[self._ends].all(axis=0) & ~self._is_moved
+        edges = np.flatnonzero(is_free & (swaps | ~self._is_bridge))
+        if estimates is None:  # without a power flow, a further path is likelier to help
+            return map(self.toggled, edges[np.argsort(self.closed[edges], kind="stable")])
+        most = max(_FEWEST_ESTIMATED, _CELLS // len(self.closed))
+        promise = np.where(self._graph.is_coupler, np.inf, estimates.promise())
+        edges = edges[np.argsort(-promise[edges], kind="stable")[:most]]
+        rows = self._swaps(edges, most) if swaps else self._singles_and_pairs(estimates, edges, most)
+        if not len(rows):
+            return iter(())
+        change = np.nan_to_num(estimates.change(self._changes(rows)))
+        order = np.argsort(change, kind="stable")
+        # Single moves must not be crowded out by the many pairs that the best of them are in.
+        is_single, charged = rows[order, 1] == NONE, max(_MOST_CHARGED, 2 * count)
+        shortlist = np.concatenate([order[is_single][:charged], order[~is_single][:charged]])
+        charge = estimates.charge(self._changes(rows[shortlist]))
+        streams = []
+        for share in _CHARGES:
+            ranking = shortlist[np.argsort(change[shortlist] + share * charge, kind="stable")]
+            streams.append(map(self.toggled, rows[ranking]))
+        return chain(in_turns(*streams), map(self.toggled, rows[order]))
+
+    def _changes(self, rows: Ints) -> Changes:
+        return Changes(rows, np.where(self.closed[rows], -1.0, 1.0) * (rows != NONE))
+
+    def _swaps(self, edges: Ints, most: int) -> Ints:
+        moved = np.flatnonzero(self._is_moved & self._is_supplied[self._ends].all(axis=0))
+        further = np.append(NONE, edges[: 4 * most // max(len(moved), 1)])
+        return np.column_stack([np.repeat(moved, len(further)), np.tile(further, len(moved))])
+
+    def _singles_and_pairs(self, estimates: Estimates, edges: Ints, most: int) -> Ints:
+        """Only pairs that do better together than apart, as the circuits of a double line can, are worth two moves."""
+        singles = np.column_stack([edges, np.full(len(edges), NONE)])
+        if len(edges) < 2 or self._criteria.moves(self._topology) + 2 > self._criteria.most_moves:
+            return singles
+        linear = estimates.linear
+        own = np.sqrt(
+            np.abs(1 / linear.susceptance[edges] + np.where(self.closed[edges], -1, 1) * linear.mutual(edges, edges))
+        )
+        coupling = np.abs(linear.mutual(edges[:, None], edges)) / np.fmax(np.outer(own, own), 1e-30)
+        # Two edges in series have a coupling of one, and to open both cuts off what lies between them.
+        coupling[(coupling > 1 - 1e-9) & np.outer(self.closed[edges], self.closed[edges])] = 0.0
+        np.fill_diagonal(coupling, 0.0)
+        partners = np.argsort(-coupling, axis=1, kind="stable")[:, : min(2, len(edges) - 1)]
+        pairs = np.column_stack([np.repeat(np.arange(len(edges)), partners.shape[1]), partners.ravel()])
+        pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
+        if not len(pairs):
+            return singles
+        alone, together = (estimates.change(self._changes(each)) for each in (singles, edges[pairs]))
+        is_better = together < 2 * np.fmin(alone[pairs].min(axis=1), 0.0)
+        return np.vstack([singles, edges[pairs[is_better]]])
+
+    def other_ends(self) -> Iterator[Topology]:
+        """Yield the other ways in which an open edge can be open: from its other end, or from both."""
+        graph, states = self._graph, self._graph.states(self._topology)
+        for decision in np.flatnonzero(~self.closed[graph.edge] & (np.bincount(graph.edge)[graph.edge] > 1)):
+            is_own = np.arange(len(graph.edge)) == decision
+            for each in (
+                self._topology ^ is_own,
+                np.where(graph.edge == graph.edge[decision], ~is_own, self._topology),
+            ):
+                if not (changed := graph.states(each))[0, graph.edge[decision]] and (changed != states).any():
+                    yield each
+
+    def pickups(self) -> list[Topology]:
+        """Return ways to supply dead nodes, with the most load first: each tie, and the shortest paths of open edges."""
+        graph, (start, end) = self._graph, self._ends
+        if self._is_supplied.all():
+            return []
+        island, is_open = graph.islands(self.closed), ~self.closed
+        ties = np.flatnonzero(is_open & (self._is_supplied[start] != self._is_supplied[end]))
+        links = square_matrix(np.ones(is_open.sum()), island[start[is_open]], island[end[is_open]], graph.size).sign()
+        previous = dijkstra(links, False, island[graph.sources], return_predecessors=True, min_only=True)[1]
+        way_in = np.full(graph.size, NONE)
+        for near, far in (island[self._ends], island[self._ends[::-1]]):
+            leads_in = np.flatnonzero(is_open & (previous[far] == near))
+            way_in[far[leads_in]] = leads_in
+        demand = np.bincount(island, self._criteria.hours @ self._criteria.demand_mw[:, :-1], graph.size)
+        steps = [np.flatnonzero((way_in != NONE) & (demand > 0))]
+        while (steps[-1] >= 0).any():
+            steps.append(np.where(steps[-1] >= 0, np.fmax(previous, -1)[steps[-1]], -1))
+        paths = np.append(way_in, NONE)[np.array(steps).T]
+        return sorted(map(self.toggled, [*ties, *paths, paths]), key=lambda each: unserved(self._criteria, each))
+
+    def sheddings(self, estimates: Estimates | None) -> Iterator[Topology]:
+        """Yield the moves that cut some nodes off, with the smallest flow first."""
+        edges = np.flatnonzero(self._graph.is_switched & self._is_bridge)
+        flows: Floats = estimates.flows()[edges] if estimates else np.zeros(len(edges))
+        return map(self.toggled, edges[np.argsort(flows, kind="stable")])
+
+
+def unserved(criteria: Criteria, topology: Topology) -> float:
+    """Return the energy that is cut off, if the study cares."""
+    return round(float(criteria.hours @ criteria.unserved_mw(topology)), 9) if criteria.may_cut_off else 0.0
