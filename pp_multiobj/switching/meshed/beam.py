@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +56,8 @@ class _Beam:
         self._proposed: dict[bytes, Topology] = {given.tobytes(): given}
         self._left: set[tuple[bytes, bool]] = set()
         """The topologies from which the search has gone on, and whether by swaps."""
-        self._harmful: set[bytes] = set()
+        self._has_failed = np.zeros(len(given), dtype=bool)
+        """The moves that were tried and did not help."""
 
     def grow(self) -> None:
         search, criteria = self._search, self._criteria
@@ -110,7 +111,11 @@ class _Beam:
 
     def _layer(self, count: int) -> list[Topology]:
         own = [each for each in self._proposed.values() if self._criteria.moves(each) == count]
-        return [*self._leaders(own), *self._hopeful(own)]
+        leaders = self._leaders(own)
+        if self._effort.width == 1:  # too few trials to go on from a step back
+            fewer = (each for each in self._proposed.values() if self._criteria.moves(each) <= count)
+            leaders = [each for each in self._leaders(fewer) if self._criteria.moves(each) == count]
+        return [*leaders, *self._hopeful(own)]
 
     def _leaders(self, topologies: Iterable[Topology], count: int | None = None) -> list[Topology]:
         """Return the best few of those that keep all limits."""
@@ -151,23 +156,34 @@ class _Beam:
             streams += [moves.pickups(), moves.sheddings(estimates)]
         ranked = moves.ranked(estimates, self._effort.tries, swaps=swaps)
         if self._effort.width == 1:  # so few trials cannot be spent on a move that has failed before
-            ranked = (each for each in ranked if (each ^ topology).tobytes() not in self._harmful)
+            ranked = (each for each in ranked if self._is_fresh(each, topology))
         tried = list(in_turns(*map(self._new, [*streams, ranked])))
         self._try(tried)
-        if not swaps and topology.tobytes() in search.scores:
-            self._combine(topology, tried)
+        helpful = self._helpful(topology, tried) if topology.tobytes() in search.scores else []
+        if helpful and not swaps and criteria.most_moves > _MOST_LAYERS:
+            self._combine(topology, helpful)
 
-    def _combine(self, topology: Topology, tried: list[Topology]) -> None:
-        ranking = self._leaders([topology, *tried], len(tried) + 1)
-        helpful = ranking[: [each.tobytes() for each in ranking].index(topology.tobytes())]
-        self._harmful |= {(each ^ topology).tobytes() for each in tried} - {
-            (each ^ topology).tobytes() for each in helpful
-        }
-        if self._criteria.most_moves > _MOST_LAYERS and helpful:
-            joined = helpful[0]
-            for each in helpful[1:]:
-                if self._try(self._new([further := np.where(each != topology, each, joined)])):
-                    joined = further
+    def _is_fresh(self, candidate: Topology, origin: Topology) -> bool:
+        further = (candidate != origin) & (candidate != self._search.graph.decisions.given)
+        return not further.any() or not self._has_failed[further].all()
+
+    def _helpful(self, origin: Topology, tried: list[Topology]) -> list[Topology]:
+        """Return those that are better than their origin, with the best first, and note the moves of the others."""
+        ranking = self._leaders([origin, *tried], len(tried) + 1)
+        helpful = list(takewhile(lambda each: (each != origin).any(), ranking))
+        for each in tried:
+            self._has_failed |= each != origin
+        for each in helpful:
+            self._has_failed &= each == origin
+        return helpful
+
+    def _combine(self, origin: Topology, helpful: list[Topology]) -> None:
+        """Add to the best of some moves each of the others that still helps."""
+        joined = helpful[0]
+        for each in helpful[1:]:
+            further = np.where(each != origin, each, joined)
+            self._try(self._new([further]))
+            joined = self._leaders([joined, further], 1)[0]
 
     def _new(self, candidates: Iterable[Topology]) -> list[Topology]:
         """Return the first few that are worth a trial."""

@@ -19,6 +19,8 @@ from pp_multiobj.switching.meshed.solved_point import Outages, Ratings, SolvedPo
 _MOST_POINTS = 12
 _MOST_OUTAGES = 30
 """How many of the outages that lie nearest to a move are checked after it."""
+_CAUTIOUS_RELIEF = 0.1
+"""As a share of the rating."""
 _VOLTAGE_UNIT = 0.1
 """The per-unit voltage that weighs as much as an overload of a whole rating."""
 
@@ -30,6 +32,7 @@ class _PricedLimits(NamedTuple):
     edges: Ints
     prices: Floats
     most_relief: Floats
+    """A row for the bold estimate, and one for the cautious."""
 
 
 class Estimates:
@@ -54,7 +57,10 @@ class Estimates:
         return np.sum([each.promise() for each in self._points], axis=0)
 
     def change(self, moves: Changes) -> Floats:
-        """Return the change for each row at the present prices. It is NaN if the row splits an island."""
+        """Return a bold and a cautious change for each row, which are NaN if the row splits an island.
+
+        The bold one takes the present prices to hold. In the other, a limit stops binding once it has some room.
+        """
         return np.sum([each.change(moves) for each in self._points], axis=0)
 
     def charge(self, moves: Changes) -> Floats:
@@ -99,7 +105,7 @@ class _OfPoint:
             own, outage = (limits["state"] == state).to_numpy(), self._outages.changes.take(np.array([state]))
             if np.isfinite(self._linear.transfers(self.drops, outage)).all():
                 self._limits.append(
-                    _PricedLimits(outage, limits["edge"].to_numpy()[own], prices[own], most_relief[own])
+                    _PricedLimits(outage, limits["edge"].to_numpy()[own], prices[own], most_relief[:, own])
                 )
 
     def _across(self) -> Complexes:
@@ -117,11 +123,12 @@ class _OfPoint:
     def change(self, moves: Changes) -> Floats:
         linear = self._linear
         found = (linear.transfers(self.drops, moves) * self._unexplained[moves.edges].conj()).real.sum(axis=1)
+        found = np.tile(found, (2, 1))
         for outage, edges, prices, most_relief in self._limits:
             rise = linear.flows_after(self.drops, moves.then(outage), edges) - linear.flows_after(
                 self.drops, outage, edges
             )
-            found += np.fmax(np.nan_to_num(rise), -most_relief) @ prices
+            found += np.fmax(np.nan_to_num(rise), -most_relief[:, None]) @ prices
         if self._loss_price:
             squares = linear.flows_after(self.drops, moves) ** 2 - np.abs(self._flows) ** 2
             found += self._loss_price * squares @ self._resistance
@@ -161,7 +168,7 @@ class _OfObjective(_OfPoint):
         prices = point.weight * (limits["shadow_price"] * limits["bound"].abs() / limits["rating"]).to_numpy(
             dtype=float
         )
-        self._price_limits(limits, prices, np.full(len(limits), np.inf))
+        self._price_limits(limits, prices, np.outer([np.inf, _CAUTIOUS_RELIEF], limits["rating"]))
         self._overload_price = float(np.mean(prices) if len(prices) else np.abs(self._bus_prices).mean())
         # The prices do not tell a star point from its transformer's bus, nor the two sides of a closed coupler.
         is_known = (graph.branches.table != "trafo3w") & ~(graph.is_coupler & self._linear.closed)
@@ -188,7 +195,8 @@ class _OfViolation(_OfPoint):
     def _set_prices(self, point: SolvedPoint, limits: pd.DataFrame) -> None:
         flows = limits[limits["is_flow"]]
         rating, bound, value = flows[["rating", "bound", "value"]].to_numpy(dtype=float).T
-        self._price_limits(flows, 1 / rating, rating * np.abs(value - bound) / np.fmax(np.abs(bound), 1e-3))
+        excess = rating * np.abs(value - bound) / np.fmax(np.abs(bound), 1e-3)
+        self._price_limits(flows, 1 / rating, np.array([excess + _CAUTIOUS_RELIEF * rating, excess]))
         self._overload_price = 1 / self._ratings.intact
         self._bus_prices = self._voltage_prices(limits[limits["table"] == "bus"])
         self._unexplained = -self._across()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, zip_longest
+from typing import TypeVar
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -13,16 +14,17 @@ from pp_multiobj.switching.graph import Graph, Topology
 from pp_multiobj.switching.meshed.estimates import Estimates
 from pp_multiobj.switching.meshed.linear_grid import NONE, Changes
 
+T = TypeVar("T")
 _CELLS = 2_000_000
 """The most entries of a matrix of moves by edges."""
 _FEWEST_ESTIMATED = 200
-_MOST_PAIRED = 16
 _MOST_CHARGED = 100
-_CHARGES = (1.0, 0.2)
-"""Only a solve tells what a newly broken limit costs. The rankings for these shares of the guess take turns."""
+_CHARGES = (0.2, 2.0)
+"""Only a solve tells what a newly broken limit costs. The bold and the cautious ranking weigh the guess so."""
+_FEWEST_CAUTIOUS = 8
 
 
-def in_turns(*streams: Iterable[Topology]) -> Iterator[Topology]:
+def in_turns(*streams: Iterable[T]) -> Iterator[T]:
     return (each for each in chain.from_iterable(zip_longest(*streams)) if each is not None)
 
 
@@ -68,17 +70,14 @@ class Moves:
         rows = self._swaps(edges, most) if swaps else self._singles_and_pairs(estimates, edges, most)
         if not len(rows):
             return iter(())
-        change = np.nan_to_num(estimates.change(self._changes(rows)))
-        order = np.argsort(change, kind="stable")
-        # Single moves must not be crowded out by the many pairs that the best of them are in.
-        is_single, charged = rows[order, 1] == NONE, max(_MOST_CHARGED, 2 * count)
-        shortlist = np.concatenate([order[is_single][:charged], order[~is_single][:charged]])
-        charge = estimates.charge(self._changes(rows[shortlist]))
-        streams = []
-        for share in _CHARGES:
-            ranking = shortlist[np.argsort(change[shortlist] + share * charge, kind="stable")]
-            streams.append(map(self.toggled, rows[ranking]))
-        return chain(in_turns(*streams), map(self.toggled, rows[order]))
+        is_single = (rows[:, 1] == NONE) | swaps
+        change, moves = np.nan_to_num(estimates.change(self._changes(rows))), np.where(is_single, 1, 2)
+        order = np.argsort(change.mean(axis=0) / moves, kind="stable")
+        shortlist = order[: max(_MOST_CHARGED, 3 * count)]
+        charges = np.outer(_CHARGES, estimates.charge(self._changes(rows[shortlist])))
+        bold, cautious = shortlist[np.argsort((change[:, shortlist] + charges) / moves[shortlist], kind="stable")]
+        ranking = chain(cautious[:_FEWEST_CAUTIOUS], in_turns(bold, cautious[_FEWEST_CAUTIOUS:]), order)
+        return (self.toggled(rows[each]) for each in ranking)
 
     def _changes(self, rows: Ints) -> Changes:
         return Changes(rows, np.where(self.closed[rows], -1.0, 1.0) * (rows != NONE))
@@ -107,7 +106,7 @@ class Moves:
         if not len(pairs):
             return singles
         alone, together = (estimates.change(self._changes(each)) for each in (singles, edges[pairs]))
-        is_better = together < 2 * np.fmin(alone[pairs].min(axis=1), 0.0)
+        is_better = (together < 2 * np.fmin(alone[:, pairs].min(axis=2), 0.0)).any(axis=0)
         return np.vstack([singles, edges[pairs[is_better]]])
 
     def other_ends(self) -> Iterator[Topology]:
