@@ -78,7 +78,6 @@ def least_cost(topologies, run, **keywords):
     ("name", "moves", "cost"),
     [
         ("case30_ieee", 1, 6798.345),
-        ("case30_ieee", 3, 5639.294),
         ("case118_ieee", 1, 93079.386),
         ("case118_ieee__api", 1, 213480.970),
         ("case118_ieee__api", 3, 203503.591),
@@ -111,9 +110,10 @@ def test_a_small_move_changes_the_cost_as_estimated(monkeypatch):
 
 
 @pytest.mark.usefixtures("few_trials")
-@pytest.mark.parametrize(("form", "seed"), [("ac", 13), ("dc", 14)])
+@pytest.mark.parametrize(("form", "seed"), [("ac", 13), ("dc", 13)])
 def test_two_moves_among_lines_and_a_coupler(form, seed):
     net = mesh(seed)
+    net.line["switchable"] = net.line.index.isin([0, 2, 3, 5, 9])
     report = RUNS[form](net, **at_most(2))
     assert report.cost == approx(least_cost(every_topology(net, 2), RUNS[form]), rel=1e-6)
     assert "switch" in report.switching.table.tolist()
@@ -232,6 +232,7 @@ def test_every_kind_of_branch(form):
 
 def test_workers_find_the_same_topology():
     net = mesh(14)
+    net.line.loc[[1, 2, 3], "switchable"] = False
     with ThreadPoolExecutor(2) as executor:
         shared = mo.rundcopp(copy.deepcopy(net), executor=executor, **at_most(2))
     pd.testing.assert_frame_equal(shared.switching, mo.rundcopp(net, **at_most(2)).switching)

@@ -53,7 +53,9 @@ class _Beam:
         self._ratings = Ratings.of(graph.grid, is_secured=search.question.cut_off is not None)
         self._needs_twin = np.zeros(len(graph.branches), dtype=bool)
         """The edges that may fail, and so must not become the only supply of a bus."""
-        self._proposed: dict[bytes, Topology] = {given.tobytes(): given}
+        self._proposed: dict[bytes, Topology] = {
+            each.tobytes(): each for each in (given, search.best) if each is not None
+        }
         self._left: set[tuple[bytes, bool]] = set()
         """The topologies from which the search has gone on, and whether by swaps."""
         self._has_failed = np.zeros(len(given), dtype=bool)

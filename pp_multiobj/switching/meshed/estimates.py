@@ -91,7 +91,7 @@ class _OfPoint:
         self._overload_price: Floats | float = 0.0
         edge, state = (
             edges_of(graph, limits["table"], limits["element"]),
-            outages.labels.get_indexer(limits["contingency"]),
+            outages.labels.get_indexer(pd.Index(limits["contingency"])),
         )
         rating = np.where(limits["contingency"].isna(), ratings.intact[edge], ratings.after_outage[edge])
         is_flow = (edge != NONE) & np.isfinite(rating) & ~limits["limit"].astype(str).str.contains("tap_|change|range")
@@ -183,7 +183,7 @@ class _OfObjective(_OfPoint):
     def _transfer_prices(self, limits: _PricedLimits) -> Complexes:
         linear, (outage, edges, prices, _) = self._linear, limits
         direction = np.exp(1j * np.angle(linear.drops_after(self.drops, outage, edges)[0] * linear.susceptance[edges]))
-        remaining = 1 + (outage.edges.T == edges).T @ outage.shares[0]
+        remaining = 1 + np.equal.outer(edges, outage.edges[0]) @ outage.shares[0]
         slopes = np.zeros(len(self.drops), dtype=complex)
         np.add.at(slopes, edges, prices * direction * remaining)
         return linear.drops_after(linear.transfer_prices(slopes), outage)[0]
@@ -204,7 +204,10 @@ class _OfViolation(_OfPoint):
     def _voltage_prices(self, limits: pd.DataFrame) -> Complexes:
         """Return how a demand at each bus adds to the violations, while the gens hold their voltages."""
         graph, grid = self._graph, self._graph.grid
-        slopes, buses = np.zeros(graph.size, dtype=complex), grid.tables["bus"].labels.get_indexer(limits["element"])
+        slopes, buses = (
+            np.zeros(graph.size, dtype=complex),
+            grid.tables["bus"].labels.get_indexer(pd.Index(limits["element"])),
+        )
         signs = np.sign((limits["bound"] - limits["value"]).to_numpy(dtype=float))
         np.add.at(slopes, graph.node_of_bus[buses], signs / _VOLTAGE_UNIT)
         held = np.append(graph.sources, grid.node(grid.live("gen")))

@@ -12,7 +12,7 @@ from pp_multiobj.grid.bridges import Bridges
 from pp_multiobj.switching.criteria import Criteria
 from pp_multiobj.switching.graph import Graph, Topology
 from pp_multiobj.switching.meshed.estimates import Estimates
-from pp_multiobj.switching.meshed.linear_grid import NONE, Changes
+from pp_multiobj.switching.meshed.linear_grid import NONE, Changes, LinearGrid
 
 T = TypeVar("T")
 _CELLS = 2_000_000
@@ -59,7 +59,7 @@ class Moves:
         return np.where(is_changed[graph.edge], graph.topology_of(self.closed ^ is_changed), self._topology)
 
     def ranked(self, estimates: Estimates | None, count: int, *, swaps: bool) -> Iterator[Topology]:
-        """Yield the further moves and pairs of moves, or with `swaps` those that take one back, which keep all supply."""
+        """Yield further moves by their gain for each, or with `swaps` those that take one move back."""
         is_free = self._graph.is_switched & self._is_supplied[self._ends].all(axis=0) & ~self._is_moved
         edges = np.flatnonzero(is_free & (swaps | ~self._is_bridge))
         if estimates is None:  # without a power flow, a further path is likelier to help
@@ -67,11 +67,11 @@ class Moves:
         most = max(_FEWEST_ESTIMATED, _CELLS // len(self.closed))
         promise = np.where(self._graph.is_coupler, np.inf, estimates.promise())
         edges = edges[np.argsort(-promise[edges], kind="stable")[:most]]
-        rows = self._swaps(edges, most) if swaps else self._singles_and_pairs(estimates, edges, most)
+        rows = self._swaps(edges, most) if swaps else self._further(estimates, edges)
         if not len(rows):
             return iter(())
-        is_single = (rows[:, 1] == NONE) | swaps
-        change, moves = np.nan_to_num(estimates.change(self._changes(rows))), np.where(is_single, 1, 2)
+        moves = np.ones(len(rows)) if swaps else np.count_nonzero(rows != NONE, axis=1)
+        change = np.nan_to_num(estimates.change(self._changes(rows)))
         order = np.argsort(change.mean(axis=0) / moves, kind="stable")
         shortlist = order[: max(_MOST_CHARGED, 3 * count)]
         charges = np.outer(_CHARGES, estimates.charge(self._changes(rows[shortlist])))
@@ -87,27 +87,39 @@ class Moves:
         further = np.append(NONE, edges[: 4 * most // max(len(moved), 1)])
         return np.column_stack([np.repeat(moved, len(further)), np.tile(further, len(moved))])
 
-    def _singles_and_pairs(self, estimates: Estimates, edges: Ints, most: int) -> Ints:
-        """Only pairs that do better together than apart, as the circuits of a double line can, are worth two moves."""
-        singles = np.column_stack([edges, np.full(len(edges), NONE)])
-        if len(edges) < 2 or self._criteria.moves(self._topology) + 2 > self._criteria.most_moves:
-            return singles
-        linear = estimates.linear
-        own = np.sqrt(
-            np.abs(1 / linear.susceptance[edges] + np.where(self.closed[edges], -1, 1) * linear.mutual(edges, edges))
-        )
-        coupling = np.abs(linear.mutual(edges[:, None], edges)) / np.fmax(np.outer(own, own), 1e-30)
+    def _further(self, estimates: Estimates, edges: Ints) -> Ints:
+        """Return the single moves, and the groups that gain more for each move than any of their members alone."""
+        room = self._criteria.most_moves - self._criteria.moves(self._topology)
+        groups = [edges[:, None]]
+        if len(edges) > 1 and room > 1:
+            alone = np.zeros((2, len(self.closed)))
+            alone[:, edges] = np.fmin(estimates.change(self._changes(groups[0])), 0.0)
+            for rows in (self._pairs(estimates.linear, edges), *self._bundles(edges, room)):
+                together = estimates.change(self._changes(rows)) / rows.shape[1]
+                groups.append(rows[(together < alone[:, rows].min(axis=2)).any(axis=0)])
+        groups = [groups[0], *filter(len, groups[1:])]
+        width = max(each.shape[1] for each in groups)
+        return np.vstack([np.pad(each, ((0, 0), (0, width - each.shape[1])), constant_values=NONE) for each in groups])
+
+    def _pairs(self, linear: LinearGrid, edges: Ints) -> Ints:
+        """Pair each edge with the two whose flows its move changes most, as on a double line."""
+        is_closed = self.closed[edges]
+        own = np.abs(1 / linear.susceptance[edges] + np.where(is_closed, -1, 1) * linear.mutual(edges, edges))
+        coupling = np.abs(linear.mutual(edges[:, None], edges)) / np.sqrt(np.fmax(np.outer(own, own), 1e-60))
         # Two edges in series have a coupling of one, and to open both cuts off what lies between them.
-        coupling[(coupling > 1 - 1e-9) & np.outer(self.closed[edges], self.closed[edges])] = 0.0
-        np.fill_diagonal(coupling, 0.0)
+        coupling[(coupling > 1 - 1e-9) & np.outer(is_closed, is_closed)] = 0.0
+        np.fill_diagonal(coupling, -1.0)
         partners = np.argsort(-coupling, axis=1, kind="stable")[:, : min(2, len(edges) - 1)]
-        pairs = np.column_stack([np.repeat(np.arange(len(edges)), partners.shape[1]), partners.ravel()])
-        pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
-        if not len(pairs):
-            return singles
-        alone, together = (estimates.change(self._changes(each)) for each in (singles, edges[pairs]))
-        is_better = (together < 2 * np.fmin(alone[:, pairs].min(axis=2), 0.0)).any(axis=0)
-        return np.vstack([singles, edges[pairs[is_better]]])
+        pairs = np.column_stack([np.repeat(edges, partners.shape[1]), edges[partners.ravel()]])
+        return np.unique(np.sort(pairs, axis=1), axis=0)
+
+    def _bundles(self, edges: Ints, most: int) -> Iterator[Ints]:
+        """Yield by their number the sets of three or more edges that join the same nodes, and are in the same state."""
+        keys = np.vstack([np.sort(self._ends[:, edges], axis=0), self.closed[edges]])
+        _, bundle, sizes = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+        order = np.argsort(bundle.ravel(), kind="stable")
+        for size in np.unique(sizes[(sizes > 2) & (sizes <= most)]):
+            yield edges[order][sizes[bundle.ravel()[order]] == size].reshape(-1, size)
 
     def other_ends(self) -> Iterator[Topology]:
         """Yield the other ways in which an open edge can be open: from its other end, or from both."""
@@ -122,7 +134,7 @@ class Moves:
                     yield each
 
     def pickups(self) -> list[Topology]:
-        """Return ways to supply dead nodes, with the most load first: each tie, and the shortest paths of open edges."""
+        """Return ways to supply dead nodes, the most load first: each tie, and the shortest paths of open edges."""
         graph, (start, end) = self._graph, self._ends
         if self._is_supplied.all():
             return []

@@ -1,6 +1,6 @@
 """The flows, prices and limits of an answer, on the edges of the graph and in per unit."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -57,12 +57,12 @@ def _ratings(grid: Grid) -> Floats:
     return found
 
 
-def edges_of(graph: Graph, tables: Sequence[str], elements: Sequence[Any]) -> Ints:
+def edges_of(graph: Graph, tables: pd.Series, elements: pd.Series) -> Ints:
     """Return the edge of each element, or `NONE` if it is no branch."""
     found, grid = np.full(len(tables), NONE), graph.grid
     for table in _LIMITED:
-        own = np.array(tables, dtype=object) == table
-        positions = grid.tables[table].labels.get_indexer(np.array(elements, dtype=object)[own])
+        own = (tables == table).to_numpy()
+        positions = grid.tables[table].labels.get_indexer(pd.Index(elements[own]))
         found[own] = graph.branches.of(grid.tables[table].where(positions))
     return found
 
@@ -106,19 +106,19 @@ class SolvedPoint:
 
     def _power(self, table: str, side: str = "") -> Complexes:
         power = self._column(table, f"p{side}_mw") + 1j * self._column(table, f"q{side}_mvar")
-        return power / self._graph.grid.base_mva
+        return np.asarray(power / self._graph.grid.base_mva, dtype=complex)
 
     @cached_property
     def bus_prices(self) -> Complexes:
         prices = self._column("bus", "lam_p") + 1j * self._column("bus", "lam_q")
-        return prices * self.weight * self._graph.grid.base_mva
+        return np.asarray(prices * self.weight * self._graph.grid.base_mva, dtype=complex)
 
     @cached_property
     def drops(self) -> Complexes:
         """The flow of each edge over its susceptance. For an open one, what it would carry if no voltage changed."""
         linear = self._linear
         drops = np.where(linear.closed, self._flows(), self._flows_if_closed()) / linear.susceptance
-        return drops.real if self._graph.grid.options.linear else drops
+        return drops.real.astype(complex) if self._graph.grid.options.linear else drops
 
     def _flows(self) -> Complexes:
         graph, linear, branches = self._graph, self._linear, self._graph.branches
