@@ -109,7 +109,9 @@ def windy():
     report, shares = found[1], []
     for label in report.contingencies.query("status == 'binding'").index:
         pp.rundcpp(after := report.net_after(label), numba=False)
-        shares += [(after[f"res_{each}"].loading_percent / net[each].max_loading_nminus1_percent).max() for each in RATED]
+        shares += [
+            (after[f"res_{each}"].loading_percent / net[each].max_loading_nminus1_percent).max() for each in RATED
+        ]
     print(f"after the outages that bind, rundcpp loads a branch to {max(shares):.6f} of its limit")
 
 

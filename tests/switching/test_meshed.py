@@ -26,8 +26,9 @@ RUNS = {"ac": mo.runopp, "dc": mo.rundcopp}
 
 
 @pytest.fixture(autouse=True)
-def without_the_complete_search(monkeypatch):
+def without_the_exact_searches(monkeypatch):
     monkeypatch.setattr(coupling, "search_completely", lambda search: False)
+    monkeypatch.setattr(coupling, "prove", lambda search, gap: np.nan)
 
 
 @pytest.fixture
