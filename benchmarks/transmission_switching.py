@@ -37,7 +37,7 @@ def switched(run, net, moves, tables=RATED, **study):
 
 
 def plain_milp(net, moves):
-    """Return the DC optimum of a case with linear costs. The variables are the powers, angles, flows and open states."""
+    """Return the DC optimum for linear costs. The variables are the powers, angles, flows and open states."""
     pp.rundcpp(net, numba=False)
     ppc, lookups = net._ppc, net._pd2ppc_lookups
     units = pd.concat({table: net[table] for table in ("ext_grid", "gen", "sgen") if len(net[table])})

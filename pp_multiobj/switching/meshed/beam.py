@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_multiobj.model.forms import form_of
 from pp_multiobj.switching.graph import Topology
 from pp_multiobj.switching.meshed.estimates import Estimates
 from pp_multiobj.switching.meshed.moves import Moves, bridges, in_turns, unserved
@@ -15,22 +16,23 @@ from pp_multiobj.switching.search import TopologySearch
 
 _NODES_PER_LAYER = 24_000
 """How many nodes the trials for one number of moves may have together, in DC and on a shared model."""
-_OVERHEAD_NODES, _COST_OF_AC, _COST_OF_OWN_MODEL = 20, 3, 8
+_OVERHEAD_NODES, _COST_OF_POTENTIAL, _COST_OF_OWN_MODEL = 20, 3, 8
+"""A trial takes that many times as long with voltages beside the angles, and with a model of its own."""
 _FEWEST_TRIALS, _MOST_TRIALS = 4, 160
 _MOST_LAYERS = 12
 _MOST_SWAPS = 4
 
 
-class _Effort(NamedTuple):
+class _BeamSize(NamedTuple):
     """How many topologies with one number of moves the search goes on from, and how many it tries from each."""
 
     width: int
     tries: int
 
     @classmethod
-    def of(cls, search: TopologySearch) -> "_Effort":
+    def of(cls, search: TopologySearch) -> "_BeamSize":
         cost = search.graph.size * len(search.criteria.hours) + _OVERHEAD_NODES
-        cost *= 1 if search.graph.grid.options.linear else _COST_OF_AC
+        cost *= _COST_OF_POTENTIAL ** (len(form_of(search.graph.grid).potentials) - 1)
         cost *= 1 if search.question.shares_model else _COST_OF_OWN_MODEL
         trials = int(np.clip(_NODES_PER_LAYER // cost, _FEWEST_TRIALS, _MOST_TRIALS))
         width = max(1, round(np.sqrt(trials / 6)))
@@ -48,7 +50,7 @@ class _Beam:
     """The state of the search, beyond what the `TopologySearch` records."""
 
     def __init__(self, search: TopologySearch) -> None:
-        self._search, self._criteria, self._effort = search, search.criteria, _Effort.of(search)
+        self._search, self._criteria, self._size = search, search.criteria, _BeamSize.of(search)
         graph, given = search.graph, search.graph.decisions.given
         self._ratings = Ratings.of(graph.grid, is_secured=search.question.cut_off is not None)
         self._needs_twin = np.zeros(len(graph.branches), dtype=bool)
@@ -63,7 +65,7 @@ class _Beam:
 
     def grow(self) -> None:
         search, criteria = self._search, self._criteria
-        count, idle, patience = -1, 0, 1 if self._effort.width == 1 else 2
+        count, idle, patience = -1, 0, 1 if self._size.width == 1 else 2
         for _ in range(_MOST_LAYERS):
             before = self._standing()
             counts = {criteria.moves(each) for each in self._proposed.values()}
@@ -82,7 +84,7 @@ class _Beam:
 
     def swap(self) -> None:
         search = self._search
-        for _ in range(min(_MOST_SWAPS, self._effort.width)):
+        for _ in range(min(_MOST_SWAPS, self._size.width)):
             best = search.confirmed_best()
             best = search.least_violated() if best is None else best
             if best is None or (best.tobytes(), True) in self._left or self._criteria.moves(best) < 2:
@@ -90,8 +92,8 @@ class _Beam:
             self._go_on(best, swaps=True)
             # The estimates are better from the topology without a move than from the one that has it.
             moved = np.flatnonzero(best != search.graph.decisions.given)
-            fewer = [best ^ (np.arange(len(best)) == each) for each in moved[: self._effort.tries]]
-            if self._effort.width > 1:
+            fewer = [best ^ (np.arange(len(best)) == each) for each in moved[: self._size.tries]]
+            if self._size.width > 1:
                 self._try(fewer)
                 for topology in self._leaders([each for each in fewer if not self._is_left(each)]):
                     self._go_on(topology)
@@ -114,7 +116,7 @@ class _Beam:
     def _layer(self, count: int) -> list[Topology]:
         own = [each for each in self._proposed.values() if self._criteria.moves(each) == count]
         leaders = self._leaders(own)
-        if self._effort.width == 1:  # too few trials to go on from a step back
+        if self._size.width == 1:  # too few trials to go on from a step back
             fewer = (each for each in self._proposed.values() if self._criteria.moves(each) <= count)
             leaders = [each for each in self._leaders(fewer) if self._criteria.moves(each) == count]
         return [*leaders, *self._hopeful(own)]
@@ -124,14 +126,14 @@ class _Beam:
         known = self._search.scores
         scores = {key: known[key] for each in topologies if (key := each.tobytes()) in known}
         found = []
-        for _ in range(min(count or self._effort.width, len(scores))):
+        for _ in range(min(count or self._size.width, len(scores))):
             del scores[key := self._criteria.best(scores)]
             found.append(np.frombuffer(key, dtype=bool))
         return found
 
     def _hopeful(self, topologies: Iterable[Topology]) -> list[Topology]:
         """Return the nearest few of those that break a limit, and would be the best if they did not."""
-        search, width, lacking = self._search, self._effort.width, partial(unserved, self._criteria)
+        search, width, lacking = self._search, self._size.width, partial(unserved, self._criteria)
         failed = [each for each in topologies if each.tobytes() not in search.scores]
         if (best := search.best) is not None:
             failed = sorted((each for each in failed if lacking(each) < lacking(best)), key=lacking)
@@ -156,8 +158,8 @@ class _Beam:
         streams: list[Iterable[Topology]] = []
         if criteria.may_cut_off and not swaps:
             streams += [moves.pickups(), moves.sheddings(estimates)]
-        ranked = moves.ranked(estimates, self._effort.tries, swaps=swaps)
-        if self._effort.width == 1:  # so few trials cannot be spent on a move that has failed before
+        ranked = moves.ranked(estimates, self._size.tries, swaps=swaps)
+        if self._size.width == 1:  # so few trials cannot be spent on a move that has failed before
             ranked = (each for each in ranked if self._is_fresh(each, topology))
         tried = list(in_turns(*map(self._new, [*streams, ranked])))
         self._try(tried)
@@ -191,10 +193,10 @@ class _Beam:
         """Return the first few that are worth a trial."""
         found: dict[bytes, Topology] = {}
         best = self._search.best
-        for each in islice(candidates, 50 * self._effort.tries):
+        for each in islice(candidates, 50 * self._size.tries):
             if (key := each.tobytes()) not in self._proposed and key not in found and self._is_worth(each, best):
                 found[key] = each
-            if len(found) == self._effort.tries:
+            if len(found) == self._size.tries:
                 break
         return list(found.values())
 

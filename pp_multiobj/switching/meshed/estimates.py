@@ -39,18 +39,20 @@ class Estimates:
     """The estimates from one answer. If that breaks limits, they are of its violation and not of its objective."""
 
     def __init__(self, graph: Graph, closed: Flags, ratings: Ratings, answer: Answer, is_soft: bool) -> None:
-        self.linear, self.outages = LinearGrid(graph, closed), Outages(graph, answer)
-        points = [SolvedPoint(graph, self.linear, answer, label) for label in answer.results]
+        self.factors, self.outages = LinearGrid(graph, closed), Outages(graph, answer)
+        points = [SolvedPoint(graph, self.factors, answer, label) for label in answer.results]
         limits = answer.report.violations if is_soft else answer.report.binding
         if len(points) > _MOST_POINTS:
             stress = [len(each.own_rows(limits)) if is_soft else each.bus_prices.std() for each in points]
             points = [points[at] for at in np.argsort(stress, kind="stable")[-_MOST_POINTS:]]
         kind = _OfViolation if is_soft else _OfObjective
-        self._points = [kind(graph, self.linear, ratings, self.outages, each, each.own_rows(limits)) for each in points]
+        self._points = [
+            kind(graph, self.factors, ratings, self.outages, each, each.own_rows(limits)) for each in points
+        ]
 
     def flows(self) -> Floats:
         """Return the largest flow of each edge."""
-        return np.max([np.abs(each.drops * self.linear.susceptance) for each in self._points], axis=0)
+        return np.max([np.abs(each.drops * self.factors.susceptance) for each in self._points], axis=0)
 
     def promise(self) -> Floats:
         """Return a rough size of what each edge's move changes, which takes no solve for that edge."""
@@ -74,15 +76,15 @@ class _OfPoint:
     def __init__(
         self,
         graph: Graph,
-        linear: LinearGrid,
+        factors: LinearGrid,
         ratings: Ratings,
         outages: Outages,
         point: SolvedPoint,
         limits: pd.DataFrame,
     ) -> None:
-        self._graph, self._linear, self._ratings, self._outages = graph, linear, ratings, outages
+        self._graph, self._factors, self._ratings, self._outages = graph, factors, ratings, outages
         self.drops = point.drops
-        self._flows = self.drops * linear.susceptance * linear.closed
+        self._flows = self.drops * factors.susceptance * factors.closed
         self._resistance = graph.branches.impedance.real * ~graph.is_coupler
         self._limits: list[_PricedLimits] = []
         self._bus_prices: Complexes = point.bus_prices
@@ -103,7 +105,7 @@ class _OfPoint:
     def _price_limits(self, limits: pd.DataFrame, prices: Floats, most_relief: Floats) -> None:
         for state in np.unique(limits["state"]):
             own, outage = (limits["state"] == state).to_numpy(), self._outages.changes.take(np.array([state]))
-            if np.isfinite(self._linear.transfers(self.drops, outage)).all():
+            if np.isfinite(self._factors.transfers(self.drops, outage)).all():
                 self._limits.append(
                     _PricedLimits(outage, limits["edge"].to_numpy()[own], prices[own], most_relief[:, own])
                 )
@@ -116,21 +118,21 @@ class _OfPoint:
         slopes = np.zeros(len(self.drops))
         for each in self._limits:
             np.add.at(slopes, each.edges, each.prices)
-        spread = self._linear.transfer_prices(slopes * np.exp(1j * np.angle(self._flows)))
+        spread = self._factors.transfer_prices(slopes * np.exp(1j * np.angle(self._flows)))
         prices = np.abs(spread) + np.abs(self._across()) + slopes
-        return prices * np.abs(self.drops * self._linear.susceptance)
+        return prices * np.abs(self.drops * self._factors.susceptance)
 
     def change(self, moves: Changes) -> Floats:
-        linear = self._linear
-        found = (linear.transfers(self.drops, moves) * self._unexplained[moves.edges].conj()).real.sum(axis=1)
+        factors = self._factors
+        found = (factors.transfers(self.drops, moves) * self._unexplained[moves.edges].conj()).real.sum(axis=1)
         found = np.tile(found, (2, 1))
         for outage, edges, prices, most_relief in self._limits:
-            rise = linear.flows_after(self.drops, moves.then(outage), edges) - linear.flows_after(
+            rise = factors.flows_after(self.drops, moves.then(outage), edges) - factors.flows_after(
                 self.drops, outage, edges
             )
             found += np.fmax(np.nan_to_num(rise), -most_relief[:, None]) @ prices
         if self._loss_price:
-            squares = linear.flows_after(self.drops, moves) ** 2 - np.abs(self._flows) ** 2
+            squares = factors.flows_after(self.drops, moves) ** 2 - np.abs(self._flows) ** 2
             found += self._loss_price * squares @ self._resistance
         return found - (moves.shares * self._worth_of_charging()[moves.edges]).sum(axis=1)
 
@@ -142,20 +144,20 @@ class _OfPoint:
         return worth
 
     def charge(self, moves: Changes) -> Floats:
-        linear = self._linear
-        excess = linear.flows_after(self.drops, moves) - np.fmax(self._ratings.intact, np.abs(self._flows))
+        factors = self._factors
+        excess = factors.flows_after(self.drops, moves) - np.fmax(self._ratings.intact, np.abs(self._flows))
         for outages in map(self._outages.changes.take, self._nearest_outages(moves).T):
-            allowed = np.fmax(self._ratings.after_outage, linear.flows_after(self.drops, outages))
-            excess = np.fmax(excess, linear.flows_after(self.drops, moves.then(outages)) - allowed)
+            allowed = np.fmax(self._ratings.after_outage, factors.flows_after(self.drops, outages))
+            excess = np.fmax(excess, factors.flows_after(self.drops, moves.then(outages)) - allowed)
         return (np.fmax(excess, 0.0) * self._overload_price).sum(axis=1)
 
     def _nearest_outages(self, moves: Changes) -> Ints:
         """Return for each row the outages whose flows share the most with its own."""
-        linear, lost = self._linear, self._outages.changes.edges[:-1, 0]
-        flows, nearness = np.abs(self.drops * linear.susceptance), np.zeros((len(moves.edges), len(lost)))
+        factors, lost = self._factors, self._outages.changes.edges[:-1, 0]
+        flows, nearness = np.abs(self.drops * factors.susceptance), np.zeros((len(moves.edges), len(lost)))
         for edges, shares in zip(moves.edges.T[:, :, None], moves.shares.T[:, :, None], strict=True):
-            left = np.abs(1 + shares * linear.susceptance[edges] * linear.mutual(edges, edges))
-            lodf = np.abs(shares * linear.susceptance[lost] * linear.mutual(edges, lost)) / np.fmax(left, 1e-6)
+            left = np.abs(1 + shares * factors.susceptance[edges] * factors.mutual(edges, edges))
+            lodf = np.abs(shares * factors.susceptance[lost] * factors.mutual(edges, lost)) / np.fmax(left, 1e-6)
             nearness += lodf * (flows[edges] + flows[lost]) * (lost != NONE)
         return np.argsort(-nearness, axis=1, kind="stable")[:, :_MOST_OUTAGES]
 
@@ -171,22 +173,24 @@ class _OfObjective(_OfPoint):
         self._price_limits(limits, prices, np.outer([np.inf, _CAUTIOUS_RELIEF], limits["rating"]))
         self._overload_price = float(np.mean(prices) if len(prices) else np.abs(self._bus_prices).mean())
         # The prices do not tell a star point from its transformer's bus, nor the two sides of a closed coupler.
-        is_known = (graph.branches.table != "trafo3w") & ~(graph.is_coupler & self._linear.closed)
+        is_known = (graph.branches.table != "trafo3w") & ~(graph.is_coupler & self._factors.closed)
         left = (-self._across() - sum(map(self._transfer_prices, self._limits))) * is_known
-        if not graph.grid.options.linear:
+        if point.has_losses():
             # Whatever the objective is, its price of losses is the one that explains the nodal prices best.
-            marginal = self._linear.transfer_prices(2 * self._resistance * self._flows) * is_known
+            marginal = self._factors.transfer_prices(2 * self._resistance * self._flows) * is_known
             self._loss_price = max(0.0, marginal.real @ left.real / (marginal.real @ marginal.real + 1e-30))
             left -= self._loss_price * marginal
         self._unexplained = left
 
     def _transfer_prices(self, limits: _PricedLimits) -> Complexes:
-        linear, (outage, edges, prices, _) = self._linear, limits
-        direction = np.exp(1j * np.angle(linear.drops_after(self.drops, outage, edges)[0] * linear.susceptance[edges]))
+        factors, (outage, edges, prices, _) = self._factors, limits
+        direction = np.exp(
+            1j * np.angle(factors.drops_after(self.drops, outage, edges)[0] * factors.susceptance[edges])
+        )
         remaining = 1 + np.equal.outer(edges, outage.edges[0]) @ outage.shares[0]
         slopes = np.zeros(len(self.drops), dtype=complex)
         np.add.at(slopes, edges, prices * direction * remaining)
-        return linear.drops_after(linear.transfer_prices(slopes), outage)[0]
+        return factors.drops_after(factors.transfer_prices(slopes), outage)[0]
 
 
 class _OfViolation(_OfPoint):
@@ -212,4 +216,4 @@ class _OfViolation(_OfPoint):
         np.add.at(slopes, graph.node_of_bus[buses], signs / _VOLTAGE_UNIT)
         held = np.append(graph.sources, grid.node(grid.live("gen")))
         direction = np.exp(1j * np.median(np.angle(graph.branches.impedance)))
-        return direction * LinearGrid(graph, self._linear.closed, held).potentials(slopes)[graph.node_of_bus]
+        return direction * LinearGrid(graph, self._factors.closed, held).potentials(slopes)[graph.node_of_bus]

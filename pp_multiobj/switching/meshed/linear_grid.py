@@ -46,8 +46,8 @@ class LinearGrid:
 
     def __init__(self, graph: Graph, closed: Flags, grounded: Ints | None = None) -> None:
         branches, island = graph.branches, graph.islands(closed)
-        is_linear = graph.grid.options.linear
-        self.susceptance = dc_susceptance(branches.circuit) if is_linear else 1 / np.abs(branches.impedance)
+        susceptance = dc_susceptance(branches.circuit)
+        self.susceptance = np.where(np.isfinite(susceptance), susceptance, 1 / np.abs(branches.impedance))
         self.closed = closed
         held = np.zeros(0, dtype=int) if grounded is None else grounded
         first = np.unique(island, return_index=True)[1]

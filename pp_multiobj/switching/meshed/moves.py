@@ -94,18 +94,18 @@ class Moves:
         if len(edges) > 1 and room > 1:
             alone = np.zeros((2, len(self.closed)))
             alone[:, edges] = np.fmin(estimates.change(self._changes(groups[0])), 0.0)
-            for rows in (self._pairs(estimates.linear, edges), *self._bundles(edges, room)):
+            for rows in (self._pairs(estimates.factors, edges), *self._bundles(edges, room)):
                 together = estimates.change(self._changes(rows)) / rows.shape[1]
                 groups.append(rows[(together < alone[:, rows].min(axis=2)).any(axis=0)])
         groups = [groups[0], *filter(len, groups[1:])]
         width = max(each.shape[1] for each in groups)
         return np.vstack([np.pad(each, ((0, 0), (0, width - each.shape[1])), constant_values=NONE) for each in groups])
 
-    def _pairs(self, linear: LinearGrid, edges: Ints) -> Ints:
+    def _pairs(self, factors: LinearGrid, edges: Ints) -> Ints:
         """Pair each edge with the two whose flows its move changes most, as on a double line."""
         is_closed = self.closed[edges]
-        own = np.abs(1 / linear.susceptance[edges] + np.where(is_closed, -1, 1) * linear.mutual(edges, edges))
-        coupling = np.abs(linear.mutual(edges[:, None], edges)) / np.sqrt(np.fmax(np.outer(own, own), 1e-60))
+        own = np.abs(1 / factors.susceptance[edges] + np.where(is_closed, -1, 1) * factors.mutual(edges, edges))
+        coupling = np.abs(factors.mutual(edges[:, None], edges)) / np.sqrt(np.fmax(np.outer(own, own), 1e-60))
         # Two edges in series have a coupling of one, and to open both cuts off what lies between them.
         coupling[(coupling > 1 - 1e-9) & np.outer(is_closed, is_closed)] = 0.0
         np.fill_diagonal(coupling, -1.0)

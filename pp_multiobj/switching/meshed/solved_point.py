@@ -92,8 +92,8 @@ class Outages:
 class SolvedPoint:
     """One operating point of an answer. Its prices are weighted as in the objective."""
 
-    def __init__(self, graph: Graph, linear: LinearGrid, answer: Answer, label: Hashable) -> None:
-        self._graph, self._linear, self._label = graph, linear, label
+    def __init__(self, graph: Graph, factors: LinearGrid, answer: Answer, label: Hashable) -> None:
+        self._graph, self._factors, self._label = graph, factors, label
         self._results: Mapping[str, Any] = answer.results[label]
         self.weight = answer.price_weights[label]
 
@@ -116,12 +116,14 @@ class SolvedPoint:
     @cached_property
     def drops(self) -> Complexes:
         """The flow of each edge over its susceptance. For an open one, what it would carry if no voltage changed."""
-        linear = self._linear
-        drops = np.where(linear.closed, self._flows(), self._flows_if_closed()) / linear.susceptance
-        return drops.real.astype(complex) if self._graph.grid.options.linear else drops
+        factors = self._factors
+        return np.where(factors.closed, self._flows(), self._flows_if_closed()) / factors.susceptance
+
+    def has_losses(self) -> bool:
+        return any(self._column(table, "pl_mw").any() for table in _LIMITED)
 
     def _flows(self) -> Complexes:
-        graph, linear, branches = self._graph, self._linear, self._graph.branches
+        graph, factors, branches = self._graph, self._factors, self._graph.branches
         into = np.zeros((2, len(branches)), dtype=complex)
         for table, winding, start, end in _FLOWS:
             if (own := (branches.table == table) & (branches.winding == winding) & ~graph.is_coupler).any():
@@ -132,14 +134,14 @@ class SolvedPoint:
         surplus, is_live = np.zeros(graph.size, dtype=complex), graph.node_of_bus >= 0
         np.subtract.at(surplus, graph.node_of_bus[is_live], self._power("bus")[is_live])
         np.subtract.at(surplus, np.array([branches.from_node, branches.to_node]), into)
-        return np.where(graph.is_coupler, linear.susceptance * linear.drops(surplus), (into[0] - into[1]) / 2)
+        return np.where(graph.is_coupler, factors.susceptance * factors.drops(surplus), (into[0] - into[1]) / 2)
 
     def _flows_if_closed(self) -> Complexes:
         branches, circuit = self._graph.branches, self._graph.branches.circuit
         va, vm = np.deg2rad(self._column("bus", "va_degree")), self._column("bus", "vm_pu")
         angle = va[branches.from_bus] - va[branches.to_bus] - circuit.shift
-        if self._graph.grid.options.linear:
-            return angle * self._linear.susceptance
+        if not self._column("bus", "q_mvar").any():
+            return (angle * self._factors.susceptance).astype(complex)
         drop = vm[branches.from_bus] / circuit.ratio_from - vm[branches.to_bus] + 1j * np.angle(np.exp(1j * angle))
         # The impedance of a coupler is only nominal, and what closes its loop is mostly reactance.
         return np.conj(drop / np.where(self._graph.is_coupler, 1j * np.abs(branches.impedance), branches.impedance))
