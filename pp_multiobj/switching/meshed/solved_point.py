@@ -117,7 +117,8 @@ class SolvedPoint:
     def drops(self) -> Complexes:
         """The flow of each edge over its susceptance. For an open one, what it would carry if no voltage changed."""
         factors = self._factors
-        return np.where(factors.closed, self._flows(), self._flows_if_closed()) / factors.susceptance
+        flows = np.where(factors.closed, self._flows(), self._flows_if_closed())
+        return np.asarray(flows / factors.susceptance, dtype=complex)
 
     def has_losses(self) -> bool:
         return any(self._column(table, "pl_mw").any() for table in _LIMITED)
