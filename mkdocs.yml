@@ -46,6 +46,7 @@ nav:
       - Sizes: sizes.md
       - Switching: switching.md
       - Open points and resupply: feeders.md
+      - Transmission switching: transmission_switching.md
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md

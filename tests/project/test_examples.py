@@ -50,6 +50,13 @@ def test_the_battery_goes_beside_the_solar_park(run):
     assert_replays(example.schedule.net_at(6))
 
 
+def test_a_split_busbar_saves_more_than_an_open_line(run):
+    example = run("transmission_switching")
+    assert example.opened.cost == approx(213480.970, abs=2e-3)  # proven by a MILP
+    assert example.split.cost < example.opened.cost and "switch" in example.split.switching.table.tolist()
+    assert_replays(example.net)
+
+
 def test_the_depot_spreads_its_charging_over_the_night(run):
     example = run("depot")
     # Twenty buses drive 14 hours at 18 kW, and have 10 hours to charge that beside the workshop's 50 kW.

@@ -49,6 +49,7 @@ MAY_IMPORT = {
     "switching": f"{ONE_RUN} security switching* progress",
     "switching/proof": f"{ONE_RUN} switching",
     "switching/feeders": f"{ONE_RUN} switching",
+    "switching/meshed": f"{ONE_RUN} security switching",
     "keywords": f"{ONE_RUN} security sizing switching",
     "multiperiod": f"{ONE_RUN} keywords security sizing/factors plot progress",
     "stability": f"{ONE_RUN} keywords",
