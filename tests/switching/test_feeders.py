@@ -189,3 +189,13 @@ def test_a_real_grid_loses_less_and_stays_radial():
     assert losses_of(moved) == pytest.approx(report.objective["losses"], rel=1e-6)
     assert losses_of(moved) < 0.94 * losses_of(net)
     assert moved.res_bus.vm_pu.notna().all()
+
+
+def test_a_net_without_a_power_flow_starts_from_its_nominal_loads():
+    net = baran_wu()
+    net.load["scaling"], net.ext_grid[["max_p_mw", "max_q_mvar"]] = 4.0, 100.0
+    net.bus.loc[1:, "min_vm_pu"] = 0.6
+    with pytest.raises(pp.LoadflowNotConverged):
+        losses_of(net)
+    report = mo.runopp(net, objective=mo.Losses())
+    assert losses_of(after_moves(net, moves_of(report))) == pytest.approx(report.objective["losses"], rel=1e-6)

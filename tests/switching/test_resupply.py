@@ -72,7 +72,7 @@ def test_the_resupply_of_a_real_feeder_replays_within_limits():
     moved = after_moves(net, moves_of(report))
     pp.runpp(moved, numba=False)
     assert is_radial(moved)
-    assert report.unserved_mw == pytest.approx(unserved_mw(moved))
-    assert report.unserved_mw < unserved_mw(net) / 3
+    assert report.unserved_mw == unserved_mw(moved) == 0.0
+    assert unserved_mw(net) > 8.0
     assert max(moved.res_line.loading_percent.max(), moved.res_trafo.loading_percent.max()) <= 100.0
-    assert moved.res_bus.vm_pu.dropna().between(0.95, 1.05).all()
+    assert moved.res_bus.vm_pu.between(0.95, 1.05).all()

@@ -14,7 +14,7 @@ _MOST_STEPS = 3000
 _STEPS_OF_CHECK = 4
 """What it costs to estimate the violations of all exchanges, in steps that only estimate their objective."""
 _KEPT = 40
-_BEAM_CELLS, _NARROWEST, _WIDEST = 600_000, 12, 48
+_BEAM_CELLS, _NARROWEST, _WIDEST = 2_500_000, 16, 64
 _DEEPEST = 24
 _PATIENCE = 5
 """How many more moves the beam tries after the last that has helped."""
