@@ -18,6 +18,7 @@ from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.contingency_list import read_contingencies
 from pp_multiobj.security.emergency import read_emergency
 from pp_multiobj.security.results import add_contingencies, by_contingency
+from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.security import Security
 from pp_multiobj.security.state import Intact
 from pp_multiobj.study.coupling import Answer, Coupling, Model
@@ -49,11 +50,23 @@ class Contingencies(Coupling):
         settings, shares = model.settings, self._distributed_slack
         if shares is None and settings.form == "ac":
             shares = (model.grid.tables.net.get("user_pf_options") or {}).get("distributed_slack")
+        self._screens = {
+            label: Screen(
+                Intact.of(group.point, read_emergency(grid, bool(shares))), read_contingencies(grid, self._given)
+            )
+            for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True)
+        }
         self._securities: dict[Hashable, Security] = {}
-        for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True):
+        self.start_afresh(model)
+
+    def start_afresh(self, model: Model) -> None:
+        """Secure the points as if nothing had been solved, because the states of their switches may have changed."""
+        settings, outdated = model.settings, [each.problem.lazy[0] for each in self._securities.values()]
+        model.secondary.lazy = [each for each in model.secondary.lazy if each not in outdated]
+        for label, screen in self._screens.items():
+            screen.forget_factors()
             self._securities[label] = security = Security(
-                Intact.of(group.point, read_emergency(grid, bool(shares))),
-                read_contingencies(grid, self._given),
+                screen,
                 replace(model.solver, cache=None),
                 soft=settings.soft_limits,
                 executor=settings.executor,

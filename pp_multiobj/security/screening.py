@@ -79,6 +79,10 @@ class Screen:
         grid = self.intact.point.grid
         return GridPlaces(grid, [grid.tables[table] for table in (*RATED, "bus")])
 
+    def forget_factors(self) -> None:
+        """For when the parameters of the network have changed."""
+        self._factors = None
+
     def factors(self, values: Values) -> DistributionFactors | None:
         """Return the distribution factors, if the equations are linear."""
         if self._factors is None and self._is_linear and (base := self.linearise(values)):

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,6 @@ from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.security.contingency import Contingency
 from pp_multiobj.security.corrective import correct, size_of_moves
 from pp_multiobj.security.findings import Findings
 from pp_multiobj.security.limit_rows import Broken
@@ -23,7 +22,7 @@ from pp_multiobj.security.linear.cut_outages import CutOutages
 from pp_multiobj.security.linear.outages import LinearOutages
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.secured_state import ACCURACY, SecuredState
-from pp_multiobj.security.state import ContingencyState, Intact
+from pp_multiobj.security.state import ContingencyState
 
 logger = logging.getLogger(__name__)
 
@@ -46,8 +45,7 @@ class Security:
 
     def __init__(
         self,
-        intact: Intact,
-        cases: Sequence[Contingency],
+        screen: Screen,
         solver: Solver,
         *,
         soft: bool,
@@ -55,9 +53,9 @@ class Security:
         progress: bool,
         given_up: Collection[str] = (),
     ) -> None:
-        self.intact, self.cases, self._screen = intact, cases, Screen(intact, cases)
+        self.intact, self.cases, self._screen = screen.intact, screen.cases, screen
         self._solver, self._soft, self._executor, self._progress = solver, soft, executor, progress
-        self._all = np.flatnonzero([each.is_enforced and each.label not in given_up for each in cases])
+        self._all = np.flatnonzero([each.is_enforced and each.label not in given_up for each in self.cases])
         self.problem = Problem()
         self.problem.add_lazy("limits after contingencies", self._review, _MOST_ROUNDS)
         self.secured: dict[int, SecuredState] = {}

@@ -23,6 +23,7 @@ from pp_multiobj.study.study import Study
 from pp_multiobj.switching.criteria import Criteria, Score
 from pp_multiobj.switching.fixed import FixedTopology
 from pp_multiobj.switching.graph import Graph, Topology
+from pp_multiobj.switching.shared_outages import SharedOutages
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,15 @@ class Question:
     """Without the switching itself, and without the constraints that the topology alone decides."""
     criteria: Criteria
     shares_model: bool
-    """False if the model has parts that are made for one topology, such as the outages of an N-1 study."""
+    """Whether a trial is only a solve. With contingencies it takes rounds, and with some terms a model of its own."""
     cut_off: dict[str, frozenset[int]] | None = None
     """If no outage may cut off more than it does in the net as given: the buses that each does."""
+
+    @property
+    def may_free_decisions(self) -> bool:
+        """In a radial grid, each topology has its own buses that an outage cuts off."""
+        has_own_terms = any(term.is_for_one_topology for term in self.criteria.terms)
+        return self.shares_model or not (has_own_terms or self.cut_off is None)
 
     def study(self, topology: Topology, is_free: Flags | None = None) -> Study:
         """Build the model in a topology. The free decisions are parameters of it."""
@@ -81,13 +88,16 @@ class Trials:
         """Return the solved levels, or else how the solve has ended. Only a thorough solve persists."""
         raise_if_out_of_time()
         graph = self._graph
-        is_supplied = graph.supplied(graph.closed_edges(topology)) & self._question.shares_model
+        is_supplied = graph.supplied(graph.closed_edges(topology)) & self._question.may_free_decisions
         is_free = (is_supplied[graph.branches.from_node] & is_supplied[graph.branches.to_node])[graph.edge]
         try:
             if (key := (is_free * 2 + (topology | is_free)).tobytes()) != self._key or self._model is None:
                 self._key, self._model = key, None
                 self._model = _SharedModel(self._question, topology, is_free)
-            return self._model.score(topology, is_thorough)
+            model = self._model
+            if not model.stands_for(topology):
+                model = _SharedModel(self._question, topology, np.zeros_like(is_free))
+            return model.score(topology, is_thorough)
         except InvalidNet:  # such as two voltage set points on one node
             return Status.INFEASIBLE
         except OPFNotConverged:
@@ -105,21 +115,30 @@ class _SharedModel:
         study.prepare(ranking.terms)
         self._fixed = cast(FixedTopology, of_kind(study.model.couplings, FixedTopology))
         self._levels, self._solver = ranking.levels(study.model), study.solver
-        self._problem = study.problem.including(study.model.secondary)
+        self._model, self._outages = study.model, of_kind(study.model.couplings, Contingencies)
+        self._shared_outages: SharedOutages | None = None
+        if self._outages and is_free.any():
+            built = self._graph.closed_edges(topology | is_free)
+            self._shared_outages = SharedOutages(self._graph, built, self._outages.cases, study.grid.tables)
         self._program: Program | None = None
+
+    def stands_for(self, topology: Topology) -> bool:
+        return self._shared_outages is None or self._shared_outages.hold_for(self._graph.closed_edges(topology))
 
     def score(self, topology: Topology, is_thorough: bool) -> Score | Status:
         if not self._is_allowed:
             return Status.INFEASIBLE
         self._fixed.set(topology, _without_loops_of_couplers(self._graph, self._graph.states(topology))[:, self._edges])
+        if self._outages:  # whose rows were generated for the last topology
+            self._outages.start_afresh(self._model)
+            self._program = None
+        problem = self._model.problem.including(self._model.secondary)
         hints = {} if is_thorough else {"brief": True, "on_trial": True}
         if len(self._levels) > 1:
-            solutions = solve_levels(self._problem, None, self._levels, self._solver.with_hints(**hints))
+            solutions = solve_levels(problem, None, self._levels, self._solver.with_hints(**hints))
         else:
             quantity = self._levels[0].quantity
-            self._program = self._program or Program(
-                self._problem.including(*quantity.support), quantity.expr, self._solver
-            )
+            self._program = self._program or Program(problem.including(*quantity.support), quantity.expr, self._solver)
             solutions = [minimise(self._program.with_hints(**hints), quantity.scale, finest=quantity.finest)]
         return Score.of(self._levels, solutions) if solutions[-1].solved else solutions[-1].status
 

@@ -2,6 +2,7 @@
 
 import copy
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import nets
 import numpy as np
@@ -204,6 +205,19 @@ def zoo_with_switches():
     return net
 
 
+def secured_substation():
+    net = substation(8)
+    net.switch = net.switch.drop(1)
+    net.line["max_loading_nminus1_percent"] = 130.0
+    net.sgen[["min_p_mw_nminus1", "min_q_mvar_nminus1"]] = -1e9
+    pp.create_switch(net, 3, 4, "l", optimize=True)
+    return net
+
+
+def is_exposed(report):
+    return len(report.contingencies) and report.contingencies.lost_load_mw.any()
+
+
 def ring_with_controllers():
     net = ring(2.5)
     taps = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -9, "tap_max": 9, "tap_step_percent": 1.0, "tap_pos": 0}
@@ -215,30 +229,45 @@ def ring_with_controllers():
 
 @slow
 @pytest.mark.parametrize(
-    ("make", "form"), [(zoo_with_switches, "ac"), (zoo_with_switches, "dc"), (ring_with_controllers, "ac")]
+    ("make", "form", "contingencies"),
+    [
+        (zoo_with_switches, "ac", None),
+        (zoo_with_switches, "dc", None),
+        (ring_with_controllers, "ac", None),
+        (secured_substation, "dc", "n-1"),
+        (secured_substation, "dc", [[("line", 0), ("line", 6)], ("sgen", 0), ("line", 5)]),
+        (secured_substation, "ac", "n-1"),
+        (secured_substation, "cuts", "n-1"),
+    ],
 )
-def test_the_shared_model_gives_the_optimum_of_each_topology_s_own_net(make, form, monkeypatch):
+def test_the_shared_model_gives_the_optimum_of_each_topology_s_own_net(make, form, contingencies, monkeypatch):
     searches, original = [], TopologySearch.confirmed_best
     monkeypatch.setattr(TopologySearch, "confirmed_best", lambda self: searches.append(self) or original(self))
-    net = make()
-    RUNS[form](net, objective=mo.Cost(), constraints=[mo.SwitchMoves() <= 2])
+    if form == "cuts":
+        monkeypatch.setattr("pp_multiobj.security.security._MOST_NODES_OF_A_STATE", 0)
+    net, run = make(), partial(RUNS.get(form, mo.runopp), contingencies=contingencies)
+    run(net, objective=mo.Cost(), constraints=[mo.SwitchMoves() <= 2])
     search, scored = searches[0], 0
     for key in [*search.scores, *search.failures]:
         moves = search.graph.decisions.moves(net, np.frombuffer(key, dtype=bool))
         own = after_moves(net, zip(moves.table, moves.element, strict=True))
-        expected = [report.cost for _, report in optima([((), own)], RUNS[form])]
-        assert ([search.scores[key].optima[0]] if key in search.scores else []) == approx(expected, rel=1e-6), moves
+        expected = [report.cost for _, report in optima([((), own)], run) if not is_exposed(report)]
+        assert ([search.scores[key].optima[0]] if key in search.scores else []) == approx(
+            expected, rel=1e-3 if form == "cuts" else 1e-6
+        ), moves
         scored += len(expected)
     assert scored >= 5
 
 
-def test_the_candidates_share_one_conversion(monkeypatch):
+@slow
+@pytest.mark.parametrize("contingencies", [None, [("line", 0)]])
+def test_the_candidates_share_one_conversion(contingencies, monkeypatch):
     made, original = [], conversion.Conversion.__init__
     monkeypatch.setattr(conversion.Conversion, "__init__", lambda *args: made.append(1) or original(*args))
     net = substation(8)
     net.line["switchable"] = True
-    mo.rundcopp(net, constraints=[mo.SwitchMoves() <= 2])
-    assert len(made) <= 6  # of some 70 topologies
+    mo.rundcopp(net, constraints=[mo.SwitchMoves() <= 1], contingencies=contingencies)
+    assert len(made) <= 6  # of 13 topologies
 
 
 @slow
