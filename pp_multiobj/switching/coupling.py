@@ -9,16 +9,18 @@ from pandapower.auxiliary import pandapowerNet
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.data.warning_log import WarningLog
-from pp_multiobj.errors import Infeasible
+from pp_multiobj.errors import Infeasible, InvalidNet
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.optim.deadline import OutOfTime, deadline, ending_at, past_deadline, until_deadline
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.oversteps import demand_by_bus
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.coupling import Answer, Coupling, Model, of_kind
+from pp_multiobj.study.study import Study
 from pp_multiobj.switching.criteria import Criteria
 from pp_multiobj.switching.enumeration import search_completely
 from pp_multiobj.switching.feeders.strategy import search_feeders
+from pp_multiobj.switching.fixed import FixedTopology
 from pp_multiobj.switching.graph import Graph
 from pp_multiobj.switching.meshed import search_meshed
 from pp_multiobj.switching.proof.prove import prove
@@ -61,7 +63,9 @@ class Switching(Coupling):
 
     def take_over(self, model: Model, objective: Expression | Lexicographic | None, started: float) -> Answer:
         with progress_bar("Switching", " topologies", model.settings.progress) as bar:
-            search = TopologySearch(self._question(model, objective), model.settings.executor, started, bar.update)
+            question = self._question(model, objective)
+            _check_all_closed(question, model.grid.options.log)
+            search = TopologySearch(question, model.settings.executor, started, bar.update)
             if self._earlier:
                 search.resume(self._earlier.pop())
             if self._earlier is not None:
@@ -80,7 +84,9 @@ class Switching(Coupling):
     def _search(self, search: TopologySearch) -> float:
         """Return the gap that is proven, or NaN."""
         before, gap = perf_counter(), np.nan
-        search.answer_at(search.graph.decisions.given)
+        search.answer_at(given := search.graph.decisions.given)
+        if isinstance(error := search.failures.get(given.tobytes()), InvalidNet):
+            raise error
         with ending_at(deadline().end - _RESERVE * (perf_counter() - before)) as own, until_deadline():
             if search_completely(search):
                 gap = np.nan if search.has_doubts or own.stopped_early else 0.0
@@ -120,6 +126,20 @@ class Switching(Coupling):
         return Question(
             net, inner, criteria, shares_model, buses_cut_off(model) if is_secured and not criteria.is_radial else None
         )
+
+
+def _check_all_closed(question: Question, log: WarningLog) -> None:
+    """Raise `InvalidNet` for the faults of dead parts and open branches, which would silently rule out moves."""
+    decisions = question.criteria.graph.decisions
+    if decisions.given.all():
+        return
+    closed = np.ones(len(decisions), dtype=bool)
+    fixed = FixedTopology(question.criteria, closed, None)
+    settings = replace(question.settings, couplings=(fixed, *question.settings.couplings), log=log)
+    study = Study(decisions.net_at(question.net, closed, closed), settings, {})
+    ranking = study.ranking(question.criteria.solved_ranking)
+    study.prepare(ranking.terms)
+    ranking.levels(study.model)
 
 
 def _demand_by_node(graph: Graph, grid: Grid) -> Floats:
