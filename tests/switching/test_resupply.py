@@ -9,6 +9,7 @@ from sweeps import every_state, swept
 from topologies import after_moves, is_radial, moves_of
 
 import pp_multiobj as mo
+from pp_multiobj.switching.feeders import loading
 
 pytestmark = pytest.mark.slow
 
@@ -58,16 +59,21 @@ def test_a_generator_that_the_opf_may_start_makes_room():
     assert (report.unserved_mw, moves_of(report)) == (0.0, [("line", 36)])
 
 
-def test_the_resupply_of_a_real_feeder_replays_within_limits():
+def oberrhein():
     net = pn.mv_oberrhein()
     net.switch["optimize"] = True
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     net.bus[["min_vm_pu", "max_vm_pu"]] = 0.95, 1.05
+    return net
+
+
+def unserved_mw(net):
+    return (net.load.p_mw * net.load.scaling)[net.load.bus.isin(top.unsupplied_buses(net))].sum()
+
+
+def test_the_resupply_of_a_real_feeder_replays_within_limits():
+    net = oberrhein()
     net.line.loc[165, "in_service"] = False
-
-    def unserved_mw(each):
-        return (each.load.p_mw * each.load.scaling)[each.load.bus.isin(top.unsupplied_buses(each))].sum()
-
     report = mo.runopp(net, objective=mo.UnservedLoad())
     moved = after_moves(net, moves_of(report))
     pp.runpp(moved, numba=False)
@@ -76,3 +82,43 @@ def test_the_resupply_of_a_real_feeder_replays_within_limits():
     assert unserved_mw(net) > 8.0
     assert max(moved.res_line.loading_percent.max(), moved.res_trafo.loading_percent.max()) <= 100.0
     assert moved.res_bus.vm_pu.between(0.95, 1.05).all()
+
+
+def test_a_substation_on_a_low_tap_takes_what_it_can_of_the_other_s_load():
+    net = oberrhein()
+    net.trafo.loc[114, "in_service"] = False
+    by_hand = after_moves(net, [("switch", 48), ("switch", 105)])
+    pp.runpp(by_hand, numba=False)
+    assert by_hand.res_trafo.loading_percent.max() < 100.0
+    report = mo.runopp(net, objective=mo.UnservedLoad(), constraints=[mo.SwitchMoves() <= 2])
+    assert report.unserved_mw <= unserved_mw(by_hand) < unserved_mw(net)
+
+
+def test_the_search_backs_off_where_its_estimates_are_too_bold(monkeypatch):
+    net, exact = faulted_feeder(16), loading._inverse_limits
+    net.line.loc[net.line.in_service, "switchable"] = True
+    least = mo.runopp(net, objective=mo.UnservedLoad()).unserved_mw
+    monkeypatch.setattr(loading, "_inverse_limits", lambda *given: exact(*given) / 1.1)
+    assert mo.runopp(net, objective=mo.UnservedLoad()).unserved_mw == pytest.approx(least)
+
+
+def with_a_fault():
+    net = pn.case33bw()
+    net.line["switchable"] = ~net.line.in_service
+    net.line.loc[12, "in_service"] = False
+    return net
+
+
+def test_a_fault_in_the_tables_of_a_dead_part_is_raised():
+    net = with_a_fault()
+    pp.create_sgen(net, 15, 0.1, controllable=True)
+    with pytest.raises(mo.InvalidNet, match="sgen 0, controllable"):
+        mo.runopp(net, objective=mo.UnservedLoad())
+
+
+def test_a_fault_that_a_term_finds_is_not_blamed_on_the_limits():
+    net = pn.case33bw()
+    net.line.loc[[5, 6], "switchable"] = True
+    with pytest.raises(mo.InvalidNet, match="up_eur_per_mw") as raised:
+        mo.runopp(net, objective=mo.Redispatch())
+    assert not hasattr(raised.value, "__notes__")

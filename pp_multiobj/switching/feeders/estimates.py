@@ -28,6 +28,22 @@ class Estimate:
         """Return the estimate from the tree's own power flow."""
         return replace(self, current=self.loading.currents(self.tree, self.current))
 
+    def with_margin(self, margin: float) -> "Estimate":
+        """Return the estimate under limits that are tighter by a share, as far as this tree still keeps them."""
+        loading, tree, spare = self.loading, self.tree, 1e-6
+        used = np.zeros_like(loading.per_current)
+        used[tree.edge] = _used(loading, tree.edge, self.flow) * tree.is_live[:, None]
+        factor = np.clip(1 / (used + spare), 1.0, 1.0 + margin)
+        vm = np.where(tree.is_live[:, None], np.abs(self.voltage), np.nan)[tree.place_of]
+        tighter = replace(
+            loading,
+            per_current=loading.per_current * factor,
+            per_active=loading.per_active * factor,
+            min_vm=loading.min_vm + np.fmin(vm - spare - loading.min_vm, margin * _VM_UNIT).clip(0),
+            max_vm=loading.max_vm - np.fmin(loading.max_vm - spare - vm, margin * _VM_UNIT).clip(0),
+        )
+        return replace(self, loading=tighter)
+
     @cached_property
     def flow(self) -> Complexes:
         return self.tree.below(self.current[self.tree.node])
@@ -62,9 +78,12 @@ class Estimate:
         return float(excess.sum(axis=1) @ self.tree.is_live)
 
 
+def _used(loading: Loading, edges: Ints, flow: Complexes) -> Floats:
+    return np.maximum(np.abs(flow) * loading.per_current[edges], flow.real * loading.per_active[edges])
+
+
 def _overload(loading: Loading, edges: Ints, flow: Complexes) -> Floats:
-    used = np.maximum(np.abs(flow) * loading.per_current[edges], flow.real * loading.per_active[edges])
-    return np.maximum(used - 1, 0.0)
+    return np.maximum(_used(loading, edges, flow) - 1, 0.0)
 
 
 def _off_band(loading: Loading, tree: Tree, voltage: Complexes) -> Floats:

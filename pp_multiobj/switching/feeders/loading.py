@@ -187,6 +187,8 @@ def _inverse_limits(graph: Graph, tables: Tables) -> Floats:
                 limits[0, edges] = rated_mva(rows, side, kv, True) * rows["max_loading_percent"] / 100
             if table != "trafo3w":
                 limits[:, edges] = np.fmin(limits[0, edges], rows["max_s_mva"]), rows["max_p_mw"]
+    trafos = np.flatnonzero((branches.table == "trafo") & _has_voltages(graph))
+    limits[0, trafos] *= np.minimum(branches.circuit.ratio_from[trafos], 1.0)  # a tap raises the primary current
     slacks, most = tables.in_service("ext_grid"), np.zeros(graph.size + 1)
     np.add.at(most, graph.node_of_bus[slacks["bus"]], slacks["max_p_mw"])
     limits[1, len(branches) : CUT] = most[graph.sources]

@@ -20,6 +20,8 @@ _BATCH = {True: 4, False: 2}
 """How many trees of one kind are solved at a time, by whether they share a model."""
 _DOUBT = 6
 """How many more batches are solved where the estimates have proved poor."""
+_MARGINS = (0.01, 0.03, 0.1)
+"""How much tighter the estimates take the limits, one after the other, while their best trees all break them."""
 
 
 def search_feeders(search: TopologySearch) -> None:
@@ -58,10 +60,28 @@ class _Rounds:
             at = Estimate(loading, self._merits, tree, loading.currents(tree))
             failures = len(search.failures)
             if number < _WIDE_ROUNDS:
-                self._solve_best(self._walk(at, number), at, anchor)
+                self._solve_walks(at, anchor, number)
             # The estimates see neither all objectives nor all limits.
             is_doubtful = len(loadings) > 1 or len(search.failures) > failures or number >= _WIDE_ROUNDS
             self._solve_neighbours(at, self._batch * (_DOUBT if is_doubtful and self._merits.solves else 1))
+
+    def _solve_walks(self, at: Estimate, anchor: Topology, number: int) -> None:
+        found = self._walk(at, number)
+        self._solve_best(found, at, anchor)
+        for margin in _MARGINS:
+            leaders = self._safe(found)[: self._batch]
+            if not leaders or any(map(self._keeps_limits, leaders)):
+                return
+            found = self._walk(at.with_margin(margin), number)
+            self._solve(self._safe(found)[: self._batch])
+
+    @staticmethod
+    def _safe(found: list[Estimate]) -> list[Estimate]:
+        return sorted((each for each in found if not (each.rank[0] or each.violation)), key=lambda each: each.rank)
+
+    def _keeps_limits(self, estimate: Estimate) -> bool:
+        """A tree that was passed over for a better one counts as keeping them."""
+        return self.topology_of(estimate.tree).tobytes() not in self._search.failures
 
     def _walk(self, at: Estimate, number: int) -> list[Estimate]:
         criteria, found = self._search.criteria, [at]
@@ -79,7 +99,7 @@ class _Rounds:
 
     def _solve_best(self, found: list[Estimate], at: Estimate, anchor: Topology) -> None:
         search, found = self._search, sorted((each for each in found if not each.rank[0]), key=lambda each: each.rank)
-        safe = [each for each in found if not each.violation]
+        safe = self._safe(found)
         if safe:
             ranks, score = np.array([each.rank for each in safe]), search.scores.get(anchor.tobytes())
             offsets = np.zeros(len(at.rank)) if score is None else score.optima - at.rank[1 : 1 + len(score.optima)]
