@@ -33,6 +33,8 @@ from pp_multiobj.terms.priorities import Lexicographic
 GAP = 1e-3
 _RESERVE = 1.5
 """The time that the search leaves for its answer, as a multiple of what the net as given has taken."""
+_FEW_LOOPS = 0.05
+"""Per node."""
 
 
 class Switching(Coupling):
@@ -91,7 +93,10 @@ class Switching(Coupling):
             if search_completely(search):
                 gap = np.nan if search.has_doubts or own.stopped_early else 0.0
             else:
-                (search_feeders if search.criteria.is_radial else search_meshed)(search)
+                if search.criteria.is_radial or _resupplies_feeders(search.criteria):
+                    search_feeders(search)
+                if not search.criteria.is_radial:
+                    search_meshed(search)
                 gap = prove(search, self._gap)
         deadline().stopped_early |= own.stopped_early
         return gap
@@ -140,6 +145,14 @@ def _check_all_closed(question: Question, log: WarningLog) -> None:
     ranking = study.ranking(question.criteria.solved_ranking)
     study.prepare(ranking.terms)
     ranking.levels(study.model)
+
+
+def _resupplies_feeders(criteria: Criteria) -> bool:
+    """Tell whether load may be cut off in a grid with few loops. Only the search of trees finds where to divide it."""
+    graph = criteria.graph
+    closed = graph.closed_edges(graph.decisions.given)
+    loops = np.count_nonzero(closed) - graph.size + len(np.unique(graph.islands(closed)))
+    return criteria.may_cut_off and loops <= _FEW_LOOPS * graph.size
 
 
 def _demand_by_node(graph: Graph, grid: Grid) -> Floats:

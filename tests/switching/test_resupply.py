@@ -9,6 +9,7 @@ from sweeps import every_state, swept
 from topologies import after_moves, is_radial, moves_of
 
 import pp_multiobj as mo
+from pp_multiobj.switching import coupling
 from pp_multiobj.switching.feeders import loading
 
 pytestmark = pytest.mark.slow
@@ -84,13 +85,15 @@ def test_the_resupply_of_a_real_feeder_replays_within_limits():
     assert moved.res_bus.vm_pu.between(0.95, 1.05).all()
 
 
-def test_a_substation_on_a_low_tap_takes_what_it_can_of_the_other_s_load():
+@pytest.mark.parametrize("radial", [None, False])
+def test_a_substation_on_a_low_tap_takes_what_it_can_of_the_other_s_load(radial, monkeypatch):
+    monkeypatch.setattr(coupling, "search_meshed", lambda search: None)  # it takes long, and can only improve
     net = oberrhein()
     net.trafo.loc[114, "in_service"] = False
     by_hand = after_moves(net, [("switch", 48), ("switch", 105)])
     pp.runpp(by_hand, numba=False)
     assert by_hand.res_trafo.loading_percent.max() < 100.0
-    report = mo.runopp(net, objective=mo.UnservedLoad(), constraints=[mo.SwitchMoves() <= 2])
+    report = mo.runopp(net, objective=mo.UnservedLoad(), constraints=[mo.SwitchMoves() <= 2], radial=radial)
     assert report.unserved_mw <= unserved_mw(by_hand) < unserved_mw(net)
 
 
