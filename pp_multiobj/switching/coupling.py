@@ -152,7 +152,7 @@ def _resupplies_feeders(criteria: Criteria) -> bool:
     graph = criteria.graph
     closed = graph.closed_edges(graph.decisions.given)
     loops = np.count_nonzero(closed) - graph.size + len(np.unique(graph.islands(closed)))
-    return criteria.may_cut_off and loops <= _FEW_LOOPS * graph.size
+    return criteria.may_cut_off and int(loops) <= _FEW_LOOPS * graph.size
 
 
 def _demand_by_node(graph: Graph, grid: Grid) -> Floats:
