@@ -127,9 +127,13 @@ class Switching(Coupling):
             progress=False,
         )
         is_secured = of_kind(model.couplings, Contingencies) is not None
-        shares_model = not (is_secured or any(term.is_for_one_topology for term in criteria.terms))
+        has_quick_trials = not (is_secured or any(term.is_for_one_topology for term in criteria.terms))
         return Question(
-            net, inner, criteria, shares_model, buses_cut_off(model) if is_secured and not criteria.is_radial else None
+            net,
+            inner,
+            criteria,
+            has_quick_trials,
+            buses_cut_off(model) if is_secured and not criteria.is_radial else None,
         )
 
 

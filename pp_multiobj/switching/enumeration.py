@@ -9,7 +9,7 @@ from pp_multiobj.switching.search import TopologySearch
 _MOST_LISTED = 5000
 _FEWEST_SOLVED = 16
 _NODES_SOLVED = {True: 60_000, False: 6000}
-"""How many nodes all solved topologies may have together, by whether they share a model."""
+"""How many nodes all solved topologies may have together, by whether trials are quick."""
 _OVERHEAD_NODES = 20
 
 
@@ -25,7 +25,7 @@ def search_completely(search: TopologySearch) -> bool:
         topology[list(moved)] ^= True
         allowed += [topology] if criteria.allows(topology) else []
     nodes = search.graph.size * len(criteria.hours) + _OVERHEAD_NODES
-    if len(allowed) > max(_FEWEST_SOLVED, _NODES_SOLVED[search.question.shares_model] // nodes):
+    if len(allowed) > max(_FEWEST_SOLVED, _NODES_SOLVED[search.question.has_quick_trials] // nodes):
         return False
     for _, alike in groupby(sorted(allowed, key=criteria.leading), key=criteria.leading):
         search.try_out(alike, is_thorough=True)

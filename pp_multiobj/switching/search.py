@@ -70,7 +70,7 @@ class TopologySearch:
         return (best := self.best) is not None and (before is None or bool((best != before).any()))
 
     def _scores_of(self, topologies: list[Topology], is_thorough: bool) -> Generator[Score | Status, None, None]:
-        size = max(_FEWEST_IN_TASK, len(topologies) // _MOST_TASKS) if self.question.shares_model else 1
+        size = max(_FEWEST_IN_TASK, len(topologies) // _MOST_TASKS) if self.question.has_quick_trials else 1
         if self._executor is None or len(topologies) <= size:
             yield from (self._trials.score(each, is_thorough) for each in topologies)
             return

@@ -34,7 +34,7 @@ class Question:
     settings: Settings
     """Without the switching itself, and without the constraints that the topology alone decides."""
     criteria: Criteria
-    shares_model: bool
+    has_quick_trials: bool
     """Whether a trial is only a solve. With contingencies it takes rounds, and with some terms a model of its own."""
     cut_off: dict[str, frozenset[int]] | None = None
     """If no outage may cut off more than it does in the net as given: the buses that each does."""
@@ -43,7 +43,7 @@ class Question:
     def may_free_decisions(self) -> bool:
         """In a radial grid, each topology has its own buses that an outage cuts off."""
         has_own_terms = any(term.is_for_one_topology for term in self.criteria.terms)
-        return self.shares_model or not (has_own_terms or self.cut_off is None)
+        return self.has_quick_trials or not (has_own_terms or self.cut_off is None)
 
     def study(self, topology: Topology, is_free: Flags | None = None) -> Study:
         """Build the model in a topology. The free decisions are parameters of it."""

@@ -1,9 +1,12 @@
-"""Brute force over the topologies of a net, with pandapower's own graph tools."""
+"""Brute force over the topologies of a net, with pandapower's own graph tools, and a net to try it on."""
 
 import copy
 from itertools import combinations
 
+import nets
 import networkx as nx
+import numpy as np
+import pandapower as pp
 import pandapower.topology as top
 from pandapower.auxiliary import OPFNotConverged
 
@@ -14,6 +17,22 @@ DECISIONS = {
     "line": ("switchable", "in_service"),
     "trafo": ("switchable", "in_service"),
 }
+
+
+def mesh(seed):
+    """Ten lines of random strength. Buses 1 and 5 are two busbars with a coupler."""
+    random, net = np.random.default_rng(seed), nets.empty(6, 110.0, band=(0.95, 1.05))
+    nets.grid(net, 0, 10.0, vm_pu=1.03)
+    for bus, price in ((3, 40.0), (4, 70.0)):
+        nets.unit(net, "sgen", bus, 200.0, price, q=60.0)
+    for bus in (1, 2, 3, 4, 5):
+        pp.create_load(net, bus, random.uniform(10, 40), random.uniform(0, 10))
+    for ends in ((0, 1), (0, 5), (0, 2), (1, 2), (5, 3), (2, 3), (3, 4), (5, 4), (1, 4), (2, 4)):
+        x = random.uniform(4, 20)
+        nets.line(net, *ends, r=x / 5, x=x, c=300.0, max_i_ka=random.uniform(0.1, 0.6))
+    pp.create_switch(net, 1, 5, "b", optimize=True)
+    net.line["switchable"] = True
+    return net
 
 
 def decisions_of(net):

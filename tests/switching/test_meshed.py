@@ -12,7 +12,7 @@ import pytest
 from checks import assert_replays
 from pglib_cases import CASES
 from pytest import approx
-from topologies import after_moves, every_topology, moves_of, optima
+from topologies import after_moves, every_topology, mesh, moves_of, optima
 
 import pp_multiobj as mo
 from pp_multiobj.switching import coupling
@@ -39,22 +39,6 @@ def few_trials(monkeypatch):
 
 def at_most(moves):
     return {"constraints": [mo.SwitchMoves() <= moves]}
-
-
-def mesh(seed):
-    """Ten lines of random strength. Buses 1 and 5 are two busbars with a coupler."""
-    random, net = np.random.default_rng(seed), nets.empty(6, 110.0, band=(0.95, 1.05))
-    nets.grid(net, 0, 10.0, vm_pu=1.03)
-    for bus, price in ((3, 40.0), (4, 70.0)):
-        nets.unit(net, "sgen", bus, 200.0, price, q=60.0)
-    for bus in (1, 2, 3, 4, 5):
-        pp.create_load(net, bus, random.uniform(10, 40), random.uniform(0, 10))
-    for ends in ((0, 1), (0, 5), (0, 2), (1, 2), (5, 3), (2, 3), (3, 4), (5, 4), (1, 4), (2, 4)):
-        x = random.uniform(4, 20)
-        nets.line(net, *ends, r=x / 5, x=x, c=300.0, max_i_ka=random.uniform(0.1, 0.6))
-    pp.create_switch(net, 1, 5, "b", optimize=True)
-    net.line["switchable"] = True
-    return net
 
 
 def bypass(weak_lines=1, dear_mw=100.0):

@@ -14,7 +14,7 @@ from checks import assert_replays
 from pandapower.auxiliary import OPFNotConverged
 from pandapower.control import DiscreteTapControl
 from pytest import approx
-from topologies import after_moves, every_topology, is_radial, moves_of, optima
+from topologies import after_moves, every_topology, is_radial, mesh, moves_of, optima
 
 import pp_multiobj as mo
 from pp_multiobj.grid import conversion
@@ -41,18 +41,9 @@ def triangle(load_mw=30.0):
 
 
 def substation(seed):
-    """Five buses in a mesh with weak lines. Buses 1 and 5 are two busbars with two couplers."""
-    random, net = np.random.default_rng(seed), nets.empty(6, 110.0, band=(0.95, 1.05))
-    nets.grid(net, 0, 10.0, vm_pu=1.03)
-    for bus, price in ((3, 40.0), (4, 70.0)):
-        nets.unit(net, "sgen", bus, 200.0, price, q=60.0)
-    for bus in (1, 2, 3, 4, 5):
-        pp.create_load(net, bus, random.uniform(10, 40), random.uniform(0, 10))
-    for ends in ((0, 1), (0, 5), (0, 2), (1, 2), (5, 3), (2, 3), (3, 4), (5, 4), (1, 4), (2, 4)):
-        x = random.uniform(4, 20)
-        nets.line(net, *ends, r=x / 5, x=x, c=300.0, max_i_ka=random.uniform(0.1, 0.6))
-    for _ in range(2):
-        pp.create_switch(net, 1, 5, "b", optimize=True)
+    """With a second coupler, and three lines that may be switched."""
+    net = mesh(seed)
+    pp.create_switch(net, 1, 5, "b", optimize=True)
     net.line["switchable"] = net.line.index.isin([3, 5, 9])
     return net
 

@@ -17,7 +17,7 @@ _MOST_ROUNDS = 30
 _WIDE_ROUNDS = 3
 """The later rounds only look at the neighbours of the best tree."""
 _BATCH = {True: 4, False: 2}
-"""How many trees of one kind are solved at a time, by whether they share a model."""
+"""How many trees of one kind are solved at a time, by whether trials are quick."""
 _DOUBT = 6
 """How many more batches are solved where the estimates have proved poor."""
 _MARGINS = (0.01, 0.03, 0.1)
@@ -47,7 +47,7 @@ class _Rounds:
 
     def __init__(self, search: TopologySearch) -> None:
         self._search, self._graph, self._merits = search, search.graph, Merits(search.criteria)
-        self._batch = _BATCH[search.question.shares_model]
+        self._batch = _BATCH[search.question.has_quick_trials]
         self.first = Tree.within(self._graph, self._graph.decisions.given)
 
     def topology_of(self, tree: Tree) -> Topology:

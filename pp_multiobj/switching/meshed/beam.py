@@ -15,9 +15,9 @@ from pp_multiobj.switching.meshed.solved_point import Ratings
 from pp_multiobj.switching.search import TopologySearch
 
 _NODES_PER_LAYER = 24_000
-"""How many nodes the trials for one number of moves may have together, in DC and on a shared model."""
-_OVERHEAD_NODES, _COST_OF_POTENTIAL, _COST_OF_OWN_MODEL = 20, 3, 8
-"""A trial takes that many times as long with voltages beside the angles, and with a model of its own."""
+"""How many nodes the trials for one number of moves may have together, in DC and if they are quick."""
+_OVERHEAD_NODES, _COST_OF_POTENTIAL, _COST_OF_SLOW_TRIAL = 20, 3, 8
+"""A trial takes that many times as long with voltages beside the angles, and with contingencies or a model of its own."""
 _FEWEST_TRIALS, _MOST_TRIALS = 4, 160
 _MOST_LAYERS = 12
 _MOST_SWAPS = 4
@@ -33,7 +33,7 @@ class _BeamSize(NamedTuple):
     def of(cls, search: TopologySearch) -> "_BeamSize":
         cost = search.graph.size * len(search.criteria.hours) + _OVERHEAD_NODES
         cost *= _COST_OF_POTENTIAL ** (len(form_of(search.graph.grid).potentials) - 1)
-        cost *= 1 if search.question.shares_model else _COST_OF_OWN_MODEL
+        cost *= 1 if search.question.has_quick_trials else _COST_OF_SLOW_TRIAL
         trials = int(np.clip(_NODES_PER_LAYER // cost, _FEWEST_TRIALS, _MOST_TRIALS))
         width = max(1, round(np.sqrt(trials / 6)))
         return cls(width, trials // width)

@@ -53,7 +53,7 @@ def prove(search: TopologySearch, gap: float) -> float:
 
 def _require_one_linear_model(search: TopologySearch) -> None:
     criteria, graph = search.criteria, search.graph
-    if not search.question.shares_model:
+    if not search.question.has_quick_trials:
         raise _NoProof("contingencies or terms are made for one topology")
     if (graph.is_bus & ~criteria.must_stay_supplied).any() or graph.grid.node_admittance[~needs_supply(graph)].any():
         raise _NoProof("the topology decides what is supplied")
