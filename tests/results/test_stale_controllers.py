@@ -91,9 +91,15 @@ def test_what_has_no_part_in_the_opf_may_change(net):
     control.ConstControl(net, "load", "p_mw", 0, 0, DFData(pd.DataFrame([1.0])))
     net.controller.object[SPARE].q_model = curve(0.1)
     net.controller.object[INVERTER].q_model = curve()
-    net.controller.object[INVERTER].damping_coef = 3
+    net.controller.object[INVERTER].max_q_error = 1e-4
     net.controller = net.controller.iloc[::-1]
     mo.apply_setpoints(net)
+
+
+def test_the_damping_counts_as_it_can_decide_a_step(net):
+    net.controller.object[INVERTER].damping_coef = 3
+    with pytest.raises(ValueError, match="damping_coef changed"):
+        mo.apply_setpoints(net)
 
 
 @pytest.mark.parametrize("keywords", [{"run_control": False}, {"dc": True}])

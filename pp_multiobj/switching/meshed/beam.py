@@ -17,7 +17,7 @@ from pp_multiobj.switching.search import TopologySearch
 _NODES_PER_LAYER = 24_000
 """How many nodes the trials for one number of moves may have together, in DC and if they are quick."""
 _OVERHEAD_NODES, _COST_OF_POTENTIAL, _COST_OF_SLOW_TRIAL = 20, 3, 8
-"""A trial takes that many times as long with voltages beside the angles, and with contingencies or a model of its own."""
+"""A trial takes that many times as long with voltages beside the angles, and if it is no quick one."""
 _FEWEST_TRIALS, _MOST_TRIALS = 4, 160
 _MOST_LAYERS = 12
 _MOST_SWAPS = 4
