@@ -46,9 +46,10 @@ def pages_with_code():
 
 
 SOURCES = pages_with_code()
+LONG = ("docs/contingencies.md", "docs/feeders.md", "docs/switching.md", "docs/transmission_switching.md")
 
 
-@pytest.mark.parametrize("page", SOURCES)
+@pytest.mark.parametrize("page", [pytest.param(each, marks=[pytest.mark.slow] * (each in LONG)) for each in SOURCES])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

@@ -41,7 +41,7 @@ def _translate(hints: Hints, given: Matrices) -> dict[str, Any]:
         "primal_feasibility_tolerance": max(hints.tolerance or _TOLERANCE, _FINEST),
         "dual_feasibility_tolerance": _TOLERANCE,
         "qp_iteration_limit": _QP_ITERATIONS_PER_ENTRY * sum(given.rows.shape) + 100,
-        "qp_regularization_value": 0.0,
+        "qp_regularization_value": 1e-12,  # its default biases the answer, and with none it can stop at its start
     }
 
 
