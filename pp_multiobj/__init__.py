@@ -26,6 +26,7 @@ from pp_multiobj.model.network.shift_factors import ShiftFactors
 from pp_multiobj.multiperiod.run import run_multiperiod
 from pp_multiobj.multiperiod.schedule import Schedule
 from pp_multiobj.multiperiod.terms import TapMoves, Total
+from pp_multiobj.reserves.term import Reserve
 from pp_multiobj.results.report import Report
 from pp_multiobj.results.setpoints import apply_setpoints
 from pp_multiobj.results.settlement import settlement
@@ -96,6 +97,7 @@ __all__ = [
     "ReactiveSupport",
     "Redispatch",
     "Report",
+    "Reserve",
     "Schedule",
     "ShiftFactors",
     "SwitchMoves",

@@ -14,6 +14,7 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 import numpy as np
 import pandas as pd
 
+from pp_multiobj.commitment.coupling import Commitment
 from pp_multiobj.data.options import OPTION_NAMES, FlowLim, Init, LossSide, TrafoLoading, TrafoModel
 from pp_multiobj.errors import finite_number, true_or_false
 from pp_multiobj.parallel import check_executor
@@ -190,7 +191,7 @@ def read_settings(dc: bool, keywords: Mapping[str, Any], **named: Any) -> Settin
     given["couplings"] = _couplings(given.get("contingencies"), given.get("distributed_slack"), given.get("couplings"))
     given["gap"] = _gap(given.get("gap", GAP))
     radial = None if given.get("radial") is None else true_or_false(given["radial"], "radial")
-    given["couplings"] += (Switching(radial, given["gap"], solver_takes_gap=given.get("solver") == "highs"),)
+    given["couplings"] += (Switching(radial, given["gap"]),)
     given["run_control"] = true_or_false(given.get("run_control", True), "run_control")
     return Settings(
         "dc" if dc else "ac",
@@ -210,7 +211,7 @@ def _couplings(contingencies: Any, distributed_slack: bool | None, further: Any)
             "The keyword 'distributed_slack' has no effect without contingencies.", stacklevel=_level_of_caller()
         )
     secured = () if contingencies is None else (Contingencies(contingencies, distributed_slack),)
-    return (*secured, Sizes(), *further)
+    return (*secured, Sizes(), Commitment(), *further)
 
 
 def _gap(gap: Any) -> float:

@@ -78,6 +78,7 @@ _UNIT = (
         "schedule_p_mw": _own("number", "the power that `Redispatch` starts from; blank: `p_mw` times `scaling`"),
         "up_eur_per_mw": _own("number", "for `Redispatch`: the price of each MW by which `p_mw` rises"),
         "down_eur_per_mw": _own("number", "for `Redispatch`: the price of each MW by which `p_mw` falls"),
+        "max_reserve_mw": _own("number", "for `Reserve`: the most that it offers; blank: none", "not negative"),
     }
 )
 _CURTAILMENT_GROUP = {
@@ -88,6 +89,20 @@ _SIZE = {
     "min_size_factor": _own("number", "the least multiple of this row that the OPF builds; blank: 0", "not negative"),
     "max_size_factor": _upper(_own("limit", "the greatest such multiple; either end lets it choose", "not negative")),
     "size_eur_per_hour": _own("number", "for `Investment`: what the row costs at a size factor of 1", "not negative"),
+}
+_COMMITMENT = {
+    "committable": _own("flag", "the OPF switches it on and off"),
+    "idle": _own("flag", "set by `apply_setpoints`: it is out of service only because it is off, and may start"),
+    "start_eur": _own("number", "the cost of a start", "not negative"),
+    "stop_eur": _own("number", "the cost of a stop", "not negative"),
+    "warm_start_eur": _own("number", "the cost of a start after `warm_start_hours` off, or more", "not negative"),
+    "warm_start_hours": _own("number", "the time off from which a start is warm", "not negative"),
+    "cold_start_eur": _own("number", "the cost of a start after `cold_start_hours` off, or more", "not negative"),
+    "cold_start_hours": _own("number", "the time off from which a start is cold", "not negative"),
+    "min_up_hours": _own("number", "the least time that it runs after a start", "not negative"),
+    "min_down_hours": _own("number", "the least time that it is off after a stop", "not negative"),
+    "initial_on_hours": _own("number", "how long it has been on before the first step; negative: off; blank: free"),
+    "max_start_p_mw": _own("limit", "the most, with reserve, in the step of a start and in that before a stop"),
 }
 _PQ_UNIT = _UNIT | _SIZE | _SCALED | _RATED_POWER | _each(NUMBER, "p_mw q_mvar")
 _CURVE = {"reactive_capability_curve": OFF, "id_q_capability_characteristic": OPTIONAL}
@@ -167,10 +182,11 @@ TABLES: dict[str, dict[str, Column]] = {
     | _RATED_POWER
     | _CURVE
     | _CURTAILMENT_GROUP
+    | _COMMITMENT
     | {"controllable": ON, "p_mw": NUMBER, "vm_pu": POSITIVE, "slack": OFF}
     | {"balancing": _own("flag", "holds its area's export in reactive dispatch")}
     | _range(RATING, "vm_pu", "voltage"),
-    "sgen": _PQ_UNIT | _CURVE | _CURTAILMENT_GROUP | _POWER_FACTOR,
+    "sgen": _PQ_UNIT | _CURVE | _CURTAILMENT_GROUP | _POWER_FACTOR | _COMMITMENT,
     "load": _PQ_UNIT
     | _POWER_FACTOR
     | _each(ZERO, "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"),

@@ -6,7 +6,7 @@ for each level. Below them, each `Program.solve` deals with prohibitive prices, 
 All of these decide only on what the solver's `Team` returns, so the operators of a distributed run take them in step.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -18,10 +18,11 @@ from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.discrete.branching import branch
 from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
 from pp_multiobj.methods.discrete.diving import dive
-from pp_multiobj.methods.discrete.rounding import round_as, round_off
+from pp_multiobj.methods.discrete.outer_approximation import commit
+from pp_multiobj.methods.discrete.rounding import round_as, round_off, with_rounding_cost
 from pp_multiobj.methods.discrete.stepping import RegionSearch, bounds_of
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter
-from pp_multiobj.optim.choice import Heuristic, IntegerEntries
+from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries, OnOff
 from pp_multiobj.optim.deadline import deadline, past_deadline, until_deadline
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -45,7 +46,7 @@ def _stages(task: "_Task") -> list[_SolveStage]:
     problem, heuristics = task.program.problem, task.heuristics
     return [
         _SolveStage(_refine_scale),
-        _SolveStage(_dive, task.is_whole and Heuristic.DIVE in heuristics),
+        _SolveStage(_dive, task.is_whole and Heuristic.DIVE in heuristics and not problem.commits),
         _SolveStage(_round, task.is_whole and Heuristic.ROUND in heuristics),
         _SolveStage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
         _SolveStage(_try_choices_of_start, task.is_whole and heuristics),
@@ -157,7 +158,10 @@ class _Task:
         return branch(self.choices(Heuristic.BRANCH, self.without(bounds, Heuristic.BRANCH), self.solve), origin)
 
     def choices(self, heuristic: Heuristic, kept: Bounds, solve: Solve) -> Choices:
-        return Choices(self.program.problem.choices_for(heuristic), self._own_bounds, kept, solve, self.team)
+        return self.some_choices(self.program.problem.choices_for(heuristic), kept, solve)
+
+    def some_choices(self, choices: Sequence[Choice], kept: Bounds, solve: Solve) -> Choices:
+        return Choices(list(choices), self._own_bounds, kept, solve, self.team)
 
     def blocks(self, *heuristics: Heuristic) -> set[Block]:
         return {block for each in self.program.problem.choices_for(*heuristics) for block in each.blocks}
@@ -209,13 +213,24 @@ def _round(task: _Task, solution: Solution) -> Solution:
     choices, problem = task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), task.program.problem
     are_integers = all(isinstance(each, IntegerEntries) for each in problem.choices_for(Heuristic.ROUND))
     if not (are_integers and task.program.takes_integers) or Heuristic.BRANCH in task.heuristics:
-        return round_off(choices, solution)
+        return _commit_and_round(task, solution) if problem.commits else round_off(choices, solution)
     program = task.program.with_hints(whole=True)
-    whole = program.solve(task.scale, start=task.start, bounds=solution.overrides, values=task.values)
+    whole = program.solve(task.scale, start=task.start or solution, bounds=solution.overrides, values=task.values)
     task.iterations += whole.iterations
     if problem.steppers or problem.reviews or task.blocks(Heuristic.DIVE) & set(solution.overrides):
         whole = replace(whole, bound=np.nan)  # it holds only for what those have chosen
     return round_as(choices, solution, whole)
+
+
+def _commit_and_round(task: _Task, solution: Solution) -> Solution:
+    """Switch on and off while all other whole numbers are free, and then round those."""
+    rounded = task.program.problem.choices_for(Heuristic.ROUND)
+    switched = [each for each in rounded if isinstance(each, OnOff)]
+    committed = commit(task.some_choices(switched, solution.overrides, task.solve_and_branch), task.program, solution)
+    if not (committed.solved and (others := [each for each in rounded if each not in switched])):
+        return committed
+    found = round_off(task.some_choices(others, committed.overrides, task.solve_and_branch), committed)
+    return with_rounding_cost(found, solution)
 
 
 def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:

@@ -15,7 +15,7 @@ from pp_multiobj.grid.columns import TABLES, Column
 from pp_multiobj.grid.conversion import ConversionCache
 from pp_multiobj.grid.grid import Grid, make_grid
 from pp_multiobj.grid.slack_angles import with_default_angles
-from pp_multiobj.model import sizes
+from pp_multiobj.model import commitment, sizes
 from pp_multiobj.model.controls import rule
 from pp_multiobj.model.controls.continuous_tap import ContinuousTapRule
 from pp_multiobj.model.controls.discrete_shunt import DiscreteShuntRule
@@ -47,6 +47,7 @@ from pp_multiobj.optim.problem import Problem
 # Branches come after the devices in them, and buses after everything that draws power.
 _FILES = (
     sizes,
+    commitment,
     units,
     fixed_demand,
     shunt,

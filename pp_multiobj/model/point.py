@@ -47,6 +47,16 @@ class Loss:
 
 
 @dataclass
+class FurtherCost:
+    """Money per hour at each operating point that no cost table has, such as that of starts."""
+
+    bound: Expr
+    """It is the cost wherever the objective presses on it, and needs the `support`."""
+    exact: Expr
+    support: Problem
+
+
+@dataclass
 class Network:
     """The AC or the DC network of a point: its voltages, what is drawn from its nodes, and its power balance."""
 
@@ -91,6 +101,7 @@ class Point:
         self.saturations: list[Saturation] = []
         """PV/PQ rules, of which the problem holds only a relaxation."""
         self.losses: list[Loss] = []
+        self.further_costs: list[FurtherCost] = []
         self.reactive_support: list[tuple[Rows, Expr]] = []
         self.connected: list[tuple[Ints, Flows]] = []
         self.circuits: list[tuple[Ints, TwoPorts, Expr | None]] = []

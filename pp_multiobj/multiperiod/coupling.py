@@ -8,6 +8,7 @@ import numpy as np
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.commitment.transitions import Transitions
 from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.options import Options
 from pp_multiobj.grid.columns import OVER_TIME
@@ -33,6 +34,7 @@ class TimeSteps(Coupling):
 
     net: pandapowerNet = field(repr=False)
     timing: Timing
+    orders_points = True
 
     def options(self, options: Options) -> Options:
         return replace(options, tracks_energy=True)
@@ -52,7 +54,9 @@ class TimeSteps(Coupling):
             group.terms.scope, group.terms.shared[Horizon] = "step", horizon
         model.totals = AllSteps(points[0], model.solver, steps=SummedTerms(model.groups), extremes=self.timing.extremes)
         self._stored = StoredEnergy(horizon) if self.timing.scheduled.any() else None
-        Ramps(horizon)
+        ramps = Ramps(horizon, model.groups[0].terms.shared.get(Transitions, {}))
+        for group in model.groups:
+            group.terms.shared[Ramps] = ramps
 
     def start_mwh(self, solution: Solution) -> Floats:
         """Return each storage unit's energy at the start, which the OPF chooses for a cycle."""

@@ -4,10 +4,15 @@ Each one ties two steps together, which fills the solver's factors, and most nev
 lazy constraints.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick, stack
+from pp_multiobj.commitment.transitions import Transitions
+from pp_multiobj.data.tables import Rows
+from pp_multiobj.model.point import Point
 from pp_multiobj.multiperiod.horizon import Horizon, change
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
@@ -27,14 +32,21 @@ _NEAR = 0.5
 
 
 class _TableRamps:
-    """The ramp limits of one table: |P - P_before| <= hours max_ramp_mw_per_hour."""
+    """The ramp limits of one table: |P - P_before| <= hours max_ramp_mw_per_hour.
 
-    def __init__(self, horizon: Horizon, table: str, limits: Floats) -> None:
+    A unit that starts or stops jumps to or from its `min_p_mw`, and only the power above that ramps.
+    """
+
+    def __init__(self, horizon: Horizon, table: str, limits: Floats, transitions: Transitions | None) -> None:
         self._horizon, self.table, (column, variable) = horizon, table, RAMPED[table]
         self._key, self._limits, self.size = (table, column), limits.ravel(), limits.shape[1]
         self._variable = variable
         live, moves = horizon.is_live(table), horizon.has(table, variable)
-        linked, self._earlier = horizon.with_earlier(table, column, live, horizon.timing.before.get(self._key))
+        before = horizon.timing.before.get(self._key)
+        if transitions:
+            before = np.full(self.size, np.nan) if before is None else before.copy()
+            before[transitions.units.positions] = transitions.history.p_mw
+        linked, self._earlier = horizon.with_earlier(table, column, live, before)
         self.is_sized = horizon.is_sized(table)
         if self.is_sized.any():  # the power before the first step grows with the size too
             first = np.arange(self.size)
@@ -46,6 +58,17 @@ class _TableRamps:
         self.allowed = self._limits * self._hours
         self.included = np.zeros(len(moves), dtype=bool)
         self.changes = change(horizon, self._key, self._earlier, np.arange(len(moves)))
+        self.is_committed = np.zeros(len(moves), dtype=bool)
+        if transitions:
+            units = transitions.units
+            self.changes -= transitions.jumps_mw()
+            self.is_committed[units.in_all_rows] = True
+            self.can_bind[units.in_all_rows] &= self.allowed[units.in_all_rows] < transitions.widest_change_mw()
+
+    def at(self, entries: Ints) -> tuple[Floats, Floats, Expr]:
+        """Return the limits of some entries, their hours, and their changes, which are zero without a step before."""
+        used = pick(self.changes, entries) * self.applies[entries].astype(float)
+        return self._limits[entries], self._hours[entries], used
 
     def shares(self, changes: Floats) -> Floats:
         """Return each change as a share of its limit, beyond the solver's tolerance."""
@@ -66,9 +89,7 @@ class _TableRamps:
             return
         self.included[entries], horizon = True, self._horizon
         horizon.timing.tight_ramps[self.table] = self.included
-        block = problem.constrain(
-            f"{self.table}.ramp", change(horizon, self._key, self._earlier, entries) / horizon.base
-        )
+        block = problem.constrain(f"{self.table}.ramp", pick(self.changes, entries) / horizon.base)
         for sign in (1, -1):
             horizon.limit(
                 problem,
@@ -87,19 +108,25 @@ class _TableRamps:
 class Ramps:
     """Adds the ramp limits of all units and HVDC links to a horizon."""
 
-    def __init__(self, horizon: Horizon) -> None:
+    def __init__(self, horizon: Horizon, transitions: Mapping[str, Transitions]) -> None:
         self._horizon, self._tables = horizon, list[_TableRamps]()
         for table in (table for table in RAMPED if len(horizon.tables[table])):
             limits = horizon.timing.profiles.column(horizon.tables, table, RAMP)
             if not np.isnan(limits).all():
-                self._tables.append(_TableRamps(horizon, table, limits))
+                self._tables.append(_TableRamps(horizon, table, limits, transitions.get(table)))
         few = sum(each.can_bind.sum() for each in self._tables) <= _FEW_PER_STEP * len(horizon.labels)
         for each in self._tables:
             known = horizon.timing.tight_ramps.get(each.table, np.zeros(0, dtype=bool))
-            at_once = each.can_bind & (few | np.resize(known, len(each.applies)))
+            at_once = each.can_bind & (few | each.is_committed | np.resize(known, len(each.applies)))
             each.include(horizon.problem, at_once | (each.applies & each.is_sized))
         if any((each.applies & ~each.included).any() for each in self._tables):
             horizon.problem.add_lazy("ramp limits", self._review)
+
+    def at(self, point: Point, rows: Rows) -> tuple[Floats, Floats, Expr]:
+        """Return for some rows of a point what `_TableRamps.at` does. The limits may be NaN."""
+        for each in (each for each in self._tables if each.table == rows.table):
+            return each.at(self._horizon.first_step(point) * each.size + rows.positions)
+        return np.full(len(rows), np.nan), np.ones(len(rows)), np.zeros(len(rows))
 
     def _review(self, solution: Solution) -> Problem | None:
         changes = solution.evaluate(*(each.changes for each in self._tables))

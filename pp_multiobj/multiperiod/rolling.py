@@ -119,7 +119,8 @@ class Rolling:
             no_target = np.full(len(timing.scheduled), np.nan)
             timing = replace(timing, final_mwh=self._final_energy(timing, last) if targets else no_target)
         budgets = [] if not links else self._shares(start, last) if targets or is_last else self._only_counted()
-        settings = replace(self._settings, constraints=[*self._in_each_window, *budgets], couplings=start.couplings)
+        couplings = start.couplings if links else tuple(each.without_past() for each in start.couplings)
+        settings = replace(self._settings, constraints=[*self._in_each_window, *budgets], couplings=couplings)
         keep = last - start.first - (0 if is_last else self._overlap)
         try:
             answer = solve_window(self._periods._replace(timing=timing), settings, self._objective, self._cache)

@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.checks import refuse_open_choices
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED_TABLES, LINKING_COLUMNS
 from pp_multiobj.data.size_factors import sized_units
 from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.data.tables import Tables
@@ -136,6 +137,10 @@ def name_links(
         yield f"the energy of storage {periods.net.storage.index[scheduled][0]}"
     yield from (f"the size of {rows.table} {rows.index[0]}" for rows in sized_units(periods.net))
     yield from (f"the state of {rows.table} {rows.index[0]}" for rows in switchable_rows(periods.net))
+    for table in (table for table in COMMITTED_TABLES if COMMITTABLE in periods.net[table]):
+        rows, profiled = Tables(periods.net)[table], periods.timing.profiles.cells
+        linking = (name for name in LINKING_COLUMNS if (rows[name] > 0).any() or (table, name) in profiled)
+        yield from (f"{table}.{name}" for name in linking)
     if has_ramps(Tables(periods.net), periods.timing.profiles):
         yield f"the ramp limits in {RAMP}"
     if any(isinstance(term, TapMoves) for term in terms):

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.commitment import COMMITTED
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
@@ -158,7 +159,9 @@ class Schedule(Readable):
             known = [each for each in self.keys() if each.startswith(f"{table}.")] or list(self._results[0])
             raise KeyError(f"The schedule has no {key!r}. It has {', '.join(known)}")
         if all(has) and all(each.index.equals(tables[0].index) for each in tables):
-            cells = np.array([cells_of(each, name) for each in tables], dtype=bool if name in STATES else None)
+            cells = np.array(
+                [cells_of(each, name) for each in tables], dtype=bool if name in (COMMITTED, *STATES) else None
+            )
             return pd.DataFrame(cells, self.steps, tables[0].index)
         by_step = [
             pd.Series(cells_of(each, name), each.index) if own else pd.Series()

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.commitment import with_idle_units
 from pp_multiobj.data.controllers import active_controllers, refuse_controllers, with_rules
 from pp_multiobj.data.defaults import AVAILABLE_POWER
 from pp_multiobj.data.frames import column_of
@@ -64,6 +65,7 @@ class Periods(NamedTuple):
     ) -> "Periods":
         """Without `sums_steps`, the objective is no sum over time, so steps that nothing links are mere snapshots."""
         options = settings.options(net)
+        net = with_idle_units(net)
         cyclic, terms = true_or_false(cyclic, "cyclic"), list(terms)
         profiles = read_profiles(net, given, hours, options)
         tables = read_tables(profiles.net_at(net, 0))

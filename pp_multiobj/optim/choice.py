@@ -89,3 +89,9 @@ class IntegerEntries(Choice):
 
     def pull(self, values: Values, duals: Values, numbers: Floats) -> Floats:
         return duals[self.variable][self.rows]
+
+
+class OnOff(IntegerEntries):
+    """Entries of 0 or 1 that switch other variables off. No rounding finds good ones, so HiGHS chooses them."""
+
+    failure = "no commitment was found that is feasible"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, dense, filled, pick, stack
 from pp_multiobj.optim.blocks import Block, Bounds, Elementwise, Gather, Limit, Parameter, Variable
-from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries
+from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries, OnOff
 from pp_multiobj.optim.products import join
 from pp_multiobj.optim.stepper import Stepper
 from pp_multiobj.optim.tape import Formula, record
@@ -51,6 +51,18 @@ class Saturation:
     rows: Ints
     lower: Floats
     upper: Floats
+
+
+@dataclass(eq=False)
+class State:
+    """A variable whose entry i follows from equation i of a block, as a node's angle does from its balance of P.
+
+    The search for `OnOff` choices eliminates it. One that `is_held` keeps its last value there instead.
+    """
+
+    variable: Variable
+    equations: Block
+    is_held: bool = False
 
 
 @dataclass
@@ -115,6 +127,7 @@ class Problem:
     generated: list["Problem"] = field(default_factory=list)
     """What lazy constraints have added, as far as it is part of this problem."""
     steppers: list[Stepper] = field(default_factory=list)
+    states: list[State] = field(default_factory=list)
 
     def variable(self, name: str, start: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Variable:
         """Add one variable per entry of `start`."""
@@ -221,12 +234,17 @@ class Problem:
             if not (isinstance(choice, IntegerEntries) and choice.variable is variable):
                 kept.append(choice)
             elif len(rows := np.setdiff1d(choice.rows, entries)):
-                kept.append(IntegerEntries(variable, rows))
+                kept.append(replace(choice, rows=rows))
         self.choices = kept
 
     def choices_for(self, *heuristics: Heuristic) -> list[Choice]:
         """Return the choices for which one of these heuristics is named."""
         return [each for each in self.choices if each.heuristic in heuristics]
+
+    @property
+    def commits(self) -> bool:
+        """Whether it has `OnOff` choices."""
+        return any(isinstance(each, OnOff) for each in self.choices)
 
     def copy(self) -> "Problem":
         """Return a problem with the same blocks, to which more can be added."""

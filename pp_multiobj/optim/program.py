@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from pp_multiobj.arrays import Expr, Floats, filled, pick, stack, times, total
+from pp_multiobj.arrays import Expr, Floats, Ints, filled, pick, stack, times, total
 from pp_multiobj.optim.backends.protocol import Numbers, SolverResult
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter, Variable
 from pp_multiobj.optim.choice import IntegerEntries
 from pp_multiobj.optim.far_bounds import solve_near_first
 from pp_multiobj.optim.functions import Functions, first_entries
+from pp_multiobj.optim.implied_bounds import solve_with_implied_bounds
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.optim.limits import VIOLATION_TOLERANCE
 from pp_multiobj.optim.one_sided import OneSidedRows
@@ -64,7 +65,7 @@ class Program:
     @property
     def takes_integers(self) -> bool:
         """Whether a solve with the hint `whole` makes the `IntegerEntries` whole, and proves a bound."""
-        return self.solver.takes_integers and self.functions.is_quadratic_program
+        return (self.solver.takes_integers or self.problem.commits) and self.functions.is_quadratic_program
 
     @interruptible()
     def solve(
@@ -112,9 +113,9 @@ class Program:
         )
         numbers.is_guess = start is None
         if self.solver.hints.whole and self.takes_integers:
-            first, choices = first_entries(self._variables), self.problem.choices
-            entries = [first[each.variable] + each.rows for each in choices if isinstance(each, IntegerEntries)]
-            numbers.integers = np.unique(join(entries))
+            whole = [each for each in self.problem.choices if isinstance(each, IntegerEntries)]
+            numbers.integers = np.unique(self.entries_of(whole))
+            numbers.states = self.states(is_held=False) if self.problem.commits else numbers.states
         if any(each.penalty for each in self.problem.prohibitive):
             numbers.p[-2] = max(scale, np.abs(self.evaluators.gradient(numbers.x, numbers.p)).max() / factor)
         if start and warm:
@@ -123,6 +124,23 @@ class Program:
                 for blocks in (self._variables, self._constraints)
             )
         return numbers
+
+    def numbers_at(self, solution: Solution) -> Numbers:
+        """Return a solution, its multipliers and its bounds as a backend has them."""
+        return self._numbers(solution.scale, solution, bounds=solution.overrides, values=solution.parameters)
+
+    def entries_of(self, choices: Sequence[IntegerEntries]) -> Ints:
+        """Return where their entries stand among all variables."""
+        first = first_entries(self._variables)
+        return join([first[each.variable] + each.rows for each in choices])
+
+    def states(self, *, is_held: bool) -> Ints:
+        """Return the entries of the problem's `State`s, above the rows of their equations."""
+        first = first_entries(self._variables) | first_entries(self._constraints)
+        chosen = [each for each in self.problem.states if each.is_held == is_held and each.equations in first]
+        entries = [first[each.variable] + np.arange(each.variable.size) for each in chosen]
+        rows = [first[each.equations] + np.arange(each.variable.size) for each in chosen]
+        return np.array([join(entries), join(rows)])
 
     def _solution(
         self, name: str, outcome: SolverResult, numbers: Numbers, scale: float, bounds: Bounds | None
@@ -198,6 +216,8 @@ class Program:
 
         # Each of these stages calls the one above it, as often as it needs.
         solve = partial(solve_near_first, solve_as_given, evaluators, team)
+        if self.problem.commits:
+            solve = partial(solve_with_implied_bounds, solve, evaluators)
         if has_one_sided:
             first = first_entries(self._constraints)
             rows = join([first[each.block] + np.arange(each.block.size) for each in one_sided])

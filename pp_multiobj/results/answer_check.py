@@ -10,6 +10,7 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.commitment import COMMITTED, is_committable
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.frames import float_frames
 from pp_multiobj.data.options import read_options
@@ -159,6 +160,8 @@ def _move_inside(grid: Grid, results: Mapping[str, Any], limit: _LimitCells, flo
     sign = -1 if column and column.side == "lower" else 1
     size = _size(results, rows) if limit.column in SCALED_LIMITS else 1.0
     bound = limit.bound * size
+    if limit.kind in ("p", "q") and limit.column in SCALED_LIMITS and is_committable(rows).any():
+        bound = bound * cells(results, rows, COMMITTED)
     for reading in readings(grid, results, rows, limit.column) if len(rows) and column else ():
         beyond = sign * (reading.values - bound)
         if (beyond > 0).any():

@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES
 from pp_multiobj.data.copies import full_copy
 from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frames
 from pp_multiobj.data.options import Options
@@ -20,7 +21,7 @@ from pp_multiobj.model.forms import form_of
 from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
 
 _EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
-_FLAGS = frozenset(["causes_overloading", *STATES])
+_FLAGS = frozenset(["causes_overloading", COMMITTED, *STATES])
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
 """In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
 
@@ -70,6 +71,8 @@ def _all_columns(grid: Grid, table: str, computed: dict[str, dict[str, Floats]],
         columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
     blank, standard = np.full(size, np.nan), result_columns(grid.tables.net, table)
     ours = {name: values for name, values in columns.items() if name not in standard}
+    if COMMITTABLE in grid.tables.net[table] and table in COMMITTED_TABLES:
+        ours[COMMITTED] = np.nan_to_num(ours.get(COMMITTED, blank))
     return {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | ours
 
 

@@ -11,10 +11,10 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import pick
+from pp_multiobj.counts import MOST_BORDER_POINTS, require_count
 from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
-from pp_multiobj.data.sizes import MOST_BORDER_POINTS, require_count
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords
 from pp_multiobj.methods.border import BorderSearch

@@ -15,8 +15,8 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Floats
+from pp_multiobj.counts import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.copies import snapshot, with_own_controllers, without_attachments
-from pp_multiobj.data.sizes import MOST_FRONT_POINTS, require_count
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault, finite_number
 from pp_multiobj.grid.columns import CHARACTERISTICS, TABLES

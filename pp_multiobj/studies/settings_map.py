@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.counts import MOST_COMBINATIONS
 from pp_multiobj.data.copies import snapshot
-from pp_multiobj.data.sizes import MOST_COMBINATIONS
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.keywords import AnyExecutor, StudyKeywords, read_settings
 from pp_multiobj.optim.deadline import deadline, time_limited, until_deadline

@@ -46,6 +46,8 @@ class Coupling:
 
     stacks = True
     """Whether it works on points that are built together. If not, `model.groups` has one point each."""
+    orders_points = False
+    """Whether it makes the points consecutive steps, whose weights are their hours."""
 
     def applies_to(self, net: pandapowerNet) -> bool:
         """Tell whether the net has any use for it. If not, a study leaves it out."""
@@ -101,6 +103,10 @@ class Coupling:
         """Return the coupling for the next window, which follows the first `count` points. None starts afresh."""
         return None
 
+    def without_past(self) -> Self:
+        """Return it for a window that nothing ties to the steps before."""
+        return self
+
 
 C = TypeVar("C", bound=Coupling)
 
@@ -133,6 +139,10 @@ class Model:
         """Those of the call, and those that terms have left in `Formulation.shared`."""
         of_terms = [each for group in self.groups for each in group.terms.shared.values()]
         return [*self.given_couplings, *(each for each in of_terms if isinstance(each, Coupling))]
+
+    @property
+    def has_time_steps(self) -> bool:
+        return any(each.orders_points for each in self.given_couplings)
 
     @property
     def problem(self) -> Problem:

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from pp_multiobj.data.commitment import with_idle_units
 from pp_multiobj.data.controllers import acting_controllers, refuse_controllers
-from pp_multiobj.data.tables import Tables
+from pp_multiobj.data.tables import Tables, require_net
 from pp_multiobj.methods.feasibility.least_violation import Method
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.model import read_grid
@@ -51,6 +52,7 @@ class Study:
         self, net: pandapowerNet, settings: Settings, earlier: dict[str, Any], cache: RunCache | None = None
     ) -> None:
         """`earlier` holds the result tables that `init="results"` starts from."""
+        net = with_idle_units(require_net(net))
         self.settings, self._net, self._cache = settings, net, cache
         options = replace(settings.options(net), holds_ratings=settings.holds_ratings)
         self._couplings = []

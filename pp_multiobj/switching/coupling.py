@@ -40,9 +40,8 @@ _FEW_LOOPS = 0.05
 class Switching(Coupling):
     """Lets the OPF choose the state of each switch with `optimize`, and each `switchable` line and transformer."""
 
-    def __init__(self, radial: bool | None, gap: float, solver_takes_gap: bool = False) -> None:
+    def __init__(self, radial: bool | None, gap: float) -> None:
         self._radial, self._gap = radial, gap
-        self._owns_gap = gap != GAP and not solver_takes_gap
         self._earlier: list[TopologySearch] | None = None
 
     def resuming(self) -> "Switching":
@@ -55,9 +54,8 @@ class Switching(Coupling):
         return bool(switchable_rows(net))
 
     def left_out(self, log: WarningLog) -> None:
-        for name, is_given in (("radial", self._radial is not None), ("gap", self._owns_gap)):
-            if is_given:
-                log.warn_of_call(f"{name} has no effect, as no switch has optimize and no branch is switchable")
+        if self._radial is not None:
+            log.warn_of_call("radial has no effect, as no switch has optimize and no branch is switchable")
 
     def build(self, model: Model) -> None:
         for group in model.groups:

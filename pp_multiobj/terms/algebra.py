@@ -8,9 +8,11 @@ from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pp_multiobj.arrays import Flags, Ints
+from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.data.tables import as_numbers
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
 
@@ -22,6 +24,7 @@ class Expression(ABC):
     """A term or a weighted sum of terms."""
 
     __array_ufunc__ = None  # so that a numpy number on the left defers to us
+    __pandas_priority__ = 5000  # and so does a Series
 
     @property
     @abstractmethod
@@ -68,21 +71,26 @@ class Expression(ABC):
     def __truediv__(self, divisor: float) -> "WeightedSum":
         return self * (1 / finite_number(divisor, "A term's divisor"))
 
-    def __le__(self, other: "Expression | float") -> "Constraint":
-        return Constraint(self, "<=", _as_expression(other, "compared with"))
+    def __le__(self, other: "Expression | float | pd.Series") -> "Constraint":
+        return Constraint(self, "<=", _as_bound(other))
 
-    def __ge__(self, other: "Expression | float") -> "Constraint":
-        return Constraint(self, ">=", _as_expression(other, "compared with"))
+    def __ge__(self, other: "Expression | float | pd.Series") -> "Constraint":
+        return Constraint(self, ">=", _as_bound(other))
 
     def __eq__(self, other: object) -> "Constraint":  # type: ignore[override]
-        return Constraint(self, "==", _as_expression(other, "compared with"))
+        return Constraint(self, "==", _as_bound(other))
 
-    def between(self, low: float, high: float) -> "Constraint":
+    def between(self, low: "float | pd.Series", high: "float | pd.Series") -> "Constraint":
         """Return the one constraint low <= self <= high."""
-        low, high = (finite_number(each, "A bound of between") for each in (low, high))
-        if low > high:
-            raise ValueError(f"between takes the lower bound first, but {low:g} is above {high:g}")
-        return self == high if low == high else Constraint(self, "<=", WeightedSum((), high), low)
+        lower, upper = (
+            ByStep(each) if isinstance(each, pd.Series) else WeightedSum((), finite_number(each, "A bound of between"))
+            for each in (low, high)
+        )
+        if lower.parts or upper.parts:
+            return Constraint(self, "<=", upper, lower)
+        if lower.constant > upper.constant:
+            raise ValueError(f"between takes the lower bound first, but {lower!r} is above {upper!r}")
+        return self == upper if lower.constant == upper.constant else Constraint(self, "<=", upper, lower)
 
     def __lt__(self, other: object) -> "Constraint":
         raise TypeError("An optimiser cannot keep a strict inequality. Write <= or >= instead.")
@@ -208,6 +216,36 @@ class Term(Expression):
         """Express the term in `model.point`, adding to `model.problem` whatever else it needs. See `Formulation`."""
 
 
+class ByStep(Term):
+    """The bound of a constraint that the user gave as a Series. A blank is no bound in that step."""
+
+    stacks = True
+
+    def __init__(self, values: pd.Series) -> None:
+        super().__init__(values.name if isinstance(values.name, str) and values.name else "a Series")
+        numbers, unreadable = as_numbers(values.to_numpy())
+        if unreadable.any():
+            raise ValueError(f"The bound of a constraint is no number at step {values.index[unreadable][0]}")
+        if not values.index.is_unique:
+            raise ValueError(f"The bound of a constraint has step {values.index[values.index.duplicated()][0]} twice")
+        self.values = pd.Series(numbers, values.index)
+
+    def at(self, steps: NDArray[Any]) -> Floats:
+        if steps[0] is None:
+            self.formulate(None)
+        if ((places := self.values.index.get_indexer(pd.Index(list(steps), tupleize_cols=False))) < 0).any():
+            raise ValueError(
+                f"The bound of a constraint has no value for step {steps[places < 0][0]}. "
+                "Give the Series the index of the profiles."
+            )
+        return np.array(self.values.iloc[places], dtype=np.float64)
+
+    def formulate(self, model: Any) -> Formula:
+        raise TypeError(
+            "A Series bounds a term step by step, so it needs profiles. A single OPF, or a Total, takes one number."
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Constraint:
     """A comparison of two expressions, such as `Losses() <= 50`."""
@@ -215,7 +253,7 @@ class Constraint:
     left: Expression
     relation: Literal["<=", ">=", "=="]
     right: Expression
-    low: float | None = None
+    low: Expression | None = None
     """Set by `between`: a lower bound on the left side as well."""
     elsewhere: float = 0.0
     """What the steps outside a window add to the left side of a budget."""
@@ -237,13 +275,13 @@ class Constraint:
         if self.low is None:
             return [self]
         upper = replace(self, low=None, name=self.name or repr(self))
-        return [replace(upper, relation=">=", right=WeightedSum((), self.low)), upper]
+        return [replace(upper, relation=">=", right=self.low), upper]
 
     def __bool__(self) -> bool:
         raise TypeError("A comparison of terms has no truth value. Write a range with between, or as two constraints.")
 
     def __repr__(self) -> str:
-        return ("" if self.low is None else f"{self.low:.12g} <= ") + f"{self.left!r} {self.relation} {self.right!r}"
+        return ("" if self.low is None else f"{self.low!r} <= ") + f"{self.left!r} {self.relation} {self.right!r}"
 
 
 def all_terms(expressions: Iterable[Any]) -> Iterator[Term]:
@@ -285,6 +323,10 @@ def _as_expression(other: Any, action: str) -> Expression:
     if isinstance(other, type) and issubclass(other, Term):
         raise TypeError(f"{other.__name__} is a class. Write {other.__name__}() to make a term of it.")
     return WeightedSum((), finite_number(other, f"What is {action} a term"))
+
+
+def _as_bound(other: Any) -> Expression:
+    return ByStep(other) if isinstance(other, pd.Series) else _as_expression(other, "compared with")
 
 
 def as_constraints(constraints: Any) -> list[Constraint]:

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick, plus, stack, symbolic, times
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.costs import COEFFICIENTS, cost_lines, cost_summands, has_cost, orphaned_costs
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.data.warning_log import name_rows
 from pp_multiobj.grid.columns import COST_COLUMNS, DISPATCHED, FIXED_UNLESS_CONTROLLABLE, INFEED_SIGNS, UNITS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.methods.quantity import Quantity
+from pp_multiobj.model.commitment import is_on
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
@@ -23,6 +25,8 @@ from pp_multiobj.terms.price_level import PriceLevel, Prices
 
 class Cost(Term):
     """The cost per hour, which is the sum of `net.poly_cost` and `net.pwl_cost`. It is the default objective.
+
+    A unit that is off costs nothing. The cost of a start or a stop is spread over the hours of its step.
 
     The bids of loads are negative costs, so `-Cost()` is the welfare.
 
@@ -50,10 +54,14 @@ class Cost(Term):
         level = PriceLevel(point, prices + steps.prices)
         model.problem.prohibitive += level.prohibitive()
         quantity = Quantity(plus(smooth, steps.flattest()), level.scale, steepness=level.steepness, finest=level.finest)
-        if not len(steps.kinks):
+        if not (len(steps.kinks) or point.further_costs):
             return Formula(quantity)
-        expr = quantity.expr + steps.add_hinges(model.problem, level)
-        return Formula(replace(quantity, expr=expr, exact=partial(money, point)), "down", "the net has stepped costs")
+        expr = quantity.expr + sum(each.bound for each in point.further_costs)
+        if len(steps.kinks):
+            expr += steps.add_hinges(model.problem, level)
+        support = tuple(each.support for each in point.further_costs)
+        reason = "the net has stepped costs" if len(steps.kinks) else "the net has costs of starts and stops"
+        return Formula(replace(quantity, expr=expr, exact=partial(money, point), support=support), "down", reason)
 
 
 class Generation(Term):
@@ -105,15 +113,18 @@ def _refuse_stray_costs(grid: Grid) -> None:
 
 
 def has_costs(point: Point) -> bool:
-    return len(point.grid.tables["poly_cost"]) + len(point.grid.tables["pwl_cost"]) > 0
+    return len(point.grid.tables["poly_cost"]) + len(point.grid.tables["pwl_cost"]) + len(point.further_costs) > 0
 
 
 def money(point: Point, solution: Solution) -> Floats:
     """Return the cost of a solution at each operating point, whatever was minimised."""
     cost, priced = np.zeros(len(point.grid.labels)), [*_priced(point, "poly_cost"), *_priced(point, "pwl_cost")]
-    for (kind, rows, _), values in zip(priced, solution.evaluate(*(power for _, _, power in priced)), strict=True):
-        np.add.at(cost, rows.point, cost_summands(rows, kind, values).sum(axis=0))
-    return cost
+    pairs = [stack([power, is_on(point, _elements(point, rows))]) for _, rows, power in priced]
+    further, *values = solution.evaluate(sum((each.exact for each in point.further_costs), cost), *pairs)
+    for (kind, rows, _), pair in zip(priced, values, strict=True):
+        power, on = np.split(pair, 2)
+        np.add.at(cost, rows.point, cost_summands(rows, kind, power).sum(axis=0) * on)
+    return cost + further
 
 
 def _priced(point: Point, cost_table: str) -> Iterator[tuple[str, Rows, Expr]]:
@@ -145,14 +156,17 @@ def _elements(point: Point, costs: Rows) -> Rows:
 
 
 def _polynomial(point: Point) -> tuple[Expr, list[Prices]]:
-    """Return the sum of c0 + c1 * p + c2 * p² at each operating point, and each unit's typical price."""
+    """Return the sum of c0 * u + c1 * p + c2 * p² at each operating point, and each unit's typical price."""
     powers, coefficients, points, prices = [], [np.zeros((3, 0))], [np.zeros(0, dtype=int)], []
+    while_on: Expr = 0.0
     for kind, rows, power in _priced(point, "poly_cost"):
         powers.append(power)
         points.append(rows.point)
         coefficients.append(own := np.array([rows[name] for name in COEFFICIENTS[kind]]))
+        if is_committable(elements := _elements(point, rows)).any():
+            while_on += point.sum_by_point((is_on(point, elements) - 1) * own[0], rows.point)
         size = np.abs(own[1]) + np.abs(own[2]) * point.base
-        prices.append(Prices(kind, _elements(point, rows), own[1], size, np.full(len(rows), np.inf)))
+        prices.append(Prices(kind, elements, own[1], size, np.full(len(rows), np.inf)))
     power, (constant, linear, quadratic), at = stack(powers), np.hstack(coefficients), np.concatenate(points)
     curved, parameter = np.flatnonzero(quadratic), point.problem.parameter
     cost = parameter("c0", np.bincount(at, constant, len(point.grid.labels))).expr
@@ -160,7 +174,7 @@ def _polynomial(point: Point) -> tuple[Expr, list[Prices]]:
     if len(curved):
         squares = times(parameter("c2", quadratic[curved]).expr, pick(power, curved) ** 2)
         cost = plus(cost, point.sum_by_point(squares, at[curved]))
-    return cost, prices
+    return cost + while_on, prices
 
 
 class _Steps:
@@ -173,6 +187,7 @@ class _Steps:
     def __init__(self, point: Point) -> None:
         self._point, self.prices = point, list[Prices]()
         flattest: list[tuple[float, float]] = []
+        states = []
         powers, points, kinks = [], [np.zeros(0, dtype=int)], [np.zeros((0, 4))]
         for kind, rows, power in _priced(point, "pwl_cost"):
             lines, widths = cost_lines(rows), []
@@ -189,6 +204,8 @@ class _Steps:
             self.prices.append(Prices(kind, elements, slopes, np.abs(slopes), np.concatenate(widths)))
             powers.append(power)
             points.append(rows.point)
+            states.append(is_on(point, _elements(point, rows)))
+        self._is_off = None if all(isinstance(each, np.ndarray) for each in states) else 1 - stack(states)
         self._points = np.concatenate(points)
         self._power, self._flattest, self.kinks = stack(powers), np.array(flattest), np.vstack(kinks)
 
@@ -197,9 +214,14 @@ class _Steps:
             return 0.0
         parameter, (slope, offset) = self._point.problem.parameter, self._flattest.T
         lines = parameter("slope", slope).expr * self._power + parameter("offset", offset).expr
+        if self._is_off is not None:
+            lines -= self._is_off * offset
         return self._point.sum_by_point(lines, self._points)
 
     def add_hinges(self, problem: Problem, level: PriceLevel) -> Expr:
         owner, (mw, side, rise) = self.kinks[:, 0].astype(int), self.kinks.T[1:]
-        added = level.add_hinges(problem, pick(self._power, owner), mw, side, rise)
+        power = pick(self._power, owner)
+        if self._is_off is not None:  # the kinks move to zero with u
+            power += pick(self._is_off, owner) * mw
+        added = level.add_hinges(problem, power, mw, side, rise)
         return self._point.sum_by_point(added, self._points[owner])

@@ -19,7 +19,17 @@ from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Block, Limit
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.terms.algebra import Constraint, Entries, Expression, Formula, Side, Term, price_part_of, require_same
+from pp_multiobj.terms.algebra import (
+    ByStep,
+    Constraint,
+    Entries,
+    Expression,
+    Formula,
+    Side,
+    Term,
+    price_part_of,
+    require_same,
+)
 
 _ALLOWED = {
     "down": "minimised or capped with <=",
@@ -31,8 +41,11 @@ class _Row(NamedTuple):
     """A user's constraint in the model: a row per operating point."""
 
     constraint: Constraint
+    expression: Expression
+    """Its terms, all on the left side."""
     quantity: Quantity
     block: Block
+    bounds: dict[bool, Floats]
 
 
 @dataclass
@@ -142,30 +155,31 @@ class Formulation:
         """Add left - right <= 0, >= 0 or == 0 at every operating point, as a limit that can bind and be soft."""
         problem, labels = self.point.problem, self.labels
         for constraint in constraints:
-            bounds, right = _bounds(constraint), constraint.right
-            expression = constraint.left - (right - right.constant)
+            right = constraint.right
+            expression = constraint.left if isinstance(right, ByStep) else constraint.left - (right - right.constant)
             position = len(self._rows) if constraint.position is None else constraint.position
             entries = self._entries(expression, position)
+            bounds = _bounds(constraint, labels[entries.points])
             push: Side = "both" if len(bounds) == 2 else "down" if True in bounds else "up"
             quantity = self._weighted_sum(expression, push, entries.points)
             problem.absorb(*quantity.support)
             block = problem.constrain("constraint", quantity.expr / quantity.scale)
-            self._rows.append(_Row(constraint, quantity, block))
-            rows, measure = np.flatnonzero(entries.is_live), partial(_measure, quantity.scale, constraint.elsewhere)
-            table = "total" if self.scope == "all" else "constraint"
-            names = table, constraint.name or repr(constraint), entries.elements[rows]
-            points = None if labels[0] is None else labels[entries.points[rows]]
-            for upper, value in bounds.items() if len(rows) else ():
-                bound = np.full(len(rows), value)
-                shared = (*names, bound, block, rows, (bound - constraint.elsewhere) / quantity.scale, upper, measure)
-                problem.limits.append(Limit(*shared, "constraint", points=points, is_rate=self.scope != "all"))
+            self._rows.append(_Row(constraint, expression, quantity, block, bounds))
+            measure = partial(_measure, quantity.scale, constraint.elsewhere)
+            names = "total" if self.scope == "all" else "constraint", constraint.name or repr(constraint)
+            for upper, bound in bounds.items():
+                if len(rows := np.flatnonzero(entries.is_live & np.isfinite(bound))):
+                    edge = (bound[rows] - constraint.elsewhere) / quantity.scale
+                    shared = (*names, entries.elements[rows], bound[rows], block, rows, edge, upper, measure)
+                    points = None if labels[0] is None else labels[entries.points[rows]]
+                    problem.limits.append(Limit(*shared, "constraint", points=points, is_rate=self.scope != "all"))
 
     def confirm(self, solution: Solution) -> None:
         """Check the constraints on the terms' true values, of which the solver may only have seen a model."""
-        for constraint, quantity, block in self._rows:
+        for constraint, _, quantity, block, bounds in self._rows:
             values = quantity.values(solution) + constraint.elsewhere
             claimed = _measure(quantity.scale, constraint.elsewhere, solution.values[block])
-            for upper, bound in _bounds(constraint).items():
+            for upper, bound in bounds.items():
                 sign = 1 if upper else -1
                 if (
                     broken := np.minimum(sign * (values - bound), sign * (values - claimed)) > 1e-3 * quantity.scale
@@ -189,8 +203,8 @@ class Formulation:
         parts: dict[Block, str] = {}
         for term, formula in reversed(self.terms.values()):
             parts |= dict.fromkeys(formula.quantity.support[-1].constraints, term.price_part)
-        for constraint, _, block in self._rows:
-            parts[block] = price_part_of(constraint.left - constraint.right)
+        for row in self._rows:
+            parts[row.block] = price_part_of(row.expression)
         return parts
 
     def whole_problem(self) -> Problem:
@@ -219,10 +233,15 @@ def _measure(scale: float, offset: float, values: Floats) -> Floats:
     return values * scale + offset
 
 
-def _bounds(constraint: Constraint) -> dict[bool, float]:
-    """Return a constraint's bounds, by whether they are upper ones."""
-    sides = {"<=": [True], ">=": [False], "==": [True, False]}[constraint.relation]
-    return dict.fromkeys(sides, constraint.right.constant) | ({} if constraint.low is None else {False: constraint.low})
+def _bounds(constraint: Constraint, steps: NDArray[Any]) -> dict[bool, Floats]:
+    """Return a constraint's bounds in each of the steps, by whether they are upper ones."""
+    sides = dict.fromkeys({"<=": [True], ">=": [False], "==": [True, False]}[constraint.relation], constraint.right)
+    if constraint.low is not None:
+        sides[False] = constraint.low
+    return {
+        upper: each.at(steps) if isinstance(each, ByStep) else np.full(len(steps), each.constant)
+        for upper, each in sides.items()
+    }
 
 
 def _value_by_point(formula: Formula, solution: Solution, count: int) -> Floats:

@@ -14,12 +14,13 @@ import pp_multiobj as mo
 
 # A row is a folder without its subfolders, or a module at the top. It may import itself, `BELOW_EVERYTHING` and what
 # it lists. "model*" is that folder with its subfolders.
-BELOW_EVERYTHING = "arrays errors"
+BELOW_EVERYTHING = "arrays counts errors"
 MODEL = "data grid optim* parallel methods* model* terms"
 ONE_RUN = f"{MODEL} results study"
-COUPLINGS = "security multiperiod sizing stability switching"
+COUPLINGS = "commitment security multiperiod sizing stability switching"
 MAY_IMPORT = {
     "arrays": "",
+    "counts": "",
     "errors": "",
     "progress": "",
     "optim": "optim/backends optim/interior_point/team",
@@ -46,12 +47,14 @@ MAY_IMPORT = {
     "security": f"{ONE_RUN} security/linear multiperiod/profiles multiperiod/stored_energy progress",
     "security/linear": f"{MODEL} security",
     "sizing": ONE_RUN,
+    "commitment": ONE_RUN,
+    "reserves": f"{ONE_RUN} commitment multiperiod",
     "switching": f"{ONE_RUN} security switching* progress",
     "switching/proof": f"{ONE_RUN} switching",
     "switching/feeders": f"{ONE_RUN} switching",
     "switching/meshed": f"{ONE_RUN} security switching",
-    "keywords": f"{ONE_RUN} security sizing switching",
-    "multiperiod": f"{ONE_RUN} keywords security sizing/factors plot progress",
+    "keywords": f"{ONE_RUN} commitment security sizing switching",
+    "multiperiod": f"{ONE_RUN} keywords commitment security sizing/factors plot progress",
     "stability": f"{ONE_RUN} keywords",
     "run": f"{ONE_RUN} keywords switching/coupling",
     "create": "data grid",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_multiobj.areas.decentralised.central import INITIAL_STATES
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
+from pp_multiobj.counts import MOST_ROUNDS, require_count
 from pp_multiobj.errors import finite_number
 from pp_multiobj.terms.algebra import Constraint
 

@@ -21,8 +21,8 @@ from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
 from pp_multiobj.areas.distributed.split import split
 from pp_multiobj.areas.partition import Partition
+from pp_multiobj.counts import MOST_ROUNDS, require_count
 from pp_multiobj.data.checks import refuse_open_choices
-from pp_multiobj.data.sizes import MOST_ROUNDS, require_count
 from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
 from pp_multiobj.optim.interrupts import interruptible, raise_if_cancelled

@@ -34,7 +34,7 @@ def dive(choices: Choices, relaxed: Solution) -> Solution:
     if best is None:
         return choices.infeasible(dived)
     added = max(best.objective - relaxed.objective, 0.0) + (relaxed.exclusion_cost or 0.0)
-    return replace(best, exclusion_cost=added, rounding_cost=relaxed.rounding_cost)
+    return replace(best, exclusion_cost=added, rounding_cost=relaxed.rounding_cost, bound=relaxed.bound)
 
 
 def _fix_conflicts(choices: Choices, current: Solution, tie: float, *, all_at_once: bool) -> Solution:

@@ -30,7 +30,7 @@ def round_off(choices: Choices, relaxed: Solution) -> Solution:
         best = branch_and_bound(choices, relaxed, best, _SEARCH_BUDGET, fixes_all=True)
     if best is None:
         return choices.infeasible(rounded)
-    return _with_rounding_cost(best, relaxed)
+    return with_rounding_cost(best, relaxed)
 
 
 def round_as(choices: Choices, relaxed: Solution, whole: Solution) -> Solution:
@@ -41,11 +41,11 @@ def round_as(choices: Choices, relaxed: Solution, whole: Solution) -> Solution:
         with past_deadline():
             fixed = choices.solve_at(choices.nearest(whole), whole)
         if fixed.solved:
-            return replace(_with_rounding_cost(fixed, relaxed), bound=whole.bound)
+            return replace(with_rounding_cost(fixed, relaxed), bound=whole.bound)
     return round_off(choices, relaxed)
 
 
-def _with_rounding_cost(best: Solution, relaxed: Solution) -> Solution:
+def with_rounding_cost(best: Solution, relaxed: Solution) -> Solution:
     added = max(best.objective - relaxed.objective, 0.0)
     return replace(best, rounding_cost=added, exclusion_cost=relaxed.exclusion_cost)
 

@@ -3,12 +3,14 @@
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, pick, times, wrap_degree
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import is_sized
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
+from pp_multiobj.model.commitment import hold_voltage_while_on, is_on, limit_while_on, stop_reactive_power, while_on
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import capability
 from pp_multiobj.model.forms import PerForm, form_of
@@ -44,7 +46,9 @@ def build(point: Point) -> None:
             if len(rows):
                 _build_units(point, rows, is_free)
         if table in VOLTAGE_SOURCES:
-            point.hold_voltage(units.where(~units["controllable"]), "vm_pu")
+            holders = units.where(~units["controllable"])
+            point.hold_voltage(holders.where(~is_committable(holders)), "vm_pu")
+            hold_voltage_while_on(point, holders.where(is_committable(holders)))
     _warn_of_mixed_voltage_dependence(point.grid)
 
 
@@ -54,7 +58,13 @@ def _build_units(point: Point, rows: Rows, is_free: bool) -> None:
     _connect(point, rows, p, q)
     if is_free or (rows.table in VOLTAGE_SOURCES and q is not None):
         capability.limit_rating(point, rows, p, q)
-    scale_unit_limits(point, rows, ("min_p_mw", "max_p_mw"))
+    _scale_range(point, rows, "p_mw")
+
+
+def _scale_range(point: Point, rows: Rows, name: str) -> None:
+    columns = (f"min_{name}", f"max_{name}")
+    scale_unit_limits(point, rows, columns)
+    limit_while_on(point, rows, columns)
 
 
 def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
@@ -63,11 +73,12 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
         return _fixed_power(point, rows, "q")
     variable = _free_power(point, rows, "q")
     q = capability.follow_curves(point, rows, p, variable) if is_free else variable.expr
-    if rows.table == "gen" and not point.keeps_limits and is_sized(rows).any():
+    if rows.table == "gen" and not point.keeps_limits and (is_sized(rows) | is_committable(rows)).any():
         # PV/PQ switching needs constant limits. So the variable is the Q at a size of 1.
-        q = q * positive_size(point, rows)
+        q = q * positive_size(point, rows) * (is_on(point, rows) + 1e-7 * is_committable(rows))
     else:
-        scale_unit_limits(point, rows, ("min_q_mvar", "max_q_mvar"))
+        _scale_range(point, rows, "q_mvar")
+        stop_reactive_power(point, rows, q)
     capability.limit_power_factor(point, rows, p, q, variable, is_free)
     scale_unit_limits(point, rows, ("min_cos_phi",))
     if "constant_power_factor" in rows.columns and len(has_ratio := np.flatnonzero(rows["constant_power_factor"])):
@@ -119,7 +130,7 @@ def _fixed_power(point: Point, rows: Rows, kind: str) -> Expr:
     power = point.given(rows, _column(kind), rows[_column(kind)] * rows["scaling"] / point.base)
     if zip_shares(point.grid, rows, kind).any():
         power = power * zip_factor(point.grid, rows, kind, point.voltage(rows))
-    return scaled(point, rows, power)
+    return while_on(point, rows, scaled(point, rows, power))
 
 
 def zip_shares(grid: Grid, rows: Rows, kind: str) -> Floats:

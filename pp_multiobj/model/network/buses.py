@@ -9,6 +9,7 @@ from pp_multiobj.model.element import Element
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.model.point import Loss, Point
 from pp_multiobj.optim.blocks import Block, Limit
+from pp_multiobj.optim.problem import State
 
 VOLTAGE_EXCESS_UNIT = 0.1
 """In a least-violation solve, 0.01 p.u. of voltage weighs as much as a 10 % overload."""
@@ -94,6 +95,10 @@ def _balance(point: Point, buses: Rows) -> None:
     columns = point.form.power_columns if buses.table == "bus" else ("p_mw",)
     balances = {column: _add_balance(point, names, column, parts[column]) for column in columns}
     network.p_balance, network.q_balance = balances["p_mw"], balances.get("q_mvar")
+    if buses.table == "bus":
+        point.problem.states.append(State(point.va, network.p_balance))
+    if network.q_balance:
+        point.problem.states.append(State(network.vm, network.q_balance, is_held=True))
 
 
 def _add_balance(point: Point, names: Rows, column: str, parts: list[tuple[Ints, Expr]]) -> Block:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.optim.backends.elimination import Elimination
 from pp_multiobj.optim.backends.highs_run import Matrices, configured, run_highs
 from pp_multiobj.optim.backends.piqp_solver import Piqp
 from pp_multiobj.optim.backends.protocol import Evaluators, Hints, Numbers, SolverResult
@@ -76,10 +77,13 @@ class HighsBackend:
         )
 
     def _solve_whole(self, given: Matrices, numbers: Numbers, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
-        """Solve the MILP, and then exactly with its integers fixed. Repeat with further tangents until both agree.
+        """Solve the MILP, and then exactly with its integers fixed. Repeat with further rows until both agree.
 
-        This is the outer approximation of Duran and Grossmann. A linear objective takes one round.
+        The rows are tangents, as in the outer approximation of Duran and Grossmann, and limits on the states.
         """
+        elimination = Elimination(given, numbers.states)
+        if not numbers.is_guess:
+            elimination.include_near(numbers.x)
         tangents, gap = Tangents(given), float(options.get("mip_rel_gap", hints.gap))
         start, best, bound, iterations, seen = _whole_start(numbers), None, -np.inf, 0, set()
         if is_curved := bool(given.hessian.nnz):
@@ -89,9 +93,11 @@ class HighsBackend:
                 tangents.add((best := first).x)
             options = {**options, "mip_rel_gap": gap / 2}  # the other half is for the tangents
         while True:
-            run = run_highs(tangents.linear(), _translate(hints, given) | dict(options), start)
+            run = run_highs(tangents.linear(elimination.reduced()), _translate(hints, given) | dict(options), start)
             iterations += run.iterations
             if run.status is not Status.SOLVED:
+                if "nbounded" in run.message and elimination.include_all():
+                    continue
                 break
             x, bound = run.x[: len(numbers.x)], max(bound, run.bound)
             whole = x[given.integers].round() + 0.0
@@ -99,9 +105,12 @@ class HighsBackend:
                 exact = self._solve_fixed(given, numbers, whole, hints, options)
             if exact.solved and (best is None or given.objective(exact.x) < given.objective(best.x)):
                 best, start = exact, whole
-            if best is None or not (is_curved and run.is_finished) or whole.tobytes() in seen:
+            value = given.objective(best.x) if best else np.inf
+            if not run.is_finished or (best and value - bound <= max(gap * abs(value), _ABSOLUTE_GAP)):
                 break
-            if (value := given.objective(best.x)) - bound <= max(gap * abs(value), _ABSOLUTE_GAP):
+            if elimination.include_violated(x):
+                continue
+            if best is None or not is_curved or whole.tobytes() in seen:
                 break
             seen.add(whole.tobytes())
             tangents.add(x)

@@ -73,6 +73,9 @@ class Numbers:
     integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int), kw_only=True)
     """The entries of `x` that must be whole. Only a backend that takes integers is given any."""
 
+    states: Ints = field(default_factory=lambda: np.zeros((2, 0), dtype=int), kw_only=True)
+    """With integers: entries of `x` that may be eliminated, above the rows of `g` that they follow from."""
+
     @property
     def bounds_cross(self) -> bool:
         return bool((self.x_lower > self.x_upper).any() or (self.g_lower > self.g_upper).any())

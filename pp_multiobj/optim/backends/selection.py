@@ -142,11 +142,12 @@ class Backends:
     ) -> Iterator[_Attempt]:
         """Yield the attempts from the fastest to the most careful. The caller adds each one's result to `outcomes`."""
         hints, options = solver.hints, solver.options
+        if len(numbers.integers):
+            yield _Attempt("highs", numbers, hints, options if solver.name == "highs" else {})
+            return
         if solver.name == "highs":
             if self.functions.is_quadratic_program:
                 yield _Attempt("highs", numbers, hints, options)
-            if len(numbers.integers):
-                return
             options = {}
         suits_piqp = solver.name in ("auto", "highs", "piqp") and all(map(piqp_solver.is_setting, options))
         if tries_piqp := suits_piqp and self.functions.is_quadratic_program:

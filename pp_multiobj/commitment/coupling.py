@@ -1,0 +1,84 @@
+"""Unit commitment as a coupling: the starts and stops between the steps, and what the next window takes over."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pp_multiobj.commitment.history import History
+from pp_multiobj.commitment.transitions import Transitions
+from pp_multiobj.commitment.unit_steps import UnitSteps
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES
+from pp_multiobj.data.frames import column_of
+from pp_multiobj.study.coupling import Answer, Coupling, Model
+
+_MINIMUM_TIMES = ("min_up_hours", "min_down_hours")
+
+
+@dataclass
+class Commitment(Coupling):
+    """Lets the OPF switch each `committable` unit on and off."""
+
+    histories: Mapping[str, History] = field(default_factory=dict)
+    """By table and for all its rows, what takes the place of the net's initial state."""
+    knows_past: bool = True
+
+    def applies_to(self, net: pandapowerNet) -> bool:
+        """A profile may set the flag where the net has not."""
+        return any(COMMITTABLE in net.get(table, ()) for table in COMMITTED_TABLES)
+
+    def build(self, model: Model) -> None:
+        points, transitions = [group.point for group in model.groups], {}
+        hours = np.concatenate([group.weights for group in model.groups])
+        for table in COMMITTED_TABLES:
+            chosen = [rows.own_positions for each in points for rows, _ in each.variables.get((table, COMMITTED), ())]
+            if chosen:
+                positions = np.unique(np.concatenate(chosen))
+                units = UnitSteps(points, table, positions, hours, are_consecutive=model.has_time_steps)
+                transitions[table] = Transitions(model.links, units, self._history(model, table).take(positions))
+        for group in model.groups:
+            group.terms.shared[Transitions] = transitions
+
+    def _history(self, model: Model, table: str) -> History:
+        tables = model.grid.tables
+        if not self.knows_past:
+            return History.unknown(len(tables[table]))
+        return self.histories.get(table) or History.of(tables, tables[table])
+
+    def report(self, answer: Answer) -> None:
+        """With the commitment fixed, neither a minimum time nor a limit of a unit that is off has a price."""
+        binding = answer.report.binding
+        is_void = binding["limit"].isin(_MINIMUM_TIMES).to_numpy() | _is_off(binding, answer)
+        answer.report = replace(answer.report, binding=binding[~is_void].reset_index(drop=True))
+
+    def carry_over(self, answer: Answer, count: int) -> Self:
+        model, histories = answer.model, {}
+        hours = np.concatenate([group.weights for group in model.groups])
+        for table in (table for table in COMMITTED_TABLES if COMMITTABLE in model.grid.tables.net[table]):
+            history = self._history(model, table)
+            for label, length in zip(list(answer.results)[:count], hours, strict=False):
+                if (results := answer.results[label].get(f"res_{table}")) is not None:
+                    is_on = np.nan_to_num(np.asarray(results.get(COMMITTED, np.zeros(len(results)))))
+                    history = history.after(model.grids[label].tables[table], is_on, column_of(results, "p_mw"), length)
+            histories[table] = history
+        return replace(self, histories=histories, knows_past=True)
+
+    def without_past(self) -> Self:
+        return replace(self, knows_past=False)
+
+
+def _is_off(limits: pd.DataFrame, answer: Answer) -> np.ndarray:
+    """Tell which limits are those of a unit that is off at their operating point, but for the ramp to its stop."""
+    off = {
+        (label, table, element)
+        for label, results in answer.results.items()
+        for table in COMMITTED_TABLES
+        if COMMITTED in (own := results.get(f"res_{table}", ()))
+        for element in own.index[column_of(own, COMMITTED) == 0]
+    }
+    points = limits["point"] if "point" in limits else [None] * len(limits)
+    is_off = np.array([each in off for each in zip(points, limits["table"], limits["element"], strict=True)], bool)
+    return is_off & (limits["limit"] != "max_ramp_mw_per_hour").to_numpy()

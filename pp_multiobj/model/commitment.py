@@ -1,0 +1,134 @@
+"""Whether a unit is on at one operating point: a whole number u, which is 0 or 1. `commitment/` links it over time.
+
+u scales the unit's limits as a size does, so P <= u max_p_mw. A cost c(P) becomes u c(P / u), its perspective, which
+is the tightest convex form (Frangioni and Gentile, 2006).
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from pp_multiobj.arrays import Expr, Floats, pick
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, IDLE, is_committable
+from pp_multiobj.data.options import Options
+from pp_multiobj.data.size_factors import LEAST, MOST, is_sized
+from pp_multiobj.data.tables import Rows, Tables
+from pp_multiobj.grid.setpoints import Setpoints
+from pp_multiobj.model.element import Element
+from pp_multiobj.model.link import Link, lift_range
+from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
+from pp_multiobj.model.point import Point
+from pp_multiobj.model.sizes import scale_limits
+from pp_multiobj.optim.choice import OnOff
+
+_AMPLE = 10.0
+"""A unit without a Q limit can give this many times its `max_p_mw`, or the load of the whole grid."""
+
+
+def build(point: Point) -> None:
+    for table in COMMITTED_TABLES:
+        units = point.grid.live(table)
+        if not len(units) or COMMITTABLE not in point.grid.tables.net[table]:
+            continue
+        always_on = units.where(~is_committable(units))
+        point.outputs.replace(always_on, COMMITTED, np.ones(len(always_on)))
+        if len(rows := units.where(is_committable(units))):
+            on = point.variable(rows, COMMITTED, point.guess(rows, COMMITTED, 0.5))
+            on.lower[:], on.upper[:] = 0.0, 1.0
+            point.problem.choices.append(OnOff(on, np.arange(len(rows))))
+            point.outputs.replace(rows, COMMITTED, on.expr)
+
+
+def is_on(point: Point, rows: Rows) -> Expr:
+    """Return u for some live rows of any table. It is 1 for a row that is not committable."""
+    if not is_committable(rows).any():
+        return np.ones(len(rows))
+    return pick(point.outputs.column(rows.table, COMMITTED), rows.positions)
+
+
+def while_on(point: Point, rows: Rows, values: Expr) -> Expr:
+    """Return a value for each row, such as a fixed power, times u."""
+    return values * is_on(point, rows) if is_committable(rows).any() else values
+
+
+def limit_while_on(point: Point, rows: Rows, columns: Iterable[str]) -> None:
+    """Multiply these limits of the committable rows by u. They are never soft, or a unit that is off could run."""
+    if len(rows := rows.where(is_committable(rows))):
+        removed = [limit for column in columns for limit in point.remove_limits(rows, column) if len(limit.rows)]
+        limits = [(limit, point.limit_positions(limit)) for limit in removed]
+        for limit in scale_limits(point.problem, limits, point.outputs.column(rows.table, COMMITTED)):
+            point.add_limit(replace(limit, stop=limit.edge if point.keeps_limits else None))
+
+
+def stop_reactive_power(point: Point, rows: Rows, q: Expr) -> None:
+    """Add |Q| <= u M on each side that has no limit, so that a unit which is off has no Q."""
+    for sign, column in ((1, "max_q_mvar"), (-1, "min_q_mvar")):
+        if len(at := np.flatnonzero(is_committable(rows) & np.isnan(rows[column]))):
+            own = rows.where(at)
+            ample = np.fmax(_AMPLE * np.fmax(own["max_p_mw"], own["p_mw"]) / point.base, point.grid.fixed_power)
+            rating = np.fmin(own["max_s_mva"], own["sn_mva"]) / point.base
+            most = np.where(np.isnan(rating), np.maximum(ample, 1.0), 2 * rating)
+            point.problem.constrain(f"{rows.table}.no Q", sign * pick(q, at) - is_on(point, own) * most, upper=0.0)
+
+
+def hold_voltage_while_on(point: Point, rows: Rows) -> None:
+    """Add |v - vm_pu| <= (1 - u) M."""
+    if len(rows) and point.voltages.vm.size:
+        deviation, room = point.voltage(rows) - rows["vm_pu"], (1 - is_on(point, rows)) * VOLTAGE_RANGE[1] / 2
+        for sign in (1, -1):
+            point.problem.constrain(f"{rows.table}.vm_pu", sign * deviation - room, upper=0.0)
+
+
+def couple(link: Link) -> None:
+    """Add u = that at the parent. No unit starts or stops after a contingency."""
+    for table in (table for table, name in link.child.variables if name == COMMITTED):
+        for rows, pair in link.pairs(link.grid.tables[table], COMMITTED):
+            difference = pick(pair.child.expr, pair.entries) - pick(pair.parent.expr, pair.parent_entries)
+            link.constrain(f"{table}.{COMMITTED}", difference, np.zeros(len(rows)))
+            lift_range(link.child.problem, pair.child, pair.entries)
+
+
+def check(tables: Tables, options: Options) -> None:
+    for units in filter(len, map(tables.in_service, COMMITTED_TABLES)):
+        if len(rows := units.where(is_committable(units))):
+            _check_unit(rows)
+            _check_starts(rows)
+
+
+def _check_unit(rows: Rows) -> None:
+    rows.refuse(is_sized(rows), COMMITTABLE, f"cannot be combined with {LEAST} or {MOST}")
+    free = rows.where(rows["controllable"])
+    free.refuse(free["curtailment_group"] != "", COMMITTABLE, "cannot be combined with curtailment_group")
+    for column in ("min_p_mw", "max_p_mw"):
+        free.refuse(np.isnan(free[column]), column, "is blank or unlimited, but a committable unit needs both P limits")
+    if rows.table == "gen":
+        problem = "is set on a slack, without which no power flow exists. Set it to False, or let an ext_grid be slack"
+        rows.refuse(rows["slack"], COMMITTABLE, problem)
+
+
+def _check_starts(rows: Rows) -> None:
+    problem = "is zero, which could mean just started or just stopped. Write a number above or below 0, or a blank"
+    rows.refuse(rows["initial_on_hours"] == 0, "initial_on_hours", problem)
+    earlier: Floats = np.nan_to_num(rows["start_eur"])
+    for kind in ("warm", "cold"):
+        cost, hours = f"{kind}_start_eur", f"{kind}_start_hours"
+        rows.refuse(np.isnan(rows[cost]) & ~np.isnan(rows[hours]), cost, f"is blank, but {hours} is set")
+        rows.refuse(np.isnan(rows[hours]) & ~np.isnan(rows[cost]), hours, f"is blank, but {cost} is set")
+        rows.refuse(rows[cost] < earlier, cost, "is below the cost of a start after a shorter time off")
+        earlier = np.fmax(earlier, rows[cost])
+    rows.refuse(rows["warm_start_hours"] > rows["cold_start_hours"], "warm_start_hours", "is above cold_start_hours")
+    least = np.where(rows["controllable"], rows["min_p_mw"], rows["p_mw"] * rows["scaling"])
+    rows.refuse(rows["max_start_p_mw"] < least, "max_start_p_mw", "is below the unit's least power, so it cannot start")
+
+
+def apply(setpoints: Setpoints) -> None:
+    """Take the units that are off out of service, and mark them as idle."""
+    for units in map(setpoints.grid.live, COMMITTED_TABLES):
+        rows = units.where(is_committable(units))
+        if len(rows) and COMMITTED in setpoints.grid.tables.net[f"res_{rows.table}"]:
+            is_off = setpoints.result(rows, COMMITTED) == 0
+            setpoints.set(rows, in_service=~is_off, **{IDLE: is_off})
+
+
+ELEMENT = Element(build, check, apply, couple)

@@ -1,0 +1,1 @@
+"""Reserves: what units can add within a step, and its price."""
