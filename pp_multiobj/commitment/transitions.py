@@ -4,7 +4,6 @@ This is the tight and compact model of Morales-España, Latorre and Ramos (2013)
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -82,8 +81,8 @@ class Transitions:
         block = self._problem.constrain(f"{units.table}.{column}", excess, upper=np.where(is_limit, np.inf, 0.0))
         at = np.flatnonzero(is_limit)
         cause = "minimum up time" if column == "min_up_hours" else "minimum down time"
-        measure = partial(_hours_kept, hours[at])
-        self._problem.limits += units.limit(column, at, hours[at], block, at, 0 * hours[at], measure, "setting", cause)
+        edge = np.zeros(len(at))
+        self._problem.limits += units.limit(column, at, hours[at], block, at, edge, _no_length, "setting", cause)
 
     def ceilings(self, *, only_at_transitions: bool = False) -> list[Ceiling]:
         """Return max_p_mw u - (max_p_mw - max_start_p_mw) (v + w_next), for the entries that are live.
@@ -154,6 +153,6 @@ class Transitions:
                 point.further_costs.append(FurtherCost(summed_bound, summed, support))
 
 
-def _hours_kept(hours: Floats, excess: Floats) -> Floats:
-    """A run that is too short has no single length in the model, so it shows as none."""
-    return hours * (1 - excess.clip(0, 1))
+def _no_length(excess: Floats) -> Floats:
+    """A row tells that a run has ended too soon, but not how long it was."""
+    return np.full(len(excess), np.nan)

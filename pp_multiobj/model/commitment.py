@@ -58,7 +58,7 @@ def limit_while_on(point: Point, rows: Rows, columns: Iterable[str]) -> None:
         removed = [limit for column in columns for limit in point.remove_limits(rows, column) if len(limit.rows)]
         limits = [(limit, point.limit_positions(limit)) for limit in removed]
         for limit in scale_limits(point.problem, limits, point.outputs.column(rows.table, COMMITTED)):
-            point.add_limit(replace(limit, stop=limit.edge if point.keeps_limits else None))
+            point.add_limit(replace(limit, stop=limit.edge if point.keeps_limits else None, is_firm=True))
 
 
 def stop_reactive_power(point: Point, rows: Rows, q: Expr) -> None:

@@ -104,6 +104,8 @@ class Limit:
     """Whether its shadow price is per hour of its operating point. That of a limit between points is not."""
     stop: Floats | None = None
     """The physical end of each row's range, in the block's units, which a soft limit does not pass. NaN is none."""
+    is_firm: bool = False
+    """Whether its `stop` holds even if no power flow exists within the stops."""
 
     def cells(self) -> list[tuple[Any, ...]]:
         """Return for each row what the user sees as one limit: a cell of a table, at one operating point."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, add_up, dense, filled, pick, stack
-from pp_multiobj.optim.blocks import Block, Bounds, Elementwise, Gather, Limit, Parameter, Variable
+from pp_multiobj.optim.blocks import Block, Bounds, Elementwise, Gather, Limit, Parameter, Values, Variable
 from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries, OnOff
 from pp_multiobj.optim.products import join
 from pp_multiobj.optim.stepper import Stepper
@@ -63,6 +63,14 @@ class State:
     variable: Variable
     equations: Block
     is_held: bool = False
+
+
+@dataclass(eq=False)
+class Held:
+    """An `OnOff` choice that has been made, and its numbers."""
+
+    choice: OnOff
+    numbers: Floats
 
 
 @dataclass
@@ -128,6 +136,7 @@ class Problem:
     """What lazy constraints have added, as far as it is part of this problem."""
     steppers: list[Stepper] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
+    held: list[Held] = field(default_factory=list)
 
     def variable(self, name: str, start: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Variable:
         """Add one variable per entry of `start`."""
@@ -246,6 +255,16 @@ class Problem:
         """Whether it has `OnOff` choices."""
         return any(isinstance(each, OnOff) for each in self.choices)
 
+    def commitment(self, values: Values) -> Floats:
+        """Return the nearest whole numbers of its `OnOff` choices."""
+        return np.concatenate([np.zeros(0), *(each.numbers for each in self.holding(values).held)])
+
+    def holding(self, values: Values) -> "Problem":
+        """Return a copy in which the `OnOff` choices are fixed as these values have them."""
+        held = [Held(each, each.position(values).round() + 0.0) for each in self.choices if isinstance(each, OnOff)]
+        others = [each for each in self.choices if not isinstance(each, OnOff)]
+        return replace(self.copy(), choices=others, held=[*self.held, *held])
+
     def copy(self) -> "Problem":
         """Return a problem with the same blocks, to which more can be added."""
         return Problem(*(list(getattr(self, each.name)) for each in fields(self)))
@@ -271,4 +290,6 @@ class Problem:
             narrow = np.minimum if limit.upper else np.maximum
             if limit.block in bounds:
                 narrow.at(bounds[limit.block][limit.upper], limit.rows, limit.edge)
+        for each in self.held:
+            each.choice.narrow(bounds, each.numbers, each.numbers)
         return bounds

@@ -216,7 +216,7 @@ class Program:
 
         # Each of these stages calls the one above it, as often as it needs.
         solve = partial(solve_near_first, solve_as_given, evaluators, team)
-        if self.problem.commits:
+        if self.problem.commits or self.problem.held:
             solve = partial(solve_with_implied_bounds, solve, evaluators)
         if has_one_sided:
             first = first_entries(self._constraints)
