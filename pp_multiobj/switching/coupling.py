@@ -25,7 +25,7 @@ from pp_multiobj.switching.graph import Graph
 from pp_multiobj.switching.meshed import search_meshed
 from pp_multiobj.switching.proof.prove import prove
 from pp_multiobj.switching.search import TopologySearch
-from pp_multiobj.switching.terms import MOVES
+from pp_multiobj.switching.terms import share_moves
 from pp_multiobj.switching.trials import Question, buses_cut_off
 from pp_multiobj.terms.algebra import Expression, as_constraints
 from pp_multiobj.terms.priorities import Lexicographic
@@ -58,8 +58,7 @@ class Switching(Coupling):
             log.warn_of_call("radial has no effect, as no switch has optimize and no branch is switchable")
 
     def build(self, model: Model) -> None:
-        for group in model.groups:
-            group.terms.shared[MOVES] = np.zeros(len(group.labels))
+        share_moves(model, 0.0)
 
     def take_over(self, model: Model, objective: Expression | Lexicographic | None, started: float) -> Answer:
         with progress_bar("Switching", " topologies", model.settings.progress) as bar:

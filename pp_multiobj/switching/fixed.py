@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pp_multiobj.arrays import Flags
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.switch_decisions import DECISIONS, switchable_rows
@@ -11,7 +9,7 @@ from pp_multiobj.model.network.switched_branches import SwitchedBranches
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 from pp_multiobj.switching.criteria import Criteria
 from pp_multiobj.switching.graph import Topology
-from pp_multiobj.switching.terms import MOVES, SwitchMoves, UnservedLoad
+from pp_multiobj.switching.terms import MOVES, SwitchMoves, UnservedLoad, share_moves
 
 
 class FixedTopology(Coupling):
@@ -24,11 +22,9 @@ class FixedTopology(Coupling):
         return replace(options, switched=self._switched)
 
     def build(self, model: Model) -> None:
-        first = model.groups[0]
-        self._moves = first.point.problem.parameter(MOVES, self._criteria.moves(self._topology))
+        self._moves = model.groups[0].point.problem.parameter(MOVES, self._criteria.moves(self._topology))
+        share_moves(model, self._moves.expr)
         for group in model.groups:
-            counts = np.arange(len(group.labels)) == (0 if group is first else -1)
-            group.terms.shared[MOVES] = self._moves.expr * counts.astype(float)
             for term in self._criteria.terms:
                 if isinstance(term, SwitchMoves | UnservedLoad):
                     group.terms.formula(term)  # for its row in the results

@@ -145,6 +145,11 @@ class Graph:
         return self._any(self.decisions.is_coupler)
 
     @cached_property
+    def is_line(self) -> Flags:
+        """Tell which edges run between stations. The others are transformers and switches."""
+        return np.isin(self.branches.table, ("line", "impedance"))
+
+    @cached_property
     def is_bus(self) -> Flags:
         """Tell which nodes have a bus. The others are star points and open ends."""
         return np.isin(np.arange(self.size), self.node_of_bus)
@@ -182,12 +187,9 @@ class Graph:
         island, starts = self.islands(closed_edges), self.branches.from_node
         if len(np.unique(island[self.sources])) < len(self.sources):
             return False
-        is_supplied, is_line = (
-            np.isin(island, island[self.sources]),
-            np.isin(self.branches.table, ("line", "impedance")),
-        )
-        stations = len(np.unique(self.islands(closed_edges & ~is_line)[is_supplied]))
-        return np.count_nonzero(closed_edges & is_line & is_supplied[starts]) == stations - len(self.sources)
+        is_supplied = np.isin(island, island[self.sources])
+        stations = len(np.unique(self.islands(closed_edges & ~self.is_line)[is_supplied]))
+        return np.count_nonzero(closed_edges & self.is_line & is_supplied[starts]) == stations - len(self.sources)
 
 
 def _places(grid: Grid, decisions: Decisions) -> tuple[Ints, Ints]:

@@ -5,6 +5,7 @@ import numpy as np
 from pp_multiobj.arrays import Expr, symbolic
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.results.oversteps import unserved_mw
+from pp_multiobj.study.coupling import Model
 from pp_multiobj.terms.algebra import Formula, Term
 from pp_multiobj.terms.formulation import Formulation
 
@@ -72,3 +73,10 @@ class UnservedLoad(Term):
 def _constant(values: Expr) -> Formula:
     """It has no slope, and so no say in the solver's tolerances."""
     return Formula(Quantity(symbolic(values), scale=0.0, finest=np.inf))
+
+
+def share_moves(model: Model, moves: Expr) -> None:
+    """Tell the terms the number of moves. It counts once, at the first operating point."""
+    for group in model.groups:
+        counts = np.arange(len(group.labels)) == (0 if group is model.groups[0] else -1)
+        group.terms.shared[MOVES] = moves * counts.astype(float)

@@ -7,6 +7,8 @@ import numpy as np
 import pandapower as pp
 from pandapower import control
 
+from pp_multiobj.model.controls.rule import Rule, attribute
+
 TAPS = {"tap_side": "hv", "tap_neutral": 0, "tap_min": -4, "tap_max": 4, "tap_step_percent": 1.5, "tap_pos": 0}
 TAPS |= {"tap_changer_type": "Ratio", "max_loading_percent": 100.0}
 
@@ -142,3 +144,19 @@ def keeps_limits(flow):
     vm, bus = flow.res_bus.vm_pu, flow.bus
     overloaded = any((flow[f"res_{table}"].loading_percent > 100).any() for table in ("line", "trafo"))
     return not (overloaded or (vm > bus.max_vm_pu).any() or (vm < bus.min_vm_pu).any())
+
+
+class DroopRule(Rule):
+    """The rule of a user's controller that sets a shunt's step to its gain times the voltage below `vm_pu`."""
+
+    settings = ("step",)
+
+    def __init__(self, vm_pu):
+        self.vm_pu = vm_pu
+
+    def devices(self, controller):
+        return "shunt", controller.shunt
+
+    def build(self, point, rows, controllers):
+        step = point.outputs.column("shunt", "step")[rows.positions.tolist()]
+        point.problem.equate("droop", step - (self.vm_pu - point.voltage(rows)) * attribute(controllers, "gain"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from controlled_nets import substation
+from controlled_nets import DroopRule, substation
 from matplotlib.figure import Figure
 from pandapower import control
 from pandapower.control.basic_controller import Controller
@@ -16,7 +16,6 @@ from pytest import approx
 
 import pp_multiobj as mo
 from pp_multiobj.model import register_rule, unregister_rule
-from pp_multiobj.model.controls.rule import Rule, attribute
 
 pytestmark = pytest.mark.slow
 TAP, INVERTER, SHUNT, SPARE = range(4)
@@ -160,21 +159,10 @@ class Droop(Controller):
         self.shunt, self.gain, self.calls = shunt, gain, 0
 
 
-class DroopRule(Rule):
-    settings = ("step",)
-
-    def devices(self, controller):
-        return "shunt", controller.shunt
-
-    def build(self, point, rows, controllers):
-        step = point.outputs.column("shunt", "step")[rows.positions.tolist()]
-        point.problem.equate("droop", step - (1.1 - point.voltage(rows)) * attribute(controllers, "gain"))
-
-
 def test_the_settings_of_a_user_s_class_are_its_arguments(request):
     net = substation()
     droop = Droop(net, pp.create_shunt(net, 3, -0.1, max_step=10), 40.0)
-    register_rule(Droop, DroopRule())
+    register_rule(Droop, DroopRule(1.1))
     request.addfinalizer(lambda: unregister_rule(Droop))
     mo.runopp(net)
     droop.calls += 1

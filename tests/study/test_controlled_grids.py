@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from controlled_nets import CASES, assert_agrees, controlled_flow, keeps_limits, substation, with_infeed
+from controlled_nets import CASES, DroopRule, assert_agrees, controlled_flow, keeps_limits, substation, with_infeed
 from pandapower import control
 from pandapower.control.basic_controller import Controller
 from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
@@ -18,7 +18,6 @@ from pytest import approx
 import pp_multiobj as mo
 from pp_multiobj.methods.discrete.stepping import RegionSearch
 from pp_multiobj.model import register_rule, unregister_rule
-from pp_multiobj.model.controls.rule import Rule, attribute
 from pp_multiobj.optim.solution import Status
 
 slow = pytest.mark.slow
@@ -211,17 +210,6 @@ class Droop(Controller):
         net.shunt.loc[self.shunt, "step"] = self.wanted(net)
 
 
-class DroopRule(Rule):
-    settings = ("step",)
-
-    def devices(self, controller):
-        return "shunt", controller.shunt
-
-    def build(self, point, rows, controllers):
-        step = point.outputs.column("shunt", "step")[rows.positions.tolist()]
-        point.problem.equate("droop", step - (1.05 - point.voltage(rows)) * attribute(controllers, "gain"))
-
-
 @slow
 def test_a_user_registers_a_rule_for_a_class_of_their_own():
     net = substation()
@@ -231,7 +219,7 @@ def test_a_user_registers_a_rule_for_a_class_of_their_own():
     Droop(net, 0, 40.0)
     with pytest.raises(mo.InvalidNet, match="cannot model a Droop"):
         mo.runopp(net)
-    register_rule(Droop, DroopRule())
+    register_rule(Droop, DroopRule(1.05))
     try:
         after = mo.runopp(net, contingencies=[("line", 0)]).net_after(("line", 0))
     finally:

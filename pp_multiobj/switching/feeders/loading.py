@@ -13,7 +13,7 @@ from pp_multiobj.grid.columns import INFEED_SIGNS
 from pp_multiobj.model.forms import form_of
 from pp_multiobj.model.network.terminals import rated_mva
 from pp_multiobj.study.coupling import Answer
-from pp_multiobj.switching.feeders.tree import CUT, Tree, edge_ends, is_line
+from pp_multiobj.switching.feeders.tree import CUT, Tree, edge_ends
 from pp_multiobj.switching.graph import Graph
 
 _CLUSTERS = 4
@@ -197,7 +197,7 @@ def _inverse_limits(graph: Graph, tables: Tables) -> Floats:
 
 def _with_voltages(graph: Graph, tree: Tree, loading: Loading, vm: Floats) -> Loading:
     """Let the slacks and transformers give the solved voltages, wherever the OPF or a controller has set them."""
-    is_set = np.r_[~is_line(graph), np.ones(len(graph.sources), dtype=bool), False]
+    is_set = np.r_[~graph.is_line, np.ones(len(graph.sources), dtype=bool), False]
     edges = tree.edge[is_set[tree.edge] & tree.is_live]
     for _ in range(3):
         voltage = loading.voltages(tree, tree.below(loading.currents(tree)[tree.node]))

@@ -8,7 +8,7 @@ from pp_multiobj.switching.criteria import is_structural
 from pp_multiobj.switching.feeders.estimates import Estimate, Exchanges
 from pp_multiobj.switching.feeders.loading import loadings_at
 from pp_multiobj.switching.feeders.merits import MOVES, UNSERVED, Merits, in_order
-from pp_multiobj.switching.feeders.tree import Tree, is_line
+from pp_multiobj.switching.feeders.tree import Tree
 from pp_multiobj.switching.feeders.walks import Descents, beam, merit, trade_offs
 from pp_multiobj.switching.graph import Topology
 from pp_multiobj.switching.search import TopologySearch
@@ -151,7 +151,7 @@ class _Rounds:
         graph = self._graph
         has_choice = np.bincount(graph.edge, minlength=len(graph.branches)) > 1
         hangs = has_choice & ~graph.closed_edges(topology) & graph.keeps_charging
-        return np.flatnonzero(graph.is_switched & (~is_line(graph) | hangs)).tolist()
+        return np.flatnonzero(graph.is_switched & (~graph.is_line | hangs)).tolist()
 
     def _variants(self, topology: Topology, edge: int) -> Iterator[Topology]:
         """Yield the topologies in which an edge is closed, open at one of its decisions, or open at all of them."""

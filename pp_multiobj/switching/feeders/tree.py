@@ -22,10 +22,6 @@ def edge_ends(graph: Graph) -> Ints:
     return np.array([np.r_[graph.branches.from_node, roots], np.r_[graph.branches.to_node, graph.sources, graph.size]])
 
 
-def is_line(graph: Graph) -> Flags:
-    return np.isin(graph.branches.table, ("line", "impedance"))
-
-
 @dataclass(frozen=True)
 class Tree:
     """A place is a node's number in preorder. The root has place 0, and feeds all sources."""
@@ -42,12 +38,12 @@ class Tree:
     def within(cls, graph: Graph, topology: Topology) -> "Tree":
         """Open the weakest lines that close loops. Loops within a station stay closed, but are not in the tree."""
         ends, count, closed = edge_ends(graph), len(graph.branches), graph.closed_edges(topology)
-        order = np.lexsort((np.abs(graph.branches.impedance), is_line(graph), graph.is_switched))
+        order = np.lexsort((np.abs(graph.branches.impedance), graph.is_line, graph.is_switched))
         edges, joined = np.r_[count : ends.shape[1] - 1, order[closed[order]]], DisjointSet(range(graph.size + 1))
         edges = edges[[joined.merge(*pair) for pair in ends.T[edges].tolist()]]
         is_used = np.isin(np.arange(count), edges)
-        station = graph.islands(is_used & ~is_line(graph))[ends[:, :count]]
-        stays = is_used | ~graph.is_switched | (closed & ~is_line(graph) & (station[0] == station[1]))
+        station = graph.islands(is_used & ~graph.is_line)[ends[:, :count]]
+        stays = is_used | ~graph.is_switched | (closed & ~graph.is_line & (station[0] == station[1]))
 
         island = components(graph.size + 1, *ends[:, edges])
         heads = np.unique(island, return_index=True)[1]

@@ -13,7 +13,7 @@ from pp_multiobj.study.coupling import Coupling, Model
 from pp_multiobj.switching.criteria import Criteria
 from pp_multiobj.switching.graph import Graph, Topology
 from pp_multiobj.switching.proof.big_m import needs_supply
-from pp_multiobj.switching.terms import MOVES
+from pp_multiobj.switching.terms import share_moves
 
 
 class FreeTopology(Coupling):
@@ -39,9 +39,7 @@ class FreeTopology(Coupling):
         return replace(options, switched=self.switched)
 
     def build(self, model: Model) -> None:
-        for group in model.groups:
-            counts = np.arange(len(group.labels)) == (0 if group is model.groups[0] else -1)
-            group.terms.shared[MOVES] = self._moves * counts.astype(float)
+        share_moves(model, self._moves)
 
     def exclude(self, problem: Problem, topology: Topology) -> None:
         """Add that at least one decision differs from this topology."""
@@ -89,7 +87,7 @@ class FreeTopology(Coupling):
 
 def _in_station_with_loop(graph: Graph) -> Flags:
     """Tell which edges are no lines, and are joined to a loop without a line, such as of parallel transformers."""
-    is_inner = ~np.isin(graph.branches.table, ("line", "impedance"))
+    is_inner = ~graph.is_line
     station = graph.islands(is_inner)
     of_edge = station[graph.branches.from_node]
     has_loop = np.bincount(of_edge[is_inner], minlength=station.max() + 1) >= np.bincount(station)
