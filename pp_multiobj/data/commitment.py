@@ -12,7 +12,7 @@ from pp_multiobj.data.tables import Rows, Tables
 COMMITTED_TABLES = ("gen", "sgen")
 COMMITTABLE, COMMITTED, IDLE = "committable", "committed", "idle"
 LINKING_COLUMNS = (
-    *("start_eur", "stop_eur", "warm_start_hours", "cold_start_hours"),
+    *("start_eur", "stop_eur", "warm_start_eur", "cold_start_eur"),
     *("min_up_hours", "min_down_hours", "max_start_p_mw"),
 )
 """With one of these, the state of a unit in one step bears on another."""
@@ -27,6 +27,14 @@ def committable_units(net: pandapowerNet) -> list[Rows]:
     tables = Tables(net)
     named = (tables.in_service(table) for table in COMMITTED_TABLES if COMMITTABLE in net.get(table, ()))
     return [rows for each in named if len(rows := each.where(is_committable(each)))]
+
+
+def without_commitment(net: pandapowerNet) -> pandapowerNet:
+    """Return a shallow copy in which just the units that are in service run."""
+    net = copy.copy(net)
+    for table in (table for table in COMMITTED_TABLES if COMMITTABLE in net.get(table, ())):
+        net[table] = net[table].drop(columns=COMMITTABLE)
+    return net
 
 
 def with_idle_units(net: pandapowerNet) -> pandapowerNet:

@@ -228,7 +228,7 @@ class Program:
             outcome, level = ProhibitiveSolve(solve, evaluators, team, numbers, entries, at_upper, _SLOPE).run(persist)
         else:
             outcome, level = solve(numbers, persist), 1.0
-        return names[-1], outcome, level
+        return names[-1] if names else "none", outcome, level
 
     def with_hints(self, **hints: Any) -> "Program":
         """Return the same compiled program, with some fields of its solver's `Hints` changed."""
