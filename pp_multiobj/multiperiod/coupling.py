@@ -56,7 +56,7 @@ class TimeSteps(Coupling):
         self._stored = StoredEnergy(horizon) if self.timing.scheduled.any() else None
         ramps = Ramps(horizon, model.groups[0].terms.shared.get(Transitions, {}))
         for group in model.groups:
-            group.terms.shared[Ramps] = ramps
+            group.terms.shared |= {Ramps: ramps, StoredEnergy: self._stored}
 
     def start_mwh(self, solution: Solution) -> Floats:
         """Return each storage unit's energy at the start, which the OPF chooses for a cycle."""

@@ -6,7 +6,7 @@ from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick, stack
 from pp_multiobj.data.size_factors import MOST
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.multiperiod.horizon import Horizon
-from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, StorageData
+from pp_multiobj.multiperiod.stored_energy import RESERVE_ENDS, Drawable, StorageData
 from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.disjunctions import Exclusive
 from pp_multiobj.optim.problem import Problem
@@ -130,14 +130,20 @@ class StoredEnergy:
                 problem.equate("storage.reserve", variable.expr - self._most_power(step, rows.positions) / horizon.base)
                 self._corrective_mw[step, rows.positions] = np.fmin(rows["max_p_mw"], UNLIMITED)
 
-    def _left(self, step: int, positions: Ints) -> tuple[Expr, Floats]:
+    def _left(self, step: Ints | int, positions: Ints) -> tuple[Expr, Floats]:
         """Return the MWh that some scheduled units retain from before a step, by its number, and their sizes."""
         places = np.searchsorted(self._units, positions)
         size, retained = self._size[places], self._data.retained[step, positions]
         return pick(self._energies, step * len(self._units) + places) * (size * retained), size
 
-    def _factors_in(self, step: int, positions: Ints) -> Expr:
+    def _factors_in(self, step: Ints | int, positions: Ints) -> Expr:
         return pick(self._factors, step * len(self._units) + np.searchsorted(self._units, positions))
+
+    def drawable(self, steps: Ints, positions: Ints) -> Drawable:
+        """Return what some scheduled units could give up, each in the step of its number."""
+        return self._data.drawable(
+            steps, positions, self._left(steps, positions)[0], self._factors_in(steps, positions)
+        )
 
     def _least_power(self, problem: Problem, step: int, positions: Ints) -> Expr:
         """Return the least MW that the units could keep up through a step. What a drive lacks has to be charged."""

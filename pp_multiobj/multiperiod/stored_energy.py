@@ -1,10 +1,12 @@
 """The energy in storage units over some steps, and the data that it follows from."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.arrays import Expr, Flags, Floats, Ints
 from pp_multiobj.data.defaults import efficiency_share
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import UNLIMITED
@@ -15,6 +17,20 @@ RESERVE_ENDS = ("lowest", "highest")
 """The variables that a point may have for the least and the most P that a unit's energy could keep up."""
 _ROUNDING = 1e-4
 _SIMBENCH_EFFICIENCY, _SIMBENCH_DAILY_LOSS = "efficiency_percent", "self-discharge_percent_per_day"
+
+
+class Drawable(NamedTuple):
+    """The energy that some units could give up in a step, each in its own, with the data of that step."""
+
+    mwh: Expr
+    """What it retains from before and gains by inflow, less what has to stay in it."""
+    is_known: Flags
+    can_lack: Flags
+    """Whether `mwh` can be negative."""
+    hours: Floats
+    lowest: Floats
+    charging: Floats
+    discharging: Floats
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,13 @@ class StorageData:
         """Return the data of the units at these size factors."""
         return replace(self, lowest=self.lowest * factors, highest=self.highest * factors, inflow=self.inflow * factors)
 
+    def drawable(self, steps: Ints, positions: Ints, left: Expr, factors: Expr) -> Drawable:
+        """`left` has the MWh that the units retain from before their steps, and `factors` their sizes."""
+        hours, at = self.hours[steps, 0], (steps, positions)
+        needed = self.lowest[at] - self.inflow[at] * hours
+        own = hours, self.lowest[at], self.charging[at], self.discharging[at]
+        return Drawable(left - factors * needed, np.ones(len(steps), dtype=bool), needed > 0, *own)
+
     def gain(self, p_mw: Floats) -> Floats:
         """Return the MWh that these powers and the whole inflow add in each step."""
         return self.hours * (np.where(p_mw > 0, p_mw * self.charging, p_mw / self.discharging) + self.inflow)
@@ -100,6 +123,15 @@ class StorageData:
         for step in range(len(needed) - 1, 0, -1):
             needed[step - 1] = np.fmax(needed[step - 1], (needed[step] - gain[step]) / self.retained[step])
         return needed
+
+
+def drawable_in_an_hour(tables: Tables, positions: Ints) -> Drawable:
+    """A single step counts as an hour. The energy is known where `soc_percent` and `max_e_mwh` are given."""
+    data = StorageData.of(tables, Profiles(pd.RangeIndex(1), np.ones(1), {}))
+    left = (tables.numbers(tables["storage"], "soc_percent") / 100 * data.highest[0] * data.retained[0])[positions]
+    found = data.drawable(0 * positions, positions, np.nan_to_num(left), np.ones(len(positions)))
+    # A single OPF does not make a unit charge.
+    return found._replace(mwh=np.maximum(found.mwh, 0), is_known=np.isfinite(left), can_lack=np.zeros(len(left), bool))
 
 
 def _losses_of_simbench(tables: Tables, profiles: Profiles) -> tuple[Floats, Floats]:

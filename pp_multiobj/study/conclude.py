@@ -45,7 +45,10 @@ class Valuation:
     def tables(self, group: PointGroup, price_weights: Floats) -> list[dict[str, Any]]:
         """Return the unchecked tables of each point, with `res_objective` and `res_cost`."""
         group.terms.confirm(self.solution)
-        return result_tables(group, self.solution, self._cost_term, price_weights)
+        tables = result_tables(group, self.solution, self._cost_term, price_weights)
+        for add_prices in group.terms.priced_results:
+            add_prices(self.solution.priced, price_weights * (1.0 if self.money_weight else np.nan), tables)
+        return tables
 
     def check(self, group: PointGroup, tables: list[dict[str, Any]]) -> float:
         """Return the largest mismatch in MVA, or raise `Inaccurate`."""

@@ -15,9 +15,13 @@ from pp_multiobj.arrays import Flags, Floats, Ints
 from pp_multiobj.data.tables import as_numbers
 from pp_multiobj.errors import finite_number
 from pp_multiobj.methods.quantity import Quantity
+from pp_multiobj.multiperiod.time_steps import without_repeated_hour
 
 Side: TypeAlias = Literal["both", "down", "up"]
 """The ways in which an optimiser may push a term."""
+_NEEDS_STEPS = (
+    "A Series bounds a term step by step, so it needs profiles. A single OPF, a Total and a Peak take one number."
+)
 
 
 class Expression(ABC):
@@ -83,10 +87,11 @@ class Expression(ABC):
     def between(self, low: "float | pd.Series", high: "float | pd.Series") -> "Constraint":
         """Return the one constraint low <= self <= high."""
         lower, upper = (
-            ByStep(each) if isinstance(each, pd.Series) else WeightedSum((), finite_number(each, "A bound of between"))
-            for each in (low, high)
+            _by_step(each) or WeightedSum((), finite_number(each, "A bound of between")) for each in (low, high)
         )
-        if lower.parts or upper.parts:
+        if isinstance(lower, ByStep) and not upper.parts:  # so that the right side tells whether a bound varies
+            upper = ByStep(pd.Series(upper.constant, lower.values.index, name=repr(upper)))
+        if upper.parts:
             return Constraint(self, "<=", upper, lower)
         if lower.constant > upper.constant:
             raise ValueError(f"between takes the lower bound first, but {lower!r} is above {upper!r}")
@@ -224,15 +229,19 @@ class ByStep(Term):
     def __init__(self, values: pd.Series) -> None:
         super().__init__(values.name if isinstance(values.name, str) and values.name else "a Series")
         numbers, unreadable = as_numbers(values.to_numpy())
-        if unreadable.any():
-            raise ValueError(f"The bound of a constraint is no number at step {values.index[unreadable][0]}")
-        if not values.index.is_unique:
-            raise ValueError(f"The bound of a constraint has step {values.index[values.index.duplicated()][0]} twice")
-        self.values = pd.Series(numbers, values.index)
+        if (bad := unreadable | np.isinf(numbers)).any():
+            step = values.index[bad][0]
+            raise ValueError(f"The bound of a constraint is no finite number at step {step}. A blank is no bound.")
+        # A slice inherits from its index that it has repeats, even if it has none. A new index does not.
+        steps = values.index.take(np.arange(len(values)))
+        if not steps.is_unique and not (steps := without_repeated_hour(steps)).is_unique:
+            raise ValueError(f"The bound of a constraint has step {steps[steps.duplicated()][0]} twice")
+        self.values = pd.Series(numbers, steps)
 
     def at(self, steps: NDArray[Any]) -> Floats:
-        if steps[0] is None:
-            self.formulate(None)
+        """Return the bound in each step, by its label. That of a single OPF, or of all steps together, is None."""
+        if len(steps) and steps[0] is None:
+            raise TypeError(_NEEDS_STEPS)
         if ((places := self.values.index.get_indexer(pd.Index(list(steps), tupleize_cols=False))) < 0).any():
             raise ValueError(
                 f"The bound of a constraint has no value for step {steps[places < 0][0]}. "
@@ -241,9 +250,7 @@ class ByStep(Term):
         return np.array(self.values.iloc[places], dtype=np.float64)
 
     def formulate(self, model: Any) -> Formula:
-        raise TypeError(
-            "A Series bounds a term step by step, so it needs profiles. A single OPF, or a Total, takes one number."
-        )
+        raise TypeError(_NEEDS_STEPS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -320,13 +327,29 @@ def _as_expression(other: Any, action: str) -> Expression:
     advice = getattr(other, "misuse_advice", None)
     if advice:
         raise TypeError(advice)
+    if isinstance(other, pd.Series):
+        raise TypeError(f"A Series cannot be {action} a term. It can be one whole side of a comparison.")
     if isinstance(other, type) and issubclass(other, Term):
         raise TypeError(f"{other.__name__} is a class. Write {other.__name__}() to make a term of it.")
     return WeightedSum((), finite_number(other, f"What is {action} a term"))
 
 
+def _by_step(bound: Any) -> ByStep | None:
+    """Return None for a bound that is the same in all steps."""
+    if isinstance(bound, pd.DataFrame) and len(bound.columns) == 1:
+        bound = bound.iloc[:, 0]
+    if isinstance(bound, pd.Series):
+        return ByStep(bound)
+    if pd.api.types.is_list_like(bound):
+        raise TypeError(
+            f"A bound by step is a Series with the index of the profiles, and this is a {type(bound).__name__}. "
+            "Write pd.Series(values, index)."
+        )
+    return None
+
+
 def _as_bound(other: Any) -> Expression:
-    return ByStep(other) if isinstance(other, pd.Series) else _as_expression(other, "compared with")
+    return _by_step(other) or _as_expression(other, "compared with")
 
 
 def as_constraints(constraints: Any) -> list[Constraint]:

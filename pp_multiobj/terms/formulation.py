@@ -68,6 +68,8 @@ class Formulation:
     terms: dict[str, tuple[Term, Formula]] = field(default_factory=dict)
     extra_results: list[Callable[[Solution], dict[str, pd.DataFrame]]] = field(default_factory=list)
     """Terms with result tables of their own register them here."""
+    priced_results: list[Callable[[Solution, Floats, list[dict[str, Any]]], None]] = field(default_factory=list)
+    """Each adds prices to the tables of the points. It gets what their multipliers are divided by: NaN if not money."""
     scope: Literal["single", "step", "all"] = "single"
     """Whether the terms are those of a single OPF, of each step among several, or of all steps together."""
     _rows: list[_Row] = field(default_factory=list)
@@ -238,10 +240,13 @@ def _bounds(constraint: Constraint, steps: NDArray[Any]) -> dict[bool, Floats]:
     sides = dict.fromkeys({"<=": [True], ">=": [False], "==": [True, False]}[constraint.relation], constraint.right)
     if constraint.low is not None:
         sides[False] = constraint.low
-    return {
+    bounds = {
         upper: each.at(steps) if isinstance(each, ByStep) else np.full(len(steps), each.constant)
         for upper, each in sides.items()
     }
+    if len(bounds) == 2 and (is_crossed := bounds[False] > bounds[True]).any():
+        raise ValueError(f"In {constraint!r}, the lower bound is above the upper one at step {steps[is_crossed][0]}")
+    return bounds
 
 
 def _value_by_point(formula: Formula, solution: Solution, count: int) -> Floats:

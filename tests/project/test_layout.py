@@ -41,7 +41,7 @@ MAY_IMPORT = {
     "model/controls": "data grid optim methods/continuation model*",
     "model/controls/inverter": "data grid optim model model/forms model/controls",
     "model/elements": "data grid optim model model/forms model/network",
-    "terms": "data grid optim* methods* model*",
+    "terms": "data grid optim* methods* model* multiperiod/time_steps",
     "results": f"{MODEL} security/summary",
     "study": f"{MODEL} results progress",
     "security": f"{ONE_RUN} security/linear multiperiod/profiles multiperiod/stored_energy progress",
