@@ -42,6 +42,7 @@ nav:
       - Pareto fronts: fronts.md
       - N-1 security: contingencies.md
       - Several periods: multiperiod.md
+      - Reserves: reserves.md
       - Planning studies: planning.md
       - Sizes: sizes.md
       - Switching: switching.md

@@ -14,7 +14,7 @@ from pp_multiobj.data.tables import Rows, Tables
 
 SIZED_TABLES = ("gen", "sgen", "load", "storage", "shunt")
 FACTOR, LEAST, MOST, PRICE = "size_factor", "min_size_factor", "max_size_factor", "size_eur_per_hour"
-SCALED_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "sn_mva")
+SCALED_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "max_s_mva", "sn_mva", "max_reserve_mw")
 SCALED_OVER_TIME = ("min_e_mwh", "max_e_mwh", "max_ramp_mw_per_hour")
 SCALED_COLUMNS = (
     *("p_mw", "q_mvar", "schedule_p_mw", "initial_p_mw", "inflow_mw"),

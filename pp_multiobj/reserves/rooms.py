@@ -42,7 +42,7 @@ class Room(NamedTuple):
 def has_room(point: Point, rows: Rows) -> Flags:
     """A set point overrides the limits. If it is at or beyond one, the unit can add nothing."""
     given, most = _given_infeed(rows), _most_infeed(rows)
-    has_q = "q_mvar" in rows.columns and "q_mvar" in point.form.power_columns
+    has_q = "q_mvar" in rows.columns and "q_mvar" in point.outputs.names(rows.table)
     apparent = np.hypot(given, rows["q_mvar"] * rows["scaling"] if has_q else 0.0)
     is_at_rating = ~(most <= 0) & (apparent >= np.fmin(*_ratings(rows)))
     return dispatchable(point.grid, rows) | ~((given >= most) | is_at_rating)
@@ -126,7 +126,7 @@ class Rooms:
 
     def _rating(self) -> Iterator[Room]:
         """(P + r)² + Q² <= max_s_mva². The unit keeps its Q, and one that only takes less stays within its rating."""
-        has_q = "q_mvar" in self._point.form.power_columns
+        has_q = "q_mvar" in self._point.outputs.names(self._rows.table)
         for column, rating in zip(_RATINGS, _ratings(self._rows), strict=True):
             at = np.flatnonzero(~np.isnan(rating) & ~(self._most <= (0 if has_q else rating)))
             if has_q and len(at):

@@ -5,11 +5,11 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
+from checks import assert_replays
+from committed_nets import dispatch_cost, load_profile, one_bus
 from scipy.optimize import linprog
 
 import pp_multiobj as mo
-from checks import assert_replays
-from committed_nets import dispatch_cost, load_profile, one_bus
 
 slow = pytest.mark.slow
 RUNNERS = [mo.rundcopp, pytest.param(mo.runopp, marks=slow)]
@@ -75,8 +75,7 @@ def test_in_an_objective_in_a_ranking_and_on_a_front():
     assert net.res_gen.reserve_mw[0] == pytest.approx(10, abs=1e-3)
     assert price_of(net) == 0
     front = mo.pareto_front(net, [mo.Cost(), -mo.Reserve()], 3, dc=True)
-    costs = [front.net_at(each).res_cost for each in range(len(front))]
-    assert sorted(costs) == pytest.approx([1000, 1800, 2600], rel=1e-4)
+    assert sorted(front.table["cost"]) == pytest.approx([1000, 1800, 2600], rel=1e-4)
     with pytest.raises(ValueError, match="reserve may only be maximised"):
         mo.rundcopp(net, constraints=[mo.Reserve() <= 30])
 
@@ -146,6 +145,8 @@ def test_a_size_scales_the_offer():
     mo.rundcopp(net, constraints=[mo.Reserve() >= 50])
     assert net.res_gen.size_factor[0] == pytest.approx(2.5)
     assert price_of(net) == pytest.approx(7 / 20)
+    mo.apply_setpoints(net)
+    assert net.gen.max_reserve_mw[0] == pytest.approx(50)
 
 
 def with_battery(net, **columns):
@@ -169,7 +170,8 @@ def battery_optimum(load, hours, required, inflow):
     """The variables are, for each step: both gens, charge, discharge, the energy at its end, and two reserves."""
     eye, none, before = np.eye(len(load)), np.zeros((len(load),) * 2), np.eye(len(load), k=-1)
     start, length = 12.0 * eye[0], np.diag(hours)
-    equations = [[eye, eye, -eye, eye, none, none, none], [none, none, -0.9 * length, length / 0.8, eye - before, none, none]]  # fmt: skip
+    energy = [none, none, -0.9 * length, length / 0.8, eye - before, none, none]
+    equations = [[eye, eye, -eye, eye, none, none, none], energy]
     rows = [[eye, *[none] * 4, eye, none], [none, none, -eye, eye, none, none, eye], [*[none] * 5, -eye, -eye]]
     bounds = [np.full(len(load), 100.0), np.full(len(load), 40.0), -required]
     for share in (1 / 0.8, 0.9):

@@ -1,7 +1,7 @@
 """The bound of a constraint as a Series by step."""
 
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
@@ -71,7 +71,7 @@ def test_every_way_to_compare():
 
 
 def test_a_custom_column():
-    assert imports(mo.Custom("flow", lambda s: s.res_line.p_from_mw) <= pd.Series(CAPS)) == CAPPED
+    assert imports(mo.Custom("flow", lambda s: s.res("line", "p_from_mw")) <= pd.Series(CAPS)) == CAPPED
 
 
 def test_each_step_has_its_bound_and_its_price():
@@ -110,10 +110,10 @@ def test_it_needs_steps():
             imports(constraint)
 
 
-def test_it_travels_to_other_processes():
+def test_it_travels_to_workers():
     caps = pd.Series(np.arange(10.0, 20.0))
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        assert imports(mo.Import() <= caps, caps.index, executor=pool) == caps.tolist()
+    with ThreadPoolExecutor(1) as pool:
+        assert imports(pickle.loads(pickle.dumps(mo.Import() <= caps)), caps.index, executor=pool) == caps.tolist()
 
 
 def test_on_a_front():
@@ -129,7 +129,7 @@ def test_in_a_hosting_capacity(count):
     net, least = feeder(), pd.Series(-50.0, range(count))
     net.gen["in_service"], least[count - 2] = False, -20.0
     found = mo.hosting_capacity(net, [1], dc=True, profiles=flat(least.index), constraints=mo.Import() >= least)
-    assert found.total_mw == pytest.approx(120, abs=1e-2)
+    assert found.p_mw.item() == pytest.approx(120, abs=1e-2)
 
 
 def test_with_the_terms_of_switching():
