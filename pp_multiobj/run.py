@@ -106,7 +106,8 @@ def runopp(
             the loads, or the index of a bus.
         run_control: False leaves out the net's controllers. Otherwise one that the OPF cannot model is refused.
         radial: Whether switching must leave every supplied part a tree with one source. Default: if it is so already.
-        gap: The share of the objective within which a proof of the best topology, or of whole steps, may stop.
+        gap: The share of the objective within which the search for the best commitment, topology or whole steps may
+            stop. `report.gap` is the share that was proven.
         couplings: `Coupling`s of your own.
         kwargs: Further options of pandapower, such as `trafo_model`. `OPF_FLOW_LIM` says what a branch's rating limits:
             2 the current (default), 1 the active power, 0 the apparent power. `OPF_VIOLATION` is the largest mismatch

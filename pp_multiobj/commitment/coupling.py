@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.commitment.history import History
+from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.commitment.history import History, runs
 from pp_multiobj.commitment.transitions import Transitions
 from pp_multiobj.commitment.unit_steps import UnitSteps
-from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
 from pp_multiobj.data.frames import column_of
+from pp_multiobj.results.report import joined_frames
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 
 _MINIMUM_TIMES = ("min_up_hours", "min_down_hours")
@@ -50,9 +52,18 @@ class Commitment(Coupling):
 
     def report(self, answer: Answer) -> None:
         """With the commitment fixed, neither a minimum time nor a limit of a unit that is off has a price."""
-        binding = answer.report.binding
-        is_void = binding["limit"].isin(_MINIMUM_TIMES).to_numpy() | _is_off(binding, answer)
-        answer.report = replace(answer.report, binding=binding[~is_void].reset_index(drop=True))
+        model, binding, parts = answer.model, answer.report.binding, [answer.report.commitment]
+        is_void = binding["limit"].isin(_MINIMUM_TIMES).to_numpy()
+        for table in COMMITTED_TABLES:
+            rows, results = model.grid.tables[table], [each.get(f"res_{table}", ()) for each in answer.results.values()]
+            if all(COMMITTED in each for each in results):
+                states = np.array([column_of(each, COMMITTED) for each in results])
+                was_on = self._history(model, table).is_on
+                is_void = is_void | _is_off(binding, answer, table, np.vstack([was_on, states]))
+                if None in answer.results:
+                    parts.append(runs(rows, is_committable(rows) & rows["in_service"], was_on, states, np.ones(1)))
+        commitment = joined_frames(parts).reset_index(drop=True)
+        answer.report = replace(answer.report, binding=binding[~is_void].reset_index(drop=True), commitment=commitment)
 
     def carry_over(self, answer: Answer, count: int) -> Self:
         model, histories = answer.model, {}
@@ -70,15 +81,16 @@ class Commitment(Coupling):
         return replace(self, knows_past=False)
 
 
-def _is_off(limits: pd.DataFrame, answer: Answer) -> np.ndarray:
-    """Tell which limits are those of a unit that is off at their operating point, but for the ramp to its stop."""
-    off = {
-        (label, table, element)
-        for label, results in answer.results.items()
-        for table in COMMITTED_TABLES
-        if COMMITTED in (own := results.get(f"res_{table}", ()))
-        for element in own.index[column_of(own, COMMITTED) == 0]
-    }
-    points = limits["point"] if "point" in limits else [None] * len(limits)
-    is_off = np.array([each in off for each in zip(points, limits["table"], limits["element"], strict=True)], bool)
-    return is_off & (limits["limit"] != "max_ramp_mw_per_hour").to_numpy()
+def _is_off(limits: pd.DataFrame, answer: Answer, table: str, states: Floats) -> Flags:
+    """Tell which limits are those of a unit that is off at their operating point, but for the ramp to its stop.
+
+    `states` has a row for the time before the first point, and then one for each point.
+    """
+    is_off = (limits["table"] == table).to_numpy(copy=True)
+    own, numbers = limits[is_off], {label: number for number, label in enumerate(answer.results)}
+    points = own["point"] if "point" in own else [None] * len(own)
+    step = np.array([numbers.get(label, -1) for label in points], dtype=int)
+    unit = answer.model.grid.tables[table].labels.get_indexer(pd.Index(own["element"]))
+    ramps_down = (own["limit"] == "max_ramp_mw_per_hour").to_numpy() & (states[step, unit] == 1)
+    is_off[is_off] = (step >= 0) & (unit >= 0) & (states[step + 1, unit] == 0) & ~ramps_down
+    return is_off

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.arrays import Flags, Floats, Ints
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import OVER_TIME
 
@@ -28,7 +30,9 @@ class History:
         p_mw = tables.read_column(rows.table, "initial_p_mw", OVER_TIME[rows.table]["initial_p_mw"])[rows.positions]
         given = rows["initial_on_hours"]
         problem = "is not zero, but initial_on_hours says that the unit is off"
-        rows.refuse((given < 0) & (np.abs(p_mw) > 0), "initial_p_mw", problem)
+        is_read = is_committable(rows) & rows["in_service"]
+        rows.refuse(is_read & (given < 0) & (np.abs(p_mw) > 0), "initial_p_mw", problem)
+        tables.raise_faults()
         by_power = np.select([np.abs(p_mw) > 0, (p_mw == 0) & (rows["min_p_mw"] > 0)], [1.0, 0.0], np.nan)
         is_on = np.where(np.isnan(given), by_power, given > 0)
         owed = np.nan_to_num(_least_hours(rows, is_on) - np.abs(given)).clip(0)
@@ -52,6 +56,28 @@ class History:
         so_far = np.where(has_changed, 0.0, self.hours)
         owed = np.where(has_changed, np.nan_to_num(_least_hours(rows, is_on)), self.owed_hours)
         return History(is_on, so_far + hours, (owed - hours).clip(0), p_mw)
+
+
+def on_hours_after(tables: Tables, rows: Rows, states: Floats, hours: Floats) -> Floats:
+    """Return `initial_on_hours` after some steps. `states` is steps by rows, with NaN in a step that has failed."""
+    last, history = states[-1], History.of(tables, rows)
+    is_in_run = np.logical_and.accumulate(states[::-1] == last)[::-1]
+    is_unbroken = is_in_run[0] & (history.is_on != 1 - last)
+    length = hours @ is_in_run + np.where(is_unbroken, history.hours, 0.0)
+    # A run of unknown age owes no minimum time.
+    is_ageless = is_unbroken & np.isnan(rows["initial_on_hours"])
+    return np.where(is_ageless, np.fmax(length, _least_hours(rows, last)), length) * (2 * last - 1)
+
+
+def runs(rows: Rows, listed: Flags, was_on: Floats, states: Floats, hours: Floats) -> pd.DataFrame:
+    """Return the `listed` rows' part of `Report.commitment`. `states` is steps by rows."""
+    change = np.diff(states, axis=0, prepend=was_on[None])
+    counts = {
+        "on_hours": hours @ (states == 1),
+        "starts": (change == 1).sum(axis=0),
+        "stops": (change == -1).sum(axis=0),
+    }
+    return pd.DataFrame({"table": rows.table, "element": rows.index} | counts)[listed]
 
 
 def _least_hours(rows: Rows, is_on: Floats) -> Floats:

@@ -12,12 +12,11 @@ import scipy.sparse as sp
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick
 from pp_multiobj.commitment.history import History
 from pp_multiobj.commitment.unit_steps import UnitSteps
-from pp_multiobj.data.commitment import COMMITTED
+from pp_multiobj.data.commitment import COMMITTED, START_STOP_COST
 from pp_multiobj.model.point import FurtherCost
 from pp_multiobj.optim.functions import to_casadi
 from pp_multiobj.optim.problem import Problem
 
-START_STOP_COST = "start_stop_eur"
 _INSTANT = 1e-6
 """Hours that differ by less are the same."""
 

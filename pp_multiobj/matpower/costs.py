@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
+from pp_multiobj.data.commitment import COMMITTED_TABLES
 from pp_multiobj.data.costs import COEFFICIENTS
 from pp_multiobj.errors import InvalidNet
 from pp_multiobj.matpower.case import MatpowerCase
@@ -40,6 +42,19 @@ def add_costs(net: pp.pandapowerNet, case: MatpowerCase, generators: CreatedElem
     for costs, elements in ((case.gencost, generators), (case.dclinecost, dclines)):
         if len(costs):
             _add_cost_matrix(net, case, costs, elements)
+    if len(case.gencost):
+        _add_start_costs(net, case, generators)
+
+
+def _add_start_costs(net: pp.pandapowerNet, case: MatpowerCase, generators: CreatedElements) -> None:
+    """An ext_grid or a load is never switched, so it has none."""
+    for column, source in (("start_eur", "STARTUP"), ("stop_eur", "SHUTDOWN")):
+        eur = case.gencost[source][: len(generators.table)]
+        is_unusable = np.isin(generators.table, COMMITTED_TABLES) & ((eur < 0) | np.isinf(eur))
+        case.note(case.gencost, is_unusable, f"{source} is negative or infinite, and is left out")
+        for table in COMMITTED_TABLES:
+            if eur[own := (generators.table == table) & ~is_unusable].any():
+                net[table][column] = pd.Series(eur[own], generators.element[own])
 
 
 def _add_cost_matrix(net: pp.pandapowerNet, case: MatpowerCase, costs: Matrix, elements: CreatedElements) -> None:

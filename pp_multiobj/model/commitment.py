@@ -10,11 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Floats, pick
-from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, IDLE, is_committable
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import LEAST, MOST, is_sized
 from pp_multiobj.data.tables import Rows, Tables
-from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element
 from pp_multiobj.model.link import Link, lift_range
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
@@ -122,13 +121,4 @@ def _check_starts(rows: Rows) -> None:
     rows.refuse(rows["max_start_p_mw"] < least, "max_start_p_mw", "is below the unit's least power, so it cannot start")
 
 
-def apply(setpoints: Setpoints) -> None:
-    """Take the units that are off out of service, and mark them as idle."""
-    for units in map(setpoints.grid.live, COMMITTED_TABLES):
-        rows = units.where(is_committable(units))
-        if len(rows) and COMMITTED in setpoints.grid.tables.net[f"res_{rows.table}"]:
-            is_off = setpoints.result(rows, COMMITTED) == 0
-            setpoints.set(rows, in_service=~is_off, **{IDLE: is_off})
-
-
-ELEMENT = Element(build, check, apply, couple)
+ELEMENT = Element(build, check, couple=couple)

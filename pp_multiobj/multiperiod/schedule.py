@@ -1,6 +1,7 @@
 """What a study of several periods returns."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -9,7 +10,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.data.commitment import COMMITTED
+from pp_multiobj.commitment.history import History, on_hours_after, runs
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import with_own_controllers
 from pp_multiobj.data.options import Options
@@ -18,10 +20,12 @@ from pp_multiobj.data.switch_decisions import STATES
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
+from pp_multiobj.multiperiod.ramps import RAMPED
+from pp_multiobj.multiperiod.shortfall import shortfall_table
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
 from pp_multiobj.results.display import Readable
-from pp_multiobj.results.report import joined_frames, limit_tables, overstep_lines, switching_section
+from pp_multiobj.results.report import NO_COMMITMENT, choices_section, joined_frames, limit_tables, overstep_lines
 from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.security.coupling import AfterOutage
 from pp_multiobj.security.summary import summary_lines
@@ -51,10 +55,11 @@ class Schedule(Readable):
         overloads: By step, how many branches without a flow limit run above their rating.
         contingencies: By step and contingency, what `Report.contingencies` has.
         levels: What `Report.levels` has, for each window.
-        switching, gap: What `Report.switching` and `Report.gap` have, for the one topology of all steps.
+        switching: What `Report.switching` has, for the one topology of all steps.
+        gap: What `Report.gap` has. With windows it is their largest, and says nothing of all steps together.
         stopped_early: Whether `time_limit` ended a search, so that a better schedule may exist.
         mismatch_mva: The largest power mismatch at a bus in any step.
-        rounding_cost: What whole tap and shunt steps add to the objective, or None.
+        rounding_cost: What `Report.rounding_cost` has, summed over the windows.
         storage_cost: At most this much of the objective comes from the way in which storage units were kept from
             charging and discharging at once. It is zero if no unit had to be.
 
@@ -98,6 +103,7 @@ class Schedule(Readable):
         self.contingencies = joined_frames([each.contingencies for each in reports])
         self.levels = joined_frames([each.levels for each in reports])
         self.switching, self.gap = reports[0].switching, float(np.max([each.gap for each in reports]))
+        self._has_windows = len(windows) > 1
         self.stopped_early = any(each.stopped_early for each in reports)
         self.mismatch_mva = max(each.mismatch_mva for each in reports)
         rounded = [each.rounding_cost for each in reports if each.rounding_cost is not None]
@@ -122,6 +128,35 @@ class Schedule(Readable):
     def _storage_sizes(self) -> Floats:
         first = self._results[0]["res_storage"]
         return np.nan_to_num(cells_of(first, FACTOR), nan=1.0) if FACTOR in first.columns else np.ones(len(first.index))
+
+    @cached_property
+    def _states(self) -> dict[str, Floats]:
+        """By table, which units are on: steps by rows, with NaN in a step that has failed."""
+        tables = [table for table in COMMITTED_TABLES if f"res_{table}.{COMMITTED}" in self]
+        return {table: self[f"res_{table}.{COMMITTED}"].to_numpy(dtype=float, na_value=np.nan) for table in tables}
+
+    @cached_property
+    def commitment(self) -> pd.DataFrame:
+        """The `table`, `element`, `on_hours`, `starts` and `stops` of each committable unit."""
+        tables, profiles, parts = Tables(self._net), self._profiles, [NO_COMMITMENT]
+        for table, states in self._states.items():
+            is_free = profiles.column(tables, table, COMMITTABLE) * profiles.column(tables, table, "in_service")
+            was_on = History.of(tables, tables[table]).is_on
+            parts.append(runs(tables[table], is_free.sum(axis=0) > 0, was_on, states, profiles.hours))
+        return joined_frames(parts).reset_index(drop=True)
+
+    @property
+    def shortfall(self) -> pd.DataFrame:
+        """By table and element, each unit's `revenue`, `cost` and `shortfall` over all steps.
+
+        It lists the gens, the sgens, and the ext_grids that have a cost. The revenue is for energy at the nodal price,
+        and for reserve at its price. The cost includes running without load, starts and stops. Prices at a fixed
+        commitment need not cover those, and the shortfall is the cost that is left.
+
+        Raises:
+            ValueError: The prices are not money.
+        """
+        return shortfall_table(self, Tables(self._net), self._profiles)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -159,10 +194,10 @@ class Schedule(Readable):
             known = [each for each in self.keys() if each.startswith(f"{table}.")] or list(self._results[0])
             raise KeyError(f"The schedule has no {key!r}. It has {', '.join(known)}")
         if all(has) and all(each.index.equals(tables[0].index) for each in tables):
-            cells = np.array(
-                [cells_of(each, name) for each in tables], dtype=bool if name in (COMMITTED, *STATES) else None
-            )
-            return pd.DataFrame(cells, self.steps, tables[0].index)
+            frame = pd.DataFrame(np.array([cells_of(each, name) for each in tables]), self.steps, tables[0].index)
+            if name in (COMMITTED, *STATES):
+                return frame.eq(1).astype("boolean").mask(frame.isna()) if len(self.failures) else frame.astype(bool)
+            return frame
         by_step = [
             pd.Series(cells_of(each, name), each.index) if own else pd.Series()
             for each, own in zip(tables, has, strict=True)
@@ -178,7 +213,7 @@ class Schedule(Readable):
         for key in self.keys():
             table, _, column = key.partition(".")
             wide = pd.DataFrame(self[key]).infer_objects().select_dtypes(["number", "bool"])
-            values = wide.to_numpy(dtype=float)
+            values = wide.to_numpy(dtype=float, na_value=np.nan)
             steps, rows = np.nonzero(~np.isnan(values))
             elements = np.array([None]) if key == "res_cost" else wide.columns.to_numpy(dtype=object)
             cells = {"step": self.steps[steps], "table": table, "element": pd.Series(elements[rows], dtype=object)}
@@ -201,9 +236,10 @@ class Schedule(Readable):
     def net_at(self, step: Hashable) -> pandapowerNet:
         """Return a copy of the net with one step's inputs and results, on which `apply_setpoints` works.
 
-        `step` is a label, or a position if the labels are not numbers. `storage.soc_percent` is the charge at the
-        step's start. The copy has only the controllers that have acted, and no `profiles` of SimBench. It has
-        the `ConstControl`s only if the OPF chose sizes, so that `apply_setpoints` scales their profiles too.
+        `step` is a label, or a position if the labels are not numbers. `storage.soc_percent`, `initial_on_hours` and
+        `initial_p_mw` are as at the step's start. Units that are off are out of service, and marked `idle`.
+        The copy has only the controllers that have acted, and no `profiles` of SimBench. It has the
+        `ConstControl`s only if the OPF chose sizes, so that `apply_setpoints` scales their profiles too.
         """
         number = self._solved_number(step)
         net = self._profiles.net_at(self._net, number)
@@ -220,7 +256,20 @@ class Schedule(Readable):
             before = self._stored["e_mwh"][number - 1] if number else self._start_mwh
             capacity = pd.Series(Tables(net).numbers(Tables(net)["storage"], "max_e_mwh"), net.storage.index)
             net.storage["soc_percent"] = 100 * before / (capacity * self._storage_sizes())
+        if number:
+            self._write_initial_state(net, number)
         return copy_with_results(net, results, self._options, self._extra_results)
+
+    def _write_initial_state(self, net: pandapowerNet, number: int) -> None:
+        first, own = Tables(self._net), Tables(net)
+        for table, states in self._states.items():
+            on_hours = on_hours_after(first, first[table], states[:number], self._profiles.hours[:number])
+            given = own.numbers(own[table], "initial_on_hours")
+            if (is_free := is_committable(own[table])).any():
+                net[table]["initial_on_hours"] = np.where(is_free, on_hours, given)
+        for table, (result, _) in RAMPED.items():
+            if "initial_p_mw" in net.get(table, ()) and len(net[table]):
+                net[table]["initial_p_mw"] = np.array(cells_of(self._results[number - 1][f"res_{table}"], result))
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
         """Return a copy of the net after a contingency in one step, as `Report.net_after` does."""
@@ -244,12 +293,10 @@ class Schedule(Readable):
         if oversteps := overstep_lines(self.unserved_mw.max(), self.overloads.max()):
             affected = ((self.unserved_mw > 0) | (self.overloads > 0)).sum()
             lines += [f"in {affected} of the steps, and at worst:", *(f"  {each}" for each in oversteps)]
-        if self.rounding_cost is not None:
-            lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         if self.storage_cost > 1e-6 * max(map(abs, [1.0, *self.objective.values()])):
             lines.append(f"keeping charging and discharging apart adds: {self.storage_cost:.6g}")
-        topology, moves = switching_section(self.switching, self.gap, self.rounding_cost is not None)
-        return lines + topology, moves | limit_tables(self.violations, self.binding)
+        choices, moves = choices_section(self, has_windows=self._has_windows)
+        return lines + choices, moves | limit_tables(self.violations, self.binding)
 
 
 def whole_schedule(periods: Periods, answer: Answer) -> Schedule:

@@ -10,13 +10,13 @@ from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.data.commitment import COMMITTED, is_committable
+from pp_multiobj.data.commitment import COMMITTED, is_committable, tables_with_commitment, with_idle_units
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.frames import float_frames
 from pp_multiobj.data.options import read_options
 from pp_multiobj.data.size_factors import FACTOR, SCALED_LIMITS, is_sized
 from pp_multiobj.data.switch_decisions import in_chosen_topology
-from pp_multiobj.data.tables import Rows
+from pp_multiobj.data.tables import Rows, as_numbers
 from pp_multiobj.errors import Fault
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
@@ -190,6 +190,7 @@ def grid_of_results(net: pandapowerNet) -> Grid:
     # pandapower's DC OPF leaves in res_bus the Q of an earlier run, but not in the branches.
     flows = [net[f"res_{table}"].filter(regex="^q_.+_mvar$") for table in RATED if len(net.get(f"res_{table}", ()))]
     is_dc = net.res_bus["q_mvar"].isna().all() or (flows and not any(each.any(axis=None) for each in flows))
+    net = with_idle_units(net, tables_with_commitment(net))
     return read_grid(in_chosen_topology(net), read_options(net, "dc" if is_dc else "ac", {}))
 
 
@@ -210,6 +211,8 @@ def unmet_powers(grid: Grid) -> list[Fault]:
             continue
         result = net[f"res_{table}"][column].reindex(rows.index).to_numpy(dtype=float)
         given = rows[column] * rows["scaling"]
+        if table in tables_with_commitment(net):
+            given = given * (as_numbers(net[f"res_{table}"][COMMITTED].reindex(rows.index).to_numpy())[0] != 0)
         miss = np.abs(result - given)
         if table == "load":  # the net does not record whether its loads followed the voltage
             v, kind = vm[rows["bus"]], column[0]

@@ -18,6 +18,7 @@ _MOST_TERMS = 12
 _EMPTY = pd.DataFrame()
 """A copy takes a tenth of the time of a new one."""
 _NO_MOVES = pd.DataFrame(columns=["table", "element", "action"])
+NO_COMMITMENT = pd.DataFrame(columns=["table", "element", "on_hours", "starts", "stops"])
 _UNITS = ("gen", "sgen", "load", "storage", "source_dc", "load_dc")
 
 
@@ -39,13 +40,16 @@ class Report(Readable):
             overrides.
         unserved_mw: The load that is cut off from every slack.
         overloads: How many branches without a flow limit run above their rating.
-        rounding_cost: What whole tap and shunt steps add to the objective; None if nothing was rounded.
+        rounding_cost: What whole tap and shunt steps, and whole states of committable units, add to the objective;
+            None if nothing was rounded. In AC it bounds what the heuristic choice of units can have missed.
         levels: The `optimum`, `allowance` and final `value` of each level of a `Lexicographic`.
         mismatch_mva: The largest power mismatch at a bus, recomputed from the result tables.
         contingencies: Per contingency: its `status`, its worst loading and voltages, what it loses, and whether it is
             `corrected` and `secured`.
         switching: The `table`, `element` and `action`, "open" or "close", of each move that the OPF has chosen.
-        gap: The share by which no other topology is proven to be better, and NaN without a proof or a search.
+        commitment: The `table`, `element`, `on_hours`, `starts` and `stops` of each committable unit.
+        gap: The proven share of the objective by which another commitment, topology or set of whole steps could at
+            most be better. It is NaN without a proof or a search.
         stopped_early: Whether `time_limit` ended the search. The answer passes every check, but may not be the best.
 
     Examples:
@@ -71,6 +75,7 @@ class Report(Readable):
     stopped_early: bool = field(default=False, kw_only=True)
     contingencies: pd.DataFrame = field(default_factory=_EMPTY.copy, kw_only=True)
     switching: pd.DataFrame = field(default_factory=_NO_MOVES.copy, kw_only=True)
+    commitment: pd.DataFrame = field(default_factory=NO_COMMITMENT.copy, kw_only=True)
     gap: float = field(default=math.nan, kw_only=True)
     _net_after: Callable[[Any], pandapowerNet] | None = field(default=None, kw_only=True)
 
@@ -96,18 +101,27 @@ class Report(Readable):
             lines.append(f"largest mismatch: {self.mismatch_mva:.1e} MVA")
         lines += overstep_lines(self.unserved_mw, self.overloads)
         lines += summary_lines(self.contingencies)
-        if self.rounding_cost is not None:
-            lines.append(f"whole steps add: {self.rounding_cost:.6g}")
         levels = {f"{len(self.levels)} levels": self.levels} if len(self.levels) else {}
-        topology, moves = switching_section(self.switching, self.gap, self.rounding_cost is not None)
-        return lines + topology, levels | moves | limit_tables(self.violations, self.binding)
+        choices, moves = choices_section(self)
+        return lines + choices, levels | moves | limit_tables(self.violations, self.binding)
 
 
-def switching_section(moves: pd.DataFrame, gap: float, has_steps: bool) -> tuple[list[str], dict[str, pd.DataFrame]]:
-    """Return the line on the topology, and the moves by their title."""
-    proof = "a better one may exist" if math.isnan(gap) else f"proven within {100 * gap:.2g} %"
-    subject = "whole numbers:" if has_steps and not len(moves) else f"topology: {len(moves)} moves;"
-    lines = [f"{subject} {proof}"] if len(moves) or not math.isnan(gap) else []
+def choices_section(result: Any, *, has_windows: bool = False) -> tuple[list[str], dict[str, pd.DataFrame]]:
+    """Return the lines on the commitment, whole steps and topology of a report or schedule, and the moves by title."""
+    moves, units, added = result.switching, result.commitment, result.rounding_cost
+    is_proven = not math.isnan(result.gap)
+    proof = f"proven within {100 * result.gap:.2g} %" if is_proven else "a better one may exist"
+    lines = []
+    if len(units):
+        is_bounded = not is_proven and added is not None and not len(result.levels)
+        verdict = f"a heuristic, at most {added:.6g} above the relaxed optimum" if is_bounded else proof
+        counts = f"{(units['on_hours'] > 0).sum()} of {len(units)} units run, {units['starts'].sum()} starts"
+        lines.append(f"commitment: {counts}; {verdict}{', window by window' if has_windows else ''}")
+    elif added is not None:
+        lines.append(f"whole steps add: {added:.6g}")
+    if len(moves) or (is_proven and not len(units)):
+        subject = "whole numbers:" if added is not None and not len(moves) else f"topology: {len(moves)} moves;"
+        lines.append(f"{subject} {proof}")
     return lines, {f"{len(moves)} moves": moves} if len(moves) else {}
 
 

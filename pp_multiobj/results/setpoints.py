@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.commitment import chosen_commitment
 from pp_multiobj.data.switch_decisions import chosen_states
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import Setpoints
@@ -20,6 +21,9 @@ def apply_setpoints(net: pandapowerNet) -> None:
 
     Then `pp.runpp(net, init="results")` repeats the result of `runopp`, and `pp.rundcpp(net)` that of `rundcopp`.
     Only the result tables are read, so it also works on a net that was saved after the OPF.
+
+    A committable unit that is off goes out of service and is marked `idle`, so that a later OPF can start it. To keep
+    such a unit out, set `idle` to False.
 
     Args:
         net: A net with the results of an OPF. Its input tables are changed.
@@ -45,7 +49,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
 
 def write_setpoints(net: pandapowerNet, grid: Grid | None = None) -> None:
     """Do the work of `apply_setpoints` without asking where the results come from. They may be those of `grid`."""
-    states = chosen_states(net)
+    states = chosen_states(net) | chosen_commitment(net)
     grid = grid_of_results(net) if grid is None else grid
     grid = replace(grid, tables=grid.tables.reread(net, ()))
     setpoints = Setpoints(grid, np.concatenate([holder.nodes(grid) for holder in voltage_holders(grid)]))

@@ -7,6 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
+from pp_multiobj.data.commitment import chosen_commitment
 from pp_multiobj.data.switch_decisions import chosen_states
 from pp_multiobj.data.tables import require_net
 from pp_multiobj.errors import Fault
@@ -39,7 +40,7 @@ def require_result(net: pandapowerNet, *, with_extra_tables: bool = True) -> Non
     found = list(_unmatched_rows(net))
     if not found and _overwritten(net, stamp):
         # pandapower's DC OPF keeps the columns with our states, although it has solved the net's own topology.
-        if (with_extra_tables and extra_tables(net)) or chosen_states(net):
+        if (with_extra_tables and extra_tables(net)) or chosen_states(net) or chosen_commitment(net):
             raise ValueError(
                 "net.res_bus has changed since the OPF of pp_multiobj, as it does in pp.runopp, pp.rundcopp or a "
                 "renumbering of the buses, so the result tables no longer belong together. "

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats
+from pp_multiobj.data.commitment import with_idle_units
 from pp_multiobj.data.costs import as_steps
 from pp_multiobj.data.frames import columns_of
 from pp_multiobj.data.inputs import input_columns, unread_cells
@@ -69,6 +70,7 @@ def result_checksum(net: pandapowerNet) -> float:
 
 
 def input_checksums(net: pandapowerNet, secured: bool) -> Checksums:
+    net = with_idle_units(net)  # as the OPF reads it
     frames = {table: net.get(table) for table in (*TABLES, *UNSUPPORTED_TABLES, *CHARACTERISTICS)}
     tables = [table for table, frame in frames.items() if frame is not None and len(frame.index)]
     sums = {table: _table_sums(net, table, input_columns(net, table, secured)) for table in tables}

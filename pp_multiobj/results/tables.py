@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.results import get_relevant_elements
 
 from pp_multiobj.arrays import Floats
-from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, START_STOP_COST, chosen_commitment
 from pp_multiobj.data.copies import full_copy
 from pp_multiobj.data.frames import column_of, columns_of, flag_column, float_frames
 from pp_multiobj.data.options import Options
@@ -22,6 +22,8 @@ from pp_multiobj.results.stamp import STAMP_KEYS, hide_stamp, write_stamp
 
 _EXTRA_TABLES = ("res_objective", "res_price", "res_caused_flow", "res_margin", "res_margin_limits", "res_bid_price")
 _FLAGS = frozenset(["causes_overloading", COMMITTED, *STATES])
+_ZERO_WHILE_OFF = ("p_mw", "q_mvar", "vm_pu", "va_degree", "reserve_mw")
+_WHOLE = 1e-6
 _SHOW_BUS_VOLTAGE = ("shunt", "ward", "xward")
 """In runpp these report their bus's voltage even when out of service, and 0 at a dead bus."""
 
@@ -70,10 +72,19 @@ def _all_columns(grid: Grid, table: str, computed: dict[str, dict[str, Floats]],
         vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(grid.tables["bus_dc"]), np.nan))
         columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
     blank, standard = np.full(size, np.nan), result_columns(grid.tables.net, table)
+    if table in COMMITTED_TABLES and COMMITTABLE in grid.tables.net[table]:
+        columns = _with_commitment(columns, blank)
     ours = {name: values for name, values in columns.items() if name not in standard}
-    if COMMITTABLE in grid.tables.net[table] and table in COMMITTED_TABLES:
-        ours[COMMITTED] = np.nan_to_num(ours.get(COMMITTED, blank))
     return {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | ours
+
+
+def _with_commitment(columns: dict[str, Floats], blank: Floats) -> dict[str, Floats]:
+    """A unit that is off gets the zeros that runpp shows for one out of service, free of the solver's noise."""
+    state, transitions = (np.nan_to_num(columns.get(name, blank)) for name in (COMMITTED, START_STOP_COST))
+    state = np.where(np.abs(state - state.round()) < _WHOLE, state.round() + 0.0, state)
+    shown = {name: values for name, values in columns.items() if name in _ZERO_WHILE_OFF}
+    zeroed = {name: np.where((state == 0) & ~np.isnan(values), 0.0, values) for name, values in shown.items()}
+    return columns | zeroed | {COMMITTED: state, START_STOP_COST: transitions}
 
 
 def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
@@ -148,9 +159,14 @@ def write_results(
 def copy_with_results(
     net: pandapowerNet, results: dict[str, Any], options: Options, extra_results: bool
 ) -> pandapowerNet:
-    """Return a copy of the net with a copy of the results, so that no edit of it reaches the study that keeps them."""
+    """Return a copy of the net with a copy of the results, so that no edit of it reaches the study that keeps them.
+
+    The units that are off are out of service in it, and idle.
+    """
     copied = full_copy(net)
     write_results(copied, copy.deepcopy(results), options, extra_results)
+    for (table, column), cells in chosen_commitment(copied).items():
+        copied[table][column] = cells
     return copied
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pandapower.network_structure import get_structure_dict
 
 from pp_multiobj.arrays import Flags
+from pp_multiobj.data.commitment import COMMITTABLE, IDLE, OF_COMMITTABLE_UNITS, is_committable
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import FIXED_UNLESS_CONTROLLABLE, OVER_TIME, TABLES, Column
 from pp_multiobj.grid.grid import Grid
@@ -19,6 +20,12 @@ _LIMIT_NAME = re.compile(
 _OTHER_STUDIES = re.compile(r"nminus1|_sc_|^(tap2|rx|r0x0|x0x)_|^(min|max)_e_mwh$")
 """pandapower's own columns for contingencies, short circuits, second taps and storage."""
 _WORD_FOR_WORD = {"minimum": "min", "maximum": "max", "deg": "degree", "pct": "percent", "v": "vm", "h": "hour"}
+_OTHER_TOOLS = {
+    **dict.fromkeys(("start_up_cost", "startup_cost", "start_cost"), "start_eur"),
+    **dict.fromkeys(("shut_down_cost", "shutdown_cost", "stop_cost"), "stop_eur"),
+    "min_up_time": "min_up_hours",
+    "min_down_time": "min_down_hours",
+}
 _SIMILARITY = 0.8
 
 
@@ -45,6 +52,8 @@ def _check_column(grid: Grid, table: str, name: str) -> None:
     rows = grid.tables[table] if meant == "switchable" else grid.tables.in_service(table)
     if table in FIXED_UNLESS_CONTROLLABLE and meant.startswith(("min", "max")):
         rows = rows.where(rows["controllable"])
+    if nearest and meant in OF_COMMITTABLE_UNITS:
+        rows = rows.where(is_committable(rows))
     rows = rows.where(_has_value(grid, rows, name, meant))
     if nearest:
         hint = f"Did you mean {' or '.join(map(repr, nearest))}? If not, give it a name that is less alike"
@@ -57,7 +66,7 @@ def _check_column(grid: Grid, table: str, name: str) -> None:
         hint += f"The limits of this table are {limits}. " if is_limit and limits else ""
         hint += "The OPF opens and closes a switch that has optimize=True. " if name == "switchable" else ""
         hint += "Blank or rename the column, or state the condition with constraints=[Custom(...)]"
-        is_lost = np.full(len(rows), is_limit or name in ("optimize", "switchable"))
+        is_lost = np.full(len(rows), is_limit or name in ("optimize", "switchable", COMMITTABLE))
     rows.refuse(is_lost, name, f"the OPF does not read this column. {hint}")
     grid.options.log.warn(rows.where(~is_lost), f"the OPF does not read the column {name!r}. {hint}")
 
@@ -78,7 +87,7 @@ def _has_value(grid: Grid, rows: Rows, name: str, meant: str) -> Flags:
 
 def _is_opf_input(name: str, column: Column) -> bool:
     """Tell whether a column is one that a user adds for the OPF."""
-    return name != "border" and bool(column.meaning or column.kind == "limit" or name == "controllable")
+    return name not in ("border", IDLE) and bool(column.meaning or column.kind == "limit" or name == "controllable")
 
 
 @cache
@@ -91,6 +100,8 @@ def _nearest(name: str, known: tuple[str, ...]) -> tuple[str, ...]:
     """Return the known names that `name` may be a misspelling of, the likeliest first."""
     spaced = re.sub(r"^([pqsv]|vm)_?(min|max)(?![a-z])", r"\2_\1", name.strip().lower())  # as in Pmax
     words = [_WORD_FOR_WORD.get(word, word) for word in re.findall(r"[a-z0-9]+", spaced)]
+    if (ours := _OTHER_TOOLS.get("_".join(words), "")) in known:
+        return (ours,)
     for each in known:
         if sorted(words) == sorted(each.split("_")) or "".join(words) == each.replace("_", ""):
             return (each,)
@@ -108,7 +119,7 @@ def _nearest(name: str, known: tuple[str, ...]) -> tuple[str, ...]:
 def _is_short_for(words: list[str], name: str) -> bool:
     """Tell whether the words are a name without its unit, or without a "per" in it."""
     whole = name.split("_")
-    units = ("mw", "mvar", "mva", "mwh", "ka", "pu", "percent", "degree", "per", "hour")
+    units = ("mw", "mvar", "mva", "mwh", "ka", "pu", "percent", "degree", "per", "hour", "hours", "eur")
     return words in (
         whole[:-1],
         [each for each in whole if each not in units],

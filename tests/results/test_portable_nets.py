@@ -91,6 +91,18 @@ def switched():
     return net, {}
 
 
+def committed():
+    """A gen that runs, and an sgen that stops."""
+    net = pn.case9()
+    net.trafo = net.trafo.drop(columns="tap_phase_shifter", errors="ignore")
+    nets.unit(net, "sgen", 4, 50.0, price=90.0, min_p_mw=10.0)
+    net.gen["committable"], net.sgen["committable"], net.sgen["idle"] = flags(True, None), flags(True), flags(False)
+    net.gen = net.gen.assign(start_eur=10.0, warm_start_eur=20.0, warm_start_hours=2.0, min_down_hours=2.0)
+    net.gen = net.gen.assign(cold_start_eur=30.0, cold_start_hours=8.0, max_start_p_mw=200.0, initial_on_hours=-3.0)
+    net.sgen = net.sgen.assign(stop_eur=5.0, min_up_hours=2.0, initial_on_hours=4.0, max_reserve_mw=10.0)
+    return net, {}
+
+
 @built_once
 def solved(make):
     net, options = make()
@@ -98,7 +110,8 @@ def solved(make):
     return net, options
 
 
-NETS = [market, *(pytest.param(make, marks=pytest.mark.slow) for make in (devices, hybrid, studied, switched))]
+SLOW_NETS = (devices, hybrid, studied, switched, committed)
+NETS = [market, *(pytest.param(make, marks=pytest.mark.slow) for make in SLOW_NETS)]
 
 
 def reopened(net, kind, folder):
@@ -128,7 +141,7 @@ def merged(first, second):
 @pytest.mark.slow
 def test_these_nets_have_every_extra_column_and_result():
     own = {name for each in (*TABLES.values(), *OVER_TIME.values()) for name, column in each.items() if column.meaning}
-    both = solved(devices)[0], solved(switched)[0]
+    both = solved(devices)[0], solved(switched)[0], solved(committed)[0]
     assert own - {name for net in both for table in TABLES if len(net[table]) for name in net[table]} == {"border"}
     assert "closed" in both[1].res_switch and "in_service" in both[1].res_line
     net = solved(studied)[0]
