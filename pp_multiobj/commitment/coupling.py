@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.commitment.history import History, runs
+from pp_multiobj.commitment.binding import without_void_limits
+from pp_multiobj.commitment.history import UnitHistory, runs
 from pp_multiobj.commitment.transitions import Transitions
 from pp_multiobj.commitment.unit_steps import UnitSteps
 from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
@@ -17,14 +16,12 @@ from pp_multiobj.data.frames import column_of
 from pp_multiobj.results.report import joined_frames
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 
-_MINIMUM_TIMES = ("min_up_hours", "min_down_hours")
-
 
 @dataclass
 class Commitment(Coupling):
     """Lets the OPF switch each `committable` unit on and off."""
 
-    histories: Mapping[str, History] = field(default_factory=dict)
+    histories: Mapping[str, UnitHistory] = field(default_factory=dict)
     """By table and for all its rows, what takes the place of the net's initial state."""
     knows_past: bool = True
 
@@ -44,26 +41,25 @@ class Commitment(Coupling):
         for group in model.groups:
             group.terms.shared[Transitions] = transitions
 
-    def _history(self, model: Model, table: str) -> History:
+    def _history(self, model: Model, table: str) -> UnitHistory:
         tables = model.grid.tables
         if not self.knows_past:
-            return History.unknown(len(tables[table]))
-        return self.histories.get(table) or History.of(tables, tables[table])
+            return UnitHistory.unknown(len(tables[table]))
+        return self.histories.get(table) or UnitHistory.of(tables, tables[table])
 
     def report(self, answer: Answer) -> None:
-        """With the commitment fixed, neither a minimum time nor a limit of a unit that is off has a price."""
+        """Leave out the limits that have no price at the fixed commitment, and list who runs in a single step."""
         model, binding, parts = answer.model, answer.report.binding, [answer.report.commitment]
-        is_void = binding["limit"].isin(_MINIMUM_TIMES).to_numpy()
         for table in COMMITTED_TABLES:
             rows, results = model.grid.tables[table], [each.get(f"res_{table}", ()) for each in answer.results.values()]
             if all(COMMITTED in each for each in results):
                 states = np.array([column_of(each, COMMITTED) for each in results])
                 was_on = self._history(model, table).is_on
-                is_void = is_void | _is_off(binding, answer, table, np.vstack([was_on, states]))
+                binding = without_void_limits(binding.reset_index(drop=True), answer, table, was_on, states)
                 if None in answer.results:
                     parts.append(runs(rows, is_committable(rows) & rows["in_service"], was_on, states, np.ones(1)))
         commitment = joined_frames(parts).reset_index(drop=True)
-        answer.report = replace(answer.report, binding=binding[~is_void].reset_index(drop=True), commitment=commitment)
+        answer.report = replace(answer.report, binding=binding.reset_index(drop=True), commitment=commitment)
 
     def carry_over(self, answer: Answer, count: int) -> Self:
         model, histories = answer.model, {}
@@ -79,18 +75,3 @@ class Commitment(Coupling):
 
     def without_past(self) -> Self:
         return replace(self, knows_past=False)
-
-
-def _is_off(limits: pd.DataFrame, answer: Answer, table: str, states: Floats) -> Flags:
-    """Tell which limits are those of a unit that is off at their operating point, but for the ramp to its stop.
-
-    `states` has a row for the time before the first point, and then one for each point.
-    """
-    is_off = (limits["table"] == table).to_numpy(copy=True)
-    own, numbers = limits[is_off], {label: number for number, label in enumerate(answer.results)}
-    points = own["point"] if "point" in own else [None] * len(own)
-    step = np.array([numbers.get(label, -1) for label in points], dtype=int)
-    unit = answer.model.grid.tables[table].labels.get_indexer(pd.Index(own["element"]))
-    ramps_down = (own["limit"] == "max_ramp_mw_per_hour").to_numpy() & (states[step, unit] == 1)
-    is_off[is_off] = (step >= 0) & (unit >= 0) & (states[step + 1, unit] == 0) & ~ramps_down
-    return is_off

@@ -12,7 +12,7 @@ from pp_multiobj.grid.columns import OVER_TIME
 
 
 @dataclass(frozen=True)
-class History:
+class UnitHistory:
     """Each array has an entry for each of some units."""
 
     is_on: Floats
@@ -25,7 +25,7 @@ class History:
     """NaN where it is not known."""
 
     @classmethod
-    def of(cls, tables: Tables, rows: Rows) -> "History":
+    def of(cls, tables: Tables, rows: Rows) -> "UnitHistory":
         """Read `initial_on_hours`. Where that is blank, `initial_p_mw` may still tell whether the unit is on."""
         p_mw = tables.read_column(rows.table, "initial_p_mw", OVER_TIME[rows.table]["initial_p_mw"])[rows.positions]
         given = rows["initial_on_hours"]
@@ -39,7 +39,7 @@ class History:
         return cls(is_on, np.nan_to_num(np.abs(given)), owed, np.where(is_on == 0, 0.0, p_mw))
 
     @classmethod
-    def unknown(cls, count: int) -> "History":
+    def unknown(cls, count: int) -> "UnitHistory":
         return cls(np.full(count, np.nan), np.zeros(count), np.zeros(count), np.full(count, np.nan))
 
     @property
@@ -47,20 +47,20 @@ class History:
         """Infinite for a unit that is on, as it has no stop before the first step that would count."""
         return np.where(self.is_on == 1, np.inf, self.hours)
 
-    def take(self, positions: Ints) -> "History":
-        return History(*(each[positions] for each in vars(self).values()))
+    def take(self, positions: Ints) -> "UnitHistory":
+        return UnitHistory(*(each[positions] for each in vars(self).values()))
 
-    def after(self, rows: Rows, is_on: Floats, p_mw: Floats, hours: float) -> "History":
+    def after(self, rows: Rows, is_on: Floats, p_mw: Floats, hours: float) -> "UnitHistory":
         """Return it after one more step."""
         has_changed = self.is_on == 1 - is_on
         so_far = np.where(has_changed, 0.0, self.hours)
         owed = np.where(has_changed, np.nan_to_num(_least_hours(rows, is_on)), self.owed_hours)
-        return History(is_on, so_far + hours, (owed - hours).clip(0), p_mw)
+        return UnitHistory(is_on, so_far + hours, (owed - hours).clip(0), p_mw)
 
 
 def on_hours_after(tables: Tables, rows: Rows, states: Floats, hours: Floats) -> Floats:
     """Return `initial_on_hours` after some steps. `states` is steps by rows, with NaN in a step that has failed."""
-    last, history = states[-1], History.of(tables, rows)
+    last, history = states[-1], UnitHistory.of(tables, rows)
     is_in_run = np.logical_and.accumulate(states[::-1] == last)[::-1]
     is_unbroken = is_in_run[0] & (history.is_on != 1 - last)
     length = hours @ is_in_run + np.where(is_unbroken, history.hours, 0.0)

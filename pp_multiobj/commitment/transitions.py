@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, pick
-from pp_multiobj.commitment.history import History
+from pp_multiobj.commitment.history import UnitHistory
 from pp_multiobj.commitment.unit_steps import UnitSteps
 from pp_multiobj.data.commitment import COMMITTED, START_STOP_COST
 from pp_multiobj.model.point import FurtherCost
@@ -38,7 +38,7 @@ class Transitions:
         on, starts, stops: u, v and w. A unit starts or stops as its step begins.
     """
 
-    def __init__(self, problem: Problem, units: UnitSteps, history: History) -> None:
+    def __init__(self, problem: Problem, units: UnitSteps, history: UnitHistory) -> None:
         self.units, self.history, self._problem = units, history, problem
         self.on = units.result(COMMITTED)
         self._was_on = np.tile(history.is_on, len(units.hours))

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj import plot
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.commitment.history import History, on_hours_after, runs
+from pp_multiobj.commitment.history import UnitHistory, on_hours_after, runs
 from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import with_own_controllers
@@ -141,7 +141,7 @@ class Schedule(Readable):
         tables, profiles, parts = Tables(self._net), self._profiles, [NO_COMMITMENT]
         for table, states in self._states.items():
             is_free = profiles.column(tables, table, COMMITTABLE) * profiles.column(tables, table, "in_service")
-            was_on = History.of(tables, tables[table]).is_on
+            was_on = UnitHistory.of(tables, tables[table]).is_on
             parts.append(runs(tables[table], is_free.sum(axis=0) > 0, was_on, states, profiles.hours))
         return joined_frames(parts).reset_index(drop=True)
 

@@ -214,6 +214,27 @@ def test_no_limit_of_a_unit_that_is_off_binds(secured):
         assert set(map(tuple, found.binding[["table", "element", "limit"]].to_numpy())) == {("gen", 0, "max_p_mw")}
 
 
+@pytest.mark.parametrize("constraints", [[], [mo.Reserve() >= 0]])
+def test_the_start_up_output_binds_only_at_a_start_or_a_stop(constraints):
+    cheap = PEAK | {"price": 4.0, "max_start_p_mw": 40.0, "start_eur": 0.0, "max_reserve_mw": 10.0}
+    net = one_bus([BASE | {"max_start_p_mw": 30.0, "initial_p_mw": 50.0}, cheap])
+    binding = mo.run_multiperiod(net, load_profile([120.0] * 3), dc=True, constraints=constraints).binding
+    found = binding.query("table == 'gen'").sort_values("step")
+    assert found[["step", "element", "limit", "bound"]].to_numpy().tolist() == [
+        [0, 1, "max_start_p_mw", 40],
+        [1, 1, "max_p_mw", 80],
+        [2, 1, "max_p_mw", 80],
+    ]
+    assert found.shadow_price.tolist() == approx([6, 6, 6], rel=1e-5)
+
+
+def test_reserve_earns_its_price():
+    """The cheap unit holds 10 MW back, and forgoes 30 on each."""
+    net = one_bus([BASE | {"max_reserve_mw": 50.0}, PEAK])
+    schedule = mo.run_multiperiod(net, load_profile([150.0]), hours=2.0, dc=True, constraints=mo.Reserve() >= 10)
+    assert schedule.shortfall.revenue["gen"].tolist() == approx([2 * (90 * 40 + 10 * 30), 2 * 60 * 40])
+
+
 def test_the_plot_shows_who_runs():
     axes = day().plot(Figure().subplots(3))
     assert [label.get_text() for label in axes[1].get_yticklabels()] == ["gen 0", "gen 1"]
