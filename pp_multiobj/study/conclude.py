@@ -167,7 +167,7 @@ def _report(
         binding=binding_limits,
         violations=broken_limits,
         rounding_cost=solution.priced.rounding_cost,
-        gap=solution.gap if len(solution.levels) <= 1 else np.nan,
+        gap=solution.priced.gap,
         mismatch_mva=mismatch_mva,
         stopped_early=deadline().stopped_early,
     )
