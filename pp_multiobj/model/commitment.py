@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_multiobj.arrays import Expr, Floats, pick
+from pp_multiobj.arrays import Expr, Floats, Ints, add_up, pick
+from pp_multiobj.data.capability_curves import has_curve
 from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import LEAST, MOST, is_sized
@@ -19,6 +20,7 @@ from pp_multiobj.model.link import Link, lift_range
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.sizes import scale_limits
+from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.choice import OnOff
 
 _AMPLE = 10.0
@@ -65,15 +67,38 @@ def stop_reactive_power(point: Point, rows: Rows, q: Expr) -> None:
     for sign, column in ((1, "max_q_mvar"), (-1, "min_q_mvar")):
         if len(at := np.flatnonzero(is_committable(rows) & np.isnan(rows[column]))):
             own = rows.where(at)
-            ample = np.fmax(_AMPLE * np.fmax(own["max_p_mw"], own["p_mw"]) / point.base, point.grid.fixed_power)
-            rating = np.fmin(own["max_s_mva"], own["sn_mva"]) / point.base
-            most = np.where(np.isnan(rating), np.maximum(ample, 1.0), 2 * rating)
+            most = ample_power(point, own)
             point.problem.constrain(f"{rows.table}.no Q", sign * pick(q, at) - is_on(point, own) * most, upper=0.0)
 
 
+def close_reactive_range(point: Point, rows: Rows, q: Variable) -> None:
+    """Fill blank Q limits with M, or a unit that is off would keep those beside it from reaching their limits."""
+    for sign, column in ((1, "max_q_mvar"), (-1, "min_q_mvar")):
+        is_open = is_committable(rows) & np.isnan(rows[column]) & ~has_curve(rows)
+        most = sign * ample_power(point, rows) * point.base
+        point.limit(rows, column, q, "q", point.base, bound=np.where(is_open, most, np.nan))
+
+
+def ample_power(point: Point, rows: Rows) -> Floats:
+    """Return M, which is more than each unit will give, in per unit."""
+    ample = np.fmax(_AMPLE * np.fmax(rows["max_p_mw"], rows["p_mw"]) / point.base, point.grid.fixed_power)
+    rating = np.fmin(rows["max_s_mva"], rows["sn_mva"]) / point.base
+    return np.where(np.isnan(rating), np.maximum(ample, 1.0), 2 * rating)
+
+
+def all_off(on: Expr, groups: Ints, count: int) -> Expr:
+    """Return the product of 1 - u over each of `count` groups of units."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    product: Expr = np.ones(count)
+    for at in (order[ranks == rank] for rank in np.unique(ranks)):
+        product = (1 - add_up(pick(on, at), groups[at], count)) * product
+    return product
+
+
 def hold_voltage_while_on(point: Point, rows: Rows) -> None:
-    """Add |v - vm_pu| <= (1 - u) M."""
-    if len(rows) and point.voltages.vm.size:
+    """Add |v - vm_pu| <= (1 - u) M. In a linked point, PV/PQ switching holds the voltage."""
+    if len(rows) and point.voltages.vm.size and point.keeps_limits:
         deviation, room = point.voltage(rows) - rows["vm_pu"], (1 - is_on(point, rows)) * VOLTAGE_RANGE[1] / 2
         for sign in (1, -1):
             point.problem.constrain(f"{rows.table}.vm_pu", sign * deviation - room, upper=0.0)

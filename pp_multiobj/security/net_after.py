@@ -11,8 +11,10 @@ from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.capability_curves import FLAG, has_curve, read_curves
+from pp_multiobj.data.commitment import COMMITTED, COMMITTED_TABLES, IDLE
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import in_plain_types, snapshot
+from pp_multiobj.data.frames import flag_column
 from pp_multiobj.data.size_factors import FACTOR
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.grid.grid import Grid
@@ -74,6 +76,7 @@ class StatesAfter:
         write_setpoints(net)
         _write_outages(net, intact.emergency.grid, state.point.grid)
         net.update(pandapower_tables(state.point, solution, None)[0], converged=True)
+        _round_commitment(net)
         _write_moves(net, state.point.grid, intact.emergency)
         if not state.point.grid.options.linear:
             _allow_q_of_sgens(net, state.point.grid)
@@ -90,9 +93,18 @@ def _write_outages(net: pandapowerNet, before: Grid, after: Grid) -> None:
                 net[table].loc[rows.index, column] = pd.Series(rows[column], rows.index).astype(
                     net[table][column].dtype
                 )
+    for table in (table for table in COMMITTED_TABLES if IDLE in net[table]):
+        # No later OPF may start a unit that has failed.
+        net[table].loc[~after.tables[table]["in_service"], IDLE] = False
     for table in _NEED_BOTH_ENDS:
         if len(dead := np.setdiff1d(before.live(table).index, after.live(table).index)):
             net[table].loc[dead, "in_service"] = False
+
+
+def _round_commitment(net: pandapowerNet) -> None:
+    for frame in (net[f"res_{table}"] for table in COMMITTED_TABLES):
+        if COMMITTED in frame:
+            frame[COMMITTED] = flag_column(frame[COMMITTED].to_numpy(dtype=float) > 0.5)
 
 
 def _drop_what_cannot_idle(net: pandapowerNet, grid: Grid) -> None:

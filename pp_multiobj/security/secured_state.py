@@ -46,6 +46,8 @@ class SecuredState:
         self._included: Flags = np.zeros(len(self.limits.at), dtype=bool)
         self.problem = state.problem.including(state.link.ranges)
         self.problem.limits = [each for each in state.problem.limits if each.is_set_point]
+        if state.shares:
+            state.shares.make_linear(self.problem)
         if state.steps:
             self.problem.steppers.append(StateSteps(state, self.problem, label))
         if state.link.movable:
@@ -88,6 +90,8 @@ class SecuredState:
         """Return the state's rows in a solution, its moves, and the power flow at that solution with those moves."""
         rows = self.state.rows_in(solution.values)
         moves = self.state.moves_in(rows)
+        if self.state.shares and self.state.shares.is_relaxed(solution.values):
+            return rows, moves, FlowResult(rows, self._saturated)
         if (flow := self.state.solve(solution.values, moves)).rows is None:
             flow = self.state.solve(solution.values, moves, rows)
         return rows, moves, flow

@@ -9,11 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.outages import LIMITS_OF_ALL_CIRCUITS
-from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model import build_point, couple_elements
+from pp_multiobj.model.commitment import ample_power, is_on
+from pp_multiobj.model.controls.distributed_slack import DistributedSlack
 from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
 from pp_multiobj.model.controls.run_control import Controllers
@@ -70,7 +72,9 @@ class ContingencyState:
         grid = contingency.apply_to(intact.emergency.grid) if contingency else intact.emergency.grid
         self.point = point = build_point(self.problem, grid, keeps_limits=False)
         self.link = link = Link(point, intact.point, allowed_change=self._allowed_change, balance=self._balance)
+        self.shares: DistributedSlack | None = None
         couple_elements(link)
+        self._keep_idle_units_still()
         # Losses cost nothing here, so only this presses on the equations that a solver first takes as inequalities.
         self.problem.preferences += [each.variable for each in self.problem.one_sided]
         self._keep_angles_of_new_references()
@@ -106,27 +110,19 @@ class ContingencyState:
         return allowed * (0.0 if name in _HELD else 0.01 if name == "compensation" else 1.0)
 
     def _balance(self, link: Link, generators: list[Rows]) -> None:
-        """With a distributed slack, add P = P_intact + slack_weight * k, with one k for each island."""
         if (weights := self._emergency.slack_weights) is None:
             return slack_takes_difference(link, generators)
-        grid, nodes = link.grid, link.grid.nodes["bus"]
-        count, islands = nodes.island.max() + 1, [nodes.island[grid.node(rows)] for rows in generators]
-        shares = [
-            weights[rows.table][rows.positions] if rows.table in weights else np.zeros(len(rows)) for rows in generators
-        ]
-        references = list(map(nodes.is_reference, generators))
-        total, has_slack = (
-            np.bincount(np.concatenate(islands), np.concatenate(each), count) for each in (shares, references)
-        )
-        # A converter that forms an island takes its difference, and so does a slack where nothing has a weight.
-        free = np.where(has_slack > 0, np.inf, 0.0)
-        k = link.child.problem.variable("distributed slack", np.zeros(count), -free, free)
-        for rows, island, share, is_slack in zip(generators, islands, shares, references, strict=True):
-            share = np.where(total[island] > 0, share / np.where(total > 0, total, 1.0)[island], is_slack)
-            link.keep(rows, "p_mw", offset=pick(k.expr, island) * (share * link.child.base))
-        held = held_ext_grids(grid)
-        at = np.setdiff1d(grid.node(held), np.concatenate([grid.node(rows) for rows in nodes.references]))
-        link.child.va.lower[at], link.child.va.upper[at] = -np.inf, np.inf
+        self.shares = DistributedSlack(link, generators, weights)
+
+    def _keep_idle_units_still(self) -> None:
+        """Add |move| <= u M, as a unit's P limits may be lifted or soft after a contingency."""
+        for rows, name, block in self.link.kept:
+            if name == "p_mw" and len(
+                at := np.flatnonzero(is_committable(rows) & (self._emergency.range_of(rows) > 0))
+            ):
+                room = is_on(self.point, rows.where(at)) * ample_power(self.point, rows.where(at))
+                moves = pick(block.expr, at)
+                self.problem.constrain(f"{rows.table}.no move", stack([moves - room, -moves - room]), upper=0.0)
 
     def _keep_angles_of_new_references(self) -> None:
         """A slack that the outage has left in an island of its own stays at the angle that the OPF gave it."""

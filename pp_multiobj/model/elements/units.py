@@ -10,7 +10,13 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.setpoints import NEARLY_ZERO_MW, Setpoints
-from pp_multiobj.model.commitment import hold_voltage_while_on, is_on, limit_while_on, stop_reactive_power, while_on
+from pp_multiobj.model.commitment import (
+    close_reactive_range,
+    hold_voltage_while_on,
+    limit_while_on,
+    stop_reactive_power,
+    while_on,
+)
 from pp_multiobj.model.element import Element, VoltageHolder
 from pp_multiobj.model.elements import capability
 from pp_multiobj.model.forms import PerForm, form_of
@@ -75,7 +81,8 @@ def _reactive_power(point: Point, rows: Rows, p: Expr, is_free: bool) -> Expr:
     q = capability.follow_curves(point, rows, p, variable) if is_free else variable.expr
     if rows.table == "gen" and not point.keeps_limits and (is_sized(rows) | is_committable(rows)).any():
         # PV/PQ switching needs constant limits. So the variable is the Q at a size of 1.
-        q = q * positive_size(point, rows) * (is_on(point, rows) + 1e-7 * is_committable(rows))
+        q = while_on(point, rows, q * positive_size(point, rows))
+        close_reactive_range(point, rows, variable)
     else:
         _scale_range(point, rows, "q_mvar")
         stop_reactive_power(point, rows, q)
