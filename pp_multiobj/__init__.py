@@ -18,6 +18,7 @@ from pp_multiobj.areas.distributed import (
     run_distributed_opp,
     split_areas,
 )
+from pp_multiobj.commitment.term import StartStopCost
 from pp_multiobj.create import create_hvdc_link, create_line_tcsc, create_pst, create_vsc
 from pp_multiobj.errors import Fault, Infeasible, InvalidNet, Unbounded
 from pp_multiobj.keywords import Keywords
@@ -100,6 +101,7 @@ __all__ = [
     "Reserve",
     "Schedule",
     "ShiftFactors",
+    "StartStopCost",
     "SwitchMoves",
     "TapMoves",
     "Term",

@@ -5,6 +5,14 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.capability_curves import check_capability_curves
 from pp_multiobj.data.characteristics import check_characteristics
+from pp_multiobj.data.commitment import (
+    COMMITTABLE,
+    COMMITTED_TABLES,
+    LINKING_COLUMNS,
+    committable_units,
+    is_committable,
+    with_idle_units,
+)
 from pp_multiobj.data.costs import check_costs
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.merged_nets import check_merged_capability_curves, check_merged_dc_grids, check_merged_shunt_steps
@@ -27,12 +35,15 @@ def check_net(tables: Tables, options: Options) -> None:
     check_characteristics(tables)
     check_capability_curves(tables)
     check_costs(tables)
+    _check_time_series(tables, options)
     check_merged_dc_grids(tables)
     check_merged_capability_curves(tables)
     check_merged_shunt_steps(tables)
 
 
-def refuse_open_choices(net: pandapowerNet, study: str, *, sizes: bool = True, switching: bool = True) -> None:
+def refuse_open_choices(
+    net: pandapowerNet, study: str, *, sizes: bool = True, switching: bool = True, commitment: bool = True
+) -> None:
     """Raise `InvalidNet` for each row that leaves its size or its state to a study that cannot choose it."""
     faults: list[Fault] = []
 
@@ -48,8 +59,18 @@ def refuse_open_choices(net: pandapowerNet, study: str, *, sizes: bool = True, s
     for rows in switchable_rows(net) if switching else ():
         flag = DECISIONS[rows.table][0]
         refuse(rows, flag, "state", "switching states", f"if you wish, and then set {flag} to False")
+    for rows in committable_units(with_idle_units(net)) if commitment else ():
+        refuse(rows, COMMITTABLE, "state", "which units run", f"if you wish, and then set {COMMITTABLE} to False")
     if faults:
         raise InvalidNet(faults)
+
+
+def _check_time_series(tables: Tables, options: Options) -> None:
+    problem = "links the steps, but run_timeseries solves each on its own. Use run_multiperiod, or leave it blank"
+    for units in map(tables.in_service, COMMITTED_TABLES if options.in_time_series else ()):
+        rows = units.where(is_committable(units))
+        for column in LINKING_COLUMNS if len(rows) else ():
+            rows.refuse(rows[column] > 0, column, problem)
 
 
 def _check_settings(tables: Tables) -> None:

@@ -96,7 +96,7 @@ def run_multiperiod(
     count, windows = len(periods.timing.profiles), list[Window]()
     _check_window(window, overlap, cyclic and window is not None and window < count)
     if window is not None and window < count:
-        refuse_open_choices(periods.net, "a run in rolling windows")
+        refuse_open_choices(periods.net, "a run in rolling windows", commitment=False)
     if links := list(name_links(periods, objective, constraints, terms, keywords.get("couplings"))):
         if continues:
             raise ValueError(

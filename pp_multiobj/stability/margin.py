@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.checks import refuse_open_choices
+from pp_multiobj.data.commitment import without_commitment
 from pp_multiobj.data.controllers import refuse_controllers
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.options import read_options
@@ -121,7 +122,7 @@ def worst_case(cases: list[MarginCase], present: Solution) -> MarginCase:
 
 def margin_cases(net: pandapowerNet, term: LoadingMargin, run_control: bool) -> tuple[list[MarginCase], Solution]:
     """Return the critical points, and the net's power flow as a solution of their parent."""
-    settings = read_settings(False, {}, init="results", run_control=run_control)
+    net, settings = without_commitment(net), read_settings(False, {}, init="results", run_control=run_control)
     tables = check_tables(read_tables(net), read_options(net, "ac", {}))
     refuse_open_choices(net, "a loading margin of the net as it is", switching=False)
     held = in_plain_types(net)

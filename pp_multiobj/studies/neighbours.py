@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterable
 
 from pandapower.auxiliary import pandapowerNet
 
+from pp_multiobj.data.commitment import without_commitment
+from pp_multiobj.data.tables import require_net
 from pp_multiobj.keywords import read_settings
 from pp_multiobj.model.network.shift_factors import ShiftFactors
 from pp_multiobj.study.study import Study
@@ -35,5 +37,5 @@ def shift_factors(
         >>> round(values["own"] / values["whole"], 4)
         1.0
     """
-    study = Study(net, read_settings(True, {}, run_control=run_control), {})
+    study = Study(without_commitment(require_net(net)), read_settings(True, {}, run_control=run_control), {})
     return ImpactIndex(of, on).shift_factors(study.point)

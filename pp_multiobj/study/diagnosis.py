@@ -22,6 +22,9 @@ _HEADLINES = {
     "device range": "A device cannot hold its set point within its range.",
     "stored energy": "A storage unit cannot keep the limits on its energy.",
     "ramp limit": "The ramp limits cannot all hold.",
+    "minimum up time": "The minimum up times cannot all hold.",
+    "minimum down time": "The minimum down times cannot all hold.",
+    "start-up output": "The limits on the power after a start and before a stop cannot all hold.",
     "constraint": "Your own constraints cannot be met.",
 }
 _AFTER_OUTAGE = {
@@ -29,6 +32,7 @@ _AFTER_OUTAGE = {
     "too little generation": "After an outage, a unit would have to give more than it can.",
     "too much generation": "After an outage, a unit would have to give less than it can.",
 }
+_TOO_SOON = {"minimum up time": "off", "minimum down time": "on"}
 _LOCAL = (
     "This verdict is local, as any about an AC problem: the solver found no feasible point, which is no proof that "
     "there is none."
@@ -73,6 +77,8 @@ def _describe(row: Any, lone_constraint: bool) -> str:
     if row.cause == "no power flow":
         unit, fate = _UNITS.get(row.limit, row.limit), "reach it" if row.value > 0 else "leave it"
         return f"{row.table} {row.element}: {abs(row.value):.6g} {unit} cannot {fate}"
+    if state := _TOO_SOON.get(row.cause):
+        return f"{row.table} {row.element}: {row.limit} is {row.bound:.6g}, but it has to be {state} sooner"
     excess = f"{abs(row.value - row.bound):.4g} {'over' if row.value > row.bound else 'under'}"
     return f"{row.table} {row.element}: {row.limit} is {row.bound:.6g}, but the value is {row.value:.6g} ({excess})"
 

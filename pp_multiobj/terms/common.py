@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_multiobj.arrays import Expr, Flags, Floats, Ints, symbolic
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.model.elements.units import dispatchable
@@ -45,7 +46,8 @@ def in_area(zones: NDArray[Any], area: Any) -> Flags:
 
 def chosen_units(point: Point, rows: Rows) -> Rows:
     """Return the units whose active power the OPF chooses, without the sources that stand for an area's neighbours."""
-    return rows.where(dispatchable(point.grid, rows) & ~point.grid.tables["bus"]["border"][rows["bus"]])
+    is_chosen = dispatchable(point.grid, rows) | is_committable(rows)
+    return rows.where(is_chosen & ~point.grid.tables["bus"]["border"][rows["bus"]])
 
 
 def sum_of_absolutes(model: Formulation, values: Expr, unit: float, points: Ints | None = None) -> Formula:

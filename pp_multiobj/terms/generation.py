@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_multiobj.arrays import pick, symbolic, times
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.trial_units import live_given
 from pp_multiobj.methods.quantity import Quantity
@@ -38,7 +39,8 @@ class Emissions(AreaTerm):
         point, column = model.point, "co2_t_per_mwh"
         require_area(point, self.area)
         for rows in (chosen_units(point, point.grid.live(table)) for table in ("ext_grid", "gen")):
-            can_move = (rows["min_p_mw"] != rows["max_p_mw"]) & in_area(point.zone(rows), self.area)
+            can_move = (rows["min_p_mw"] != rows["max_p_mw"]) | is_committable(rows)
+            can_move &= in_area(point.zone(rows), self.area)
             problem = "is blank, but Emissions needs the factor of a unit that can move. Write 0 for a clean one"
             rows.refuse(can_move & np.isnan(rows[column]), column, problem)
         point.grid.tables.raise_faults()

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pp_multiobj.arrays import Expr, Flags, Floats, pick, stack, times
+from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.grid.trial_units import live_given
@@ -28,7 +29,8 @@ class Redispatch(Term):
 
     A unit's schedule is its `schedule_p_mw`, or else `p_mw` times `scaling`. Each MW by which its `p_mw` rises costs
     `up_eur_per_mw`, and each by which it falls `down_eur_per_mw`, which is negative where saved fuel is paid back.
-    A unit needs a price for each way in which it can move. 0 means free.
+    A unit needs a price for each way in which it can move. 0 means free. A committable unit can also start, or stop
+    and so fall to 0 MW. Add `StartStopCost` to count what that costs.
 
     Args:
         name: Its name in the results.
@@ -93,6 +95,15 @@ def _schedule_mw(rows: Rows) -> Floats:
     return np.where(np.isnan(rows["schedule_p_mw"]), given, rows["schedule_p_mw"])
 
 
+def _range_mw(rows: Rows) -> Floats:
+    """Return each unit's least and greatest P. That of a committable unit includes zero."""
+    ends = np.array([rows["min_p_mw"], rows["max_p_mw"]])
+    if (can_stop := is_committable(rows)).any():
+        running = np.where(rows["controllable"], ends, rows["p_mw"] * rows["scaling"])
+        return np.where(can_stop, [running[0].clip(max=0), running[1].clip(0)], ends)
+    return ends
+
+
 def _moved_mw(point: Point, rows: Rows) -> Expr:
     schedule = point.problem.parameter(f"{rows.table}.schedule_p_mw", _schedule_mw(rows)).expr
     return pick(point.outputs.column(rows.table, "p_mw"), rows.positions) - scaled(point, rows, schedule)
@@ -109,7 +120,7 @@ def _add_results(point: Point, units: list[Rows]) -> None:
     for rows in units:
         if len(rows := rows.where(~np.isnan(_schedule_mw(rows)))):
             moved, live = _moved_mw(point, rows), point.grid.live(rows.table)
-            fixed = live.where(~dispatchable(point.grid, live))
+            fixed = live.where(~dispatchable(point.grid, live) & ~is_committable(live))
             for column, sign in (("up_mw", 1), ("down_mw", -1)):
                 point.outputs.replace(rows, column, ca.fmax(sign * moved, 0))
                 point.outputs.replace(fixed, column, np.zeros(len(fixed)))
@@ -125,8 +136,9 @@ def _check(point: Point, units: list[Rows]) -> None:
             step = point.grid.labels[number]
             rows.refuse(earns & (rows.point == number), _DOWN, problem + ("" if step is None else f" at step {step}"))
         rows.refuse(np.isnan(schedule) & _has_price(rows), "schedule_p_mw", "is blank, but it has a redispatch price")
-        is_pinned = np.isnan(schedule) & (rows["min_p_mw"] == rows["max_p_mw"])
-        for side, room in ((_UP, rows["max_p_mw"] - schedule), (_DOWN, schedule - rows["min_p_mw"])):
+        least, most = _range_mw(rows)
+        is_pinned = np.isnan(schedule) & (least == most)
+        for side, room in ((_UP, most - schedule), (_DOWN, schedule - least)):
             can_move = ~(room <= _NO_ROOM_MW) & ~is_pinned
             problem = "is blank, but Redispatch can move the unit that way. Give it a price, or 0 if that is free"
             rows.refuse(can_move & np.isnan(rows[side]), side, problem)

@@ -12,9 +12,10 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.methods.constraint_generation import generate_constraints
 from pp_multiobj.methods.feasibility.relaxation import Relaxation
-from pp_multiobj.methods.feasibility.sparse_violation import SparseViolationSearch
+from pp_multiobj.methods.feasibility.sparse_violation import minimise_violation
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Limit, Variable
+from pp_multiobj.optim.choice import OnOff
 from pp_multiobj.optim.limits import violations
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
@@ -24,6 +25,8 @@ Method: TypeAlias = Callable[[Problem, Solution | None], list[Solution]]
 Start: TypeAlias = Callable[[], dict[Variable, Floats]]
 """Gives the values from which the least violation is sought. It is called only after a failure."""
 _STIFF_PROXIMAL_WEIGHT = 1e-2
+_FEW_ON_OFF = 60
+"""Up to so many `OnOff` entries, an error states the least violation of whole ones. Beyond, it may state less."""
 
 
 class GaveUp(OPFNotConverged):
@@ -85,6 +88,13 @@ def _explain(
 ) -> list[Solution]:
     """Go on after the `solutions` have failed. The `kept` limits stay hard."""
     failed = solutions[0]
+    if sum(len(each.rows) for each in problem.choices if isinstance(each, OnOff)) > _FEW_ON_OFF:
+        # This is far quicker, and what units that may be partly on cannot keep, no commitment keeps.
+        partly_on = _least_violation(_partly_on(problem), solver, kept, near)[1]
+        if partly_on.solved:
+            near, broken = partly_on, violations(problem.with_generated().limits, partly_on, causes=True)
+            if len(broken) and not soft_limits:
+                raise Infeasible("The limits cannot all hold.", broken)
     # A solver that reports an objective without a bound has not shown that the limits can hold.
     relaxation, least = _least_violation(problem, solver, kept, near)
     if not least.solved and problem.steppers:
@@ -96,11 +106,11 @@ def _explain(
         raise _without_power_flow(problem.with_generated(), solver, failed, kept)
     if not least.solved:
         error = _without_power_flow(problem.with_generated(), solver, failed, kept)
-        has_stops = solver.team.any(any(each.stop is not None and each not in kept for each in problem.limits))
+        has_stops = solver.team.any(any(_may_pass_stop(each, kept) for each in problem.limits))
         if isinstance(error, Infeasible) or not has_stops:
             raise error
         # A power flow exists, but only beyond a stop, as where a slack gen has to take a surplus.
-        limits = [each if each.stop is None or each in kept else replace(each, stop=None) for each in problem.limits]
+        limits = [replace(each, stop=None) if _may_pass_stop(each, kept) else each for each in problem.limits]
         problem = replace(problem.copy(), limits=limits)
         relaxation, least = _least_violation(problem, solver, kept)
         if not least.solved:
@@ -130,6 +140,15 @@ def _explain(
     raise GaveUp(f"The solver gave up ({failed.message}), although it found a point that it could start from.", failed)
 
 
+def _partly_on(problem: Problem) -> Problem:
+    """Return the continuous relaxation of its `OnOff` choices."""
+    return replace(problem.copy(), choices=[each for each in problem.choices if not isinstance(each, OnOff)])
+
+
+def _may_pass_stop(limit: Limit, kept: set[Limit]) -> bool:
+    return limit.stop is not None and not limit.is_firm and limit not in kept
+
+
 def _least_violation(
     problem: Problem, solver: Solver, kept: set[Limit], near: Solution | None = None
 ) -> tuple[Relaxation, Solution]:
@@ -139,7 +158,7 @@ def _least_violation(
     def solve(start: Solution | None, sparse: bool = True) -> Solution:
         nonlocal relaxation
         relaxation = Relaxation(problem.with_generated(), hard=["balance"], kept=kept)
-        return SparseViolationSearch(relaxation, solver).run(start, sparse=sparse)
+        return minimise_violation(relaxation, solver, start, sparse=sparse)
 
     # The search takes many solves, so it waits until one solve a round has found most of the lazy constraints.
     plain = partial(solve, sparse=False)
@@ -155,11 +174,11 @@ def _without_power_flow(problem: Problem, solver: Solver, failed: Solution, kept
     """Return the error for a problem that fails even with soft limits, by relaxing its power balances."""
     balances = [limit for limit in problem.limits if limit.kind == "balance"]
     limits = [limit for limit in problem.limits if limit.kind == "balance" or limit in kept]
-    relaxation = Relaxation(replace(problem.copy(), limits=limits), hard=[], kept=kept)
+    relaxation = Relaxation(replace(_partly_on(problem), limits=limits), hard=[], kept=kept)
     if kept:
         # Few variables matter to the mismatch, and along the many others the solver would creep.
         relaxation.proximal_weight.value[:] = _STIFF_PROXIMAL_WEIGHT
-    least = SparseViolationSearch(relaxation, solver).run(sparse=not kept)
+    least = minimise_violation(relaxation, solver, sparse=not kept)
     if least.solved and solver.team.any(len(broken := violations(balances, least, causes=True)) > 0):
         return Infeasible("No power flow exists.", broken)
     return GaveUp(f"The solver gave up: {failed.message}.", failed)

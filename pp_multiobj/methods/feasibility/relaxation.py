@@ -45,6 +45,7 @@ class Relaxation:
         problem.limits = [limit for limit in original.limits if limit.kind in hard or limit in kept]
         soft = [limit for limit in original.limits if limit.kind not in hard and limit not in kept]
         still_limited = {limit.block for limit in problem.limits}
+        still_limited |= {limit.block for limit in soft if limit.stop is not None}
         still_limited |= {block for choice in problem.choices for block in choice.blocks}
         self._dropped = [
             block
@@ -109,7 +110,10 @@ class Relaxation:
         # A limit whose multiplier is well below its weight holds at every such point.
         cells = set()
         for limit, size in self.sizes(least).items():
-            may_break = (size > 0) | (least.duals[self.rows[limit]] > least.parameters[self.weights[limit]] / 2)
+            # The two halves of a range of one value have multipliers that cancel.
+            net = least.duals[limit.block][limit.rows] / self.per_unit(limit)
+            multiplier = np.minimum(least.duals[self.rows[limit]], net / least.parameters[self.row_scales[limit]])
+            may_break = (size > 0) | (multiplier > least.parameters[self.weights[limit]] / 2)
             self.slacks[limit].upper[~may_break] = 0.0
             if isinstance(limit.block, Variable) and not may_break.all():
                 # As a bound, it lets a variable with a prohibitive price be fixed.

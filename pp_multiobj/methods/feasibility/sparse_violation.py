@@ -12,6 +12,7 @@ from pp_multiobj.methods.feasibility.relaxation import FEW, PROXIMAL_WEIGHT, WEI
 from pp_multiobj.methods.minimise import minimise
 from pp_multiobj.optim.backends.selection import Solver
 from pp_multiobj.optim.blocks import Bounds, Limit, LimitKind, Parameter
+from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution
 
@@ -26,6 +27,9 @@ _REWEIGHTINGS, _REWEIGHTING_GAIN = 2, 10.0
 _REMNANT = 1e-2
 """A violation below this share of the largest may be needless. To be rid of it, the sum may grow by as much."""
 _REMNANT_PENALTY = 30.0
+_COMMITMENT_GAP = 0.02
+"""Closing the gap of a violation takes far longer than that of a cost."""
+_NEAR_START = 1.2
 
 
 class _UserLimit(NamedTuple):
@@ -43,14 +47,41 @@ class _UserLimit(NamedTuple):
         return np.array([each == cell for each in other.cells()], dtype=bool)
 
 
+def minimise_violation(
+    relaxed: Relaxation, solver: Solver, start: Solution | None = None, *, sparse: bool = True
+) -> Solution:
+    """Return the least violation. A commitment is chosen once, for the plain sum, and then held in all solves."""
+    # Generated here, a limit would be hard. The caller generates constraints around the whole search.
+    problem = replace(relaxed.problem, lazy=[])
+    if problem.commits:
+        start = _commit(relaxed, problem, solver, start)
+        if not start.solved:
+            return relaxed.restore(start)
+        problem = problem.holding(start.values)
+    return SparseViolationSearch(relaxed, problem, solver).run(start, sparse=sparse)
+
+
+def _commit(relaxed: Relaxation, problem: Problem, solver: Solver, start: Solution | None) -> Solution:
+    """Choose a commitment. Try first to break only the limits that `start` breaks, as a gap would hide small others."""
+    program = Program(problem, relaxed.violation, solver.with_hints(gap=max(solver.hints.gap, _COMMITMENT_GAP)))
+    if start and all(limit.block in start.values for limit in relaxed.slacks) and relaxed.count(start):
+        sizes = relaxed.sizes(start)
+        closed: Bounds = {
+            slack: (slack.lower, np.where(sizes[limit] > 0, np.inf, 0.0)) for limit, slack in relaxed.slacks.items()
+        }
+        found = minimise(program, 1.0, start=start, warm=False, bounds=closed)
+        before = sum(relaxed.weights[limit].value @ size for limit, size in sizes.items())
+        if found.solved and found.objective <= _NEAR_START * before:
+            return replace(found, overrides={})
+    return minimise(program, 1.0, start=start, warm=False)
+
+
 class SparseViolationSearch:
     """Minimises the weighted L1 violation of a `Relaxation`, and changes the weights until few limits are violated."""
 
-    def __init__(self, relaxed: Relaxation, solver: Solver) -> None:
+    def __init__(self, relaxed: Relaxation, problem: Problem, solver: Solver) -> None:
         distance = stack([variable.expr - anchor.expr for variable, anchor in relaxed.anchors.items()])
         self._relaxed = relaxed
-        # Generated here, a limit would be hard. The caller generates constraints around the whole search.
-        problem = replace(relaxed.problem, lazy=[])
         self._program = Program(problem, relaxed.violation + relaxed.proximal_weight.expr * total(distance**2), solver)
 
     def run(self, start: Solution | None = None, *, sparse: bool = True) -> Solution:

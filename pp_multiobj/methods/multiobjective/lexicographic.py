@@ -1,5 +1,6 @@
 """Objectives in strict order: each level is minimised without giving up those before it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +14,9 @@ from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
+
+AS_GOOD = 10 * NOISE
+"""The room that a cap leaves while a commitment is chosen, as a share of its quantity's scale."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,9 @@ def _solve_in_order(
     for number, level in enumerate(levels, 1):
         quantity = level.quantity
         problem = problem.including(*quantity.support).with_generated()
-        if strict:
+        if strict and problem.commits:
+            found = _among_commitments(problem, strict, quantity, solutions, solver)
+        elif strict:
             found = _among_optima(problem, strict, quantity, solutions[-1], solver)
         else:
             found = _minimise_level(Program(problem, quantity.expr, solver), quantity, start, bool(solutions))
@@ -77,6 +83,33 @@ def _minimise_level(program: Program, quantity: Quantity, start: Solution | None
     if is_feasible and not found.solved:
         found = minimise(program, quantity.scale, finest=quantity.finest)
     return found
+
+
+def _among_commitments(
+    problem: Problem, strict: list[Optimum], quantity: Quantity, solutions: list[Solution], solver: Solver
+) -> Solution:
+    """Choose among the commitments that are as good in the `strict` levels, and then among the optima of that one.
+
+    Their multipliers say nothing of another commitment. So they are solved again for a new one, and those optima take
+    the place of the former in `strict` and `solutions`.
+    """
+    previous, capped = solutions[-1], problem.copy()
+    for each in strict:
+        capped.constrain("earlier level", (each.quantity.expr - each.value) / each.quantity.scale, upper=AS_GOOD)
+    chosen = minimise(Program(capped, quantity.expr, solver), quantity.scale, start=previous, warm=False)
+    if chosen.status is Status.UNBOUNDED:
+        return chosen
+    if chosen.solved and (problem.commitment(chosen.values) != problem.commitment(previous.values)).any():
+        levels = [Level(each.quantity) for each in strict] + [Level(quantity)]
+        with suppress(OPFNotConverged):
+            *optima, found = _solve_in_order(problem.holding(chosen.values), chosen, levels, solver, [])
+            if found.solved and all(each.holds_in(found) for each in strict):
+                for number, (former, new) in enumerate(zip(strict, optima, strict=True)):
+                    new = replace(new, bound=former.solution.bound, rounding_cost=former.solution.rounding_cost)
+                    solutions[:] = [new if each is former.solution else each for each in solutions]
+                    strict[number] = Optimum(former.quantity, new, new.number(former.quantity.expr))
+                return found
+    return _among_optima(problem.holding(previous.values).with_generated(), strict, quantity, previous, solver)
 
 
 def _among_optima(

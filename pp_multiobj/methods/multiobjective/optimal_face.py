@@ -40,6 +40,10 @@ class Optimum:
     solution: Solution
     value: float
 
+    def holds_in(self, solution: Solution) -> bool:
+        noise = NOISE * self.quantity.scale + 1e-10 * abs(self.value)
+        return solution.number(self.quantity.expr) <= self.value + 2 * noise
+
 
 @dataclass(frozen=True)
 class _Quadratic:
@@ -64,15 +68,10 @@ def minimise_on_face(
     iterations = 0
     for solution in _attempts(problem, optima, quantity, previous, solver):
         iterations += solution.iterations
-        if solution.status is Status.UNBOUNDED or (solution.solved and all(_holds(each, solution) for each in optima)):
+        if solution.status is Status.UNBOUNDED or (solution.solved and all(each.holds_in(solution) for each in optima)):
             return replace(solution, iterations=iterations)
     message = "an earlier level rose" if solution.solved else solution.message
     return replace(solution, status=Status.FAILED, message=message, iterations=iterations)
-
-
-def _holds(optimum: Optimum, solution: Solution) -> bool:
-    noise = NOISE * optimum.quantity.scale + 1e-10 * abs(optimum.value)
-    return solution.number(optimum.quantity.expr) <= optimum.value + 2 * noise
 
 
 def _attempts(

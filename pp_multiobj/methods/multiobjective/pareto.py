@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -13,9 +13,11 @@ from scipy.spatial.distance import pdist, squareform
 
 from pp_multiobj.arrays import Flags, Floats, Ints, stack, total
 from pp_multiobj.methods.minimise import minimise
+from pp_multiobj.methods.multiobjective.lexicographic import AS_GOOD
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.methods.sweep import SweepCase, sweep
 from pp_multiobj.optim.backends.selection import Solver
+from pp_multiobj.optim.blocks import Block, Bounds
 from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
@@ -111,6 +113,11 @@ class ParetoSearch:
         self._weights = problem.parameter("weights", np.ones(size))
         objective = total(self._weights.expr * scaled)
         self._weighted = Program(problem, objective, self.solver)
+        self._caps: list[Block] = []
+        if problem.commits:
+            within = problem.copy()
+            self._no_worse = [within.constrain("no worse", scaled[row]) for row in range(size)]
+            self._dominating = Program(within, objective, self.solver)
         if self.method == "epsilon":
             # The caps slide together along the diagonal. That spaces the points evenly, and none is infeasible.
             self._slide = problem.variable("slide", 0.0)
@@ -137,8 +144,36 @@ class ParetoSearch:
             other = minimise(self._weighted, secondary**0.5, start=found, warm=False, values={self._weights: full})
             if other.solved and leading.value(other) <= leading.value(found) + 10 * secondary * leading.scale:
                 found, weights = other, full
+        found = self._undominated(found, np.ones(len(weights)))
         self._record(preference if self.method == "weights" else 1 - preference, found, weights)
         return failed[:1] if found.solved and secondary in _FALLBACK_WEIGHTS else []
+
+    def _undominated(self, solution: Solution, weights: Floats) -> Solution:
+        """Solve again with another commitment, if one is better in some quantity and worse in none.
+
+        The slight weights that otherwise see to this are lost in the gap of the search.
+        """
+        problem = self._weighted.problem
+        if not (solution.solved and problem.commits):
+            return solution
+        # The support of a quantity with a slight weight may be slack, so the exact values count.
+        values = np.array([quantity.value(solution) for quantity in self.quantities]) / self._scales
+        caps: Bounds = {
+            cap: (cap.lower, np.array([value + AS_GOOD])) for cap, value in zip(self._no_worse, values, strict=True)
+        }
+        with until_deadline():
+            other = minimise(
+                self._dominating, 1.0, start=solution, warm=False, bounds=caps, values={self._weights: weights}
+            )
+            is_better = other.solved and other.objective < weights @ values - SAME
+            if is_better and (problem.commitment(other.values) != problem.commitment(solution.values)).any():
+                program = cast(Program, solution.program)
+                held = Program(program.problem.holding(other.values), program.objective, self.solver)
+                own = {cap: each for cap, each in solution.overrides.items() if cap in self._caps}
+                found = minimise(held, solution.scale, start=other, warm=False, bounds=own, values=solution.parameters)
+                if found.solved:
+                    return replace(found, bound=solution.bound, rounding_cost=solution.rounding_cost)
+        return solution
 
     def _record(self, preference: Floats, solution: Solution, weights: Floats) -> None:
         values = [quantity.value(solution) if solution.solved else np.nan for quantity in self.quantities]
@@ -205,7 +240,8 @@ class ParetoSearch:
             ]
         program = self._weighted if self.method == "weights" else self._capped
         solutions = sweep(program, cases, start, self.executor, self.timeout)
-        for preference, solution in zip(preferences, solutions, strict=True):
+        for preference, found in zip(preferences, solutions, strict=True):
+            solution = self._undominated(found, slopes)
             cap_duals = [solution.duals[cap][0] for cap in self._caps] / units if self.method == "epsilon" else 0.0
             self._record(preference, solution, solution.parameters[self._weights] + cap_duals)
 
