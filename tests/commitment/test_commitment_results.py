@@ -155,6 +155,12 @@ def test_net_at_has_the_state_of_its_step(windows):
     assert net.gen.in_service.all() and "idle" not in net.gen
 
 
+def test_a_unit_that_a_profile_takes_out_is_not_idle():
+    outage = {("gen", "in_service"): pd.DataFrame({1: [False, True, True]})}
+    schedule = mo.run_multiperiod(two_units(), load_profile([60.0, 150.0, 60.0]) | outage, dc=True)
+    assert not schedule.net_at(0).gen.get("idle", [False] * 2)[1] and schedule.net_at(2).gen.idle[1]
+
+
 def test_a_run_of_unknown_age_owes_nothing_in_net_at():
     net = two_units(initial_on_hours=np.nan, min_up_hours=6.0)
     schedule = mo.run_multiperiod(net, load_profile([150.0, 60.0]), dc=True)
