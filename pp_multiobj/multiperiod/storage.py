@@ -75,7 +75,8 @@ class StoredEnergy:
                 for name, sign in (("max_p_mw", 1), ("min_p_mw", -1))
             ]
             _limit_turnover(problem, c, d, *most, factors=pick(factors, lossy))
-            problem.choices.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0))
+            largest = np.array(most) * np.where(is_sized, np.tile(rows[MOST][units], steps), 1.0)[lossy]
+            problem.choices.append(Exclusive(c, d, drawn / stored, lossy // len(units) % 2 == 0, largest))
         if is_free.any():
             self._close_cycles(horizon, pick(energy.expr, last) - self._start.expr, entries[last])
         for name, bound in (("min_e_mwh", lowest), ("max_e_mwh", highest)):

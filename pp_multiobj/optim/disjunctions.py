@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.arrays import Flags, Floats, pick
 from pp_multiobj.optim.blocks import Block, Bounds, Values, Variable
-from pp_multiobj.optim.choice import Choice, Heuristic
+from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries
+from pp_multiobj.optim.problem import Problem
 
 
 @dataclass(eq=False)
@@ -56,6 +57,8 @@ class Exclusive(Choice):
     """How much of the first cancels one unit of the second."""
     first_on_tie: Flags
     """Which to keep where they cancel."""
+    most: Floats
+    """A row for each of the two, with what it cannot exceed. NaN is unknown."""
 
     heuristic = Heuristic.DIVE
     failure = "storage would have to charge and discharge at once"
@@ -77,3 +80,11 @@ class Exclusive(Choice):
     def violation(self, values: Values) -> Floats:
         overlap = np.minimum(values[self.first], values[self.second])
         return np.where(overlap > 1e-5, overlap, 0.0)
+
+    def add_integers(self, problem: Problem, start: Values) -> None:
+        """Add first <= z most and second <= (1 - z) most, with a z of 0 or 1, where both limits are known."""
+        if len(at := np.flatnonzero((np.isfinite(self.most) & (self.most > 0)).all(axis=0))):
+            z = problem.variable("direction", self.position(start)[at], 0.0, 1.0)
+            problem.choices.append(IntegerEntries(z, np.arange(len(at))))
+            for variable, most, share in zip((self.first, self.second), self.most, (z.expr, 1 - z.expr), strict=True):
+                problem.constrain("direction", pick(variable.expr, at) - share * most[at], upper=0.0)
