@@ -1,6 +1,7 @@
 """A PGLib case as a PyPSA network for its DC OPF. It needs the `bench` extra."""
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 from pp_multiobj.data.options import read_options
@@ -42,4 +43,34 @@ def to_pypsa(net, snapshots=1):
             marginal_cost=costs.cp1_eur_per_mw.fillna(0).to_numpy(),
             marginal_cost_quadratic=costs.cp2_eur_per_mw2.fillna(0).to_numpy(),
         )
+    return peer
+
+
+def to_committed_pypsa(net, profiles):
+    """Return a day of `commitment_day` whose costs are straight lines, with one start cost per unit."""
+    loads = profiles["load", "p_mw"]
+    peer = to_pypsa(net, len(loads))
+    peer.loads_t.p_set = loads.add_prefix("load ")
+    for side in ("min", "max"):
+        peer.generators_t[f"p_{side}_pu"] = profiles["sgen", f"{side}_p_mw"].add_prefix("sgen ")
+    gens = net.gen[net.gen.max_p_mw > 0]
+    is_on, most = gens.initial_on_hours > 0, gens.max_p_mw
+    columns = {
+        "committable": True,
+        "p_nom": most,
+        "p_min_pu": gens.min_p_mw / most,
+        "p_max_pu": 1.0,
+        "p_init": gens.initial_p_mw,
+        "stand_by_cost": net.poly_cost.set_index("element").cp0_eur,
+        "start_up_cost": gens.start_eur,
+        "min_up_time": gens.min_up_hours.where(gens.committable.astype(bool), gens.initial_on_hours + len(loads)),
+        "min_down_time": gens.min_down_hours,
+        "up_time_before": gens.initial_on_hours.where(is_on, 0),
+        "down_time_before": -gens.initial_on_hours.mask(is_on, 0),
+        **dict.fromkeys(("ramp_limit_up", "ramp_limit_down"), (gens.max_ramp_mw_per_hour / most).clip(upper=1.0)),
+        **dict.fromkeys(("ramp_limit_start_up", "ramp_limit_shut_down"), gens.max_start_p_mw / most),
+    }
+    for column, values in columns.items():
+        own = pd.Series(values, gens.index).add_prefix("gen ")
+        peer.generators.loc[own.index, column] = own.astype(peer.generators[column].dtype)
     return peer

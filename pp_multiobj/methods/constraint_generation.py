@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 
+import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_multiobj.optim.blocks import Limit, Values
-from pp_multiobj.optim.deadline import deadline, past_deadline
+from pp_multiobj.optim.deadline import deadline, past_deadline, raise_if_out_of_time, until_deadline
 from pp_multiobj.optim.limits import violations
 from pp_multiobj.optim.problem import LazyConstraints, Problem
 from pp_multiobj.optim.solution import Solution
@@ -62,6 +63,40 @@ def generate_constraints(problem: Problem, solution: Solution, solve_again: Call
         problem, solution = problem.with_generated(), solve_again(solution)
         iterations += solution.iterations
     return replace(solution, iterations=iterations)
+
+
+def generate_at_fixed_choices(
+    solution: Solution,
+    solve_fixed: Callable[[Solution], Solution],
+    choose_again: Callable[[Solution], Solution],
+    gap: float,
+) -> Solution:
+    """Do the same for whole numbers that are dear to choose, and whose `bound` stays valid as constraints are added.
+
+    Each choice is kept until it violates nothing, or has no solution. Then another is sought, unless the best so far
+    is within the `gap`. So there is an answer to settle for when the time is up.
+    """
+
+    def generated(start: Solution) -> Solution:
+        assert start.program
+        with past_deadline():
+            return generate_constraints(start.program.problem, start, solve_fixed)
+
+    best, bound = None, -np.inf
+    with until_deadline(lambda: best):
+        while solution.solved:
+            bound, found = max(bound, solution.bound), generated(solution)
+            if found.solved and (best is None or found.objective <= best.objective):
+                best = found
+            is_unchanged = found.program is solution.program
+            if is_unchanged or (best and replace(best, bound=bound).gap <= gap):
+                break
+            raise_if_out_of_time()
+            solution = choose_again(best or solution)
+    if best is None:
+        return solution
+    # An earlier answer lacks the rows that have entered since.
+    return replace(best if best is found else generated(best), bound=bound)
 
 
 def _review(lazy: LazyConstraints, solution: Solution) -> str:

@@ -14,15 +14,16 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pp_multiobj.methods.constraint_generation import generate_constraints
+from pp_multiobj.methods.constraint_generation import generate_at_fixed_choices, generate_constraints
+from pp_multiobj.methods.discrete import milp
 from pp_multiobj.methods.discrete.branching import branch
 from pp_multiobj.methods.discrete.choices import Choices, Solve, improves
 from pp_multiobj.methods.discrete.diving import dive
 from pp_multiobj.methods.discrete.outer_approximation import commit
-from pp_multiobj.methods.discrete.rounding import round_as, round_off, with_rounding_cost
+from pp_multiobj.methods.discrete.rounding import round_off, with_rounding_cost
 from pp_multiobj.methods.discrete.stepping import RegionSearch, bounds_of
 from pp_multiobj.optim.blocks import Block, Bounds, Parameter
-from pp_multiobj.optim.choice import Choice, Heuristic, IntegerEntries, OnOff
+from pp_multiobj.optim.choice import Choice, Heuristic, OnOff
 from pp_multiobj.optim.deadline import deadline, past_deadline, until_deadline
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
@@ -44,11 +45,14 @@ class _SolveStage(NamedTuple):
 def _stages(task: "_Task") -> list[_SolveStage]:
     """Return what follows the solve of the relaxation. The last three repeat all that stands above them."""
     problem, heuristics = task.program.problem, task.heuristics
+    is_milp = task.is_whole and heuristics and milp.suits(task.program)
+    searches = task.is_whole and not is_milp
     return [
         _SolveStage(_refine_scale),
-        _SolveStage(_dive, task.is_whole and Heuristic.DIVE in heuristics and not problem.commits),
-        _SolveStage(_round, task.is_whole and Heuristic.ROUND in heuristics),
-        _SolveStage(_dive, task.is_whole and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
+        _SolveStage(_solve_milp, is_milp),
+        _SolveStage(_dive, searches and Heuristic.DIVE in heuristics and not problem.commits),
+        _SolveStage(_round, searches and Heuristic.ROUND in heuristics),
+        _SolveStage(_dive, searches and {Heuristic.DIVE, Heuristic.ROUND} <= heuristics),
         _SolveStage(_try_choices_of_start, task.is_whole and heuristics),
         _SolveStage(_follow_steppers, problem.steppers),
         _SolveStage(_revise_bounds, task.is_whole and problem.reviews),
@@ -83,6 +87,8 @@ def minimise(
             return relaxed
         start = replace(relaxed, overrides=start.overrides if start else {})
         task = replace(task, program=program.with_generated(), start=start, warm=True, iterations=relaxed.iterations)
+        if task.program.takes_integers and not task.program.problem.steppers:
+            return task.finish(relaxed, first=_refine_scale)
     return task.run()
 
 
@@ -207,19 +213,24 @@ def _dive(task: _Task, solution: Solution) -> Solution:
     return dive(task.choices(Heuristic.DIVE, solution.overrides, task.solve_and_branch), solution)
 
 
+def _solve_milp(task: _Task, solution: Solution) -> Solution:
+    if not solution.solved:
+        return solution
+    choices, problem = partial(task.choices, solve=task.solve), task.program.problem
+    search = milp.WholeSolve(task.program, choices, solution, task.start.overrides if task.start else {})
+    found = search.run()
+    task.iterations += search.iterations
+    if problem.steppers or problem.reviews:
+        return replace(found, bound=np.nan)  # it holds only for what those have chosen
+    return found
+
+
 def _round(task: _Task, solution: Solution) -> Solution:
     if not solution.solved:
         return solution
-    choices, problem = task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), task.program.problem
-    are_integers = all(isinstance(each, IntegerEntries) for each in problem.choices_for(Heuristic.ROUND))
-    if not (are_integers and task.program.takes_integers) or Heuristic.BRANCH in task.heuristics:
-        return _commit_and_round(task, solution) if problem.commits else round_off(choices, solution)
-    program = task.program.with_hints(whole=True)
-    whole = program.solve(task.scale, start=task.start or solution, bounds=solution.overrides, values=task.values)
-    task.iterations += whole.iterations
-    if problem.steppers or problem.reviews or task.blocks(Heuristic.DIVE) & set(solution.overrides):
-        whole = replace(whole, bound=np.nan)  # it holds only for what those have chosen
-    return round_as(choices, solution, whole)
+    if task.program.problem.commits:
+        return _commit_and_round(task, solution)
+    return round_off(task.choices(Heuristic.ROUND, solution.overrides, task.solve_and_branch), solution)
 
 
 def _commit_and_round(task: _Task, solution: Solution) -> Solution:
@@ -248,7 +259,7 @@ def _try_choices_of_start(task: _Task, solution: Solution) -> Solution:
         return solution
     if task.team.any(task.choices(Heuristic.BRANCH, {}, task.solve).violation(kept) > 0):
         return solution
-    return replace(kept, rounding_cost=solution.rounding_cost)
+    return replace(kept, rounding_cost=solution.rounding_cost, bound=solution.bound)
 
 
 def _solve_with_choices(task: _Task, chosen: Bounds) -> Solution:
@@ -312,4 +323,17 @@ def _add_lazy_constraints(task: _Task, solution: Solution) -> Solution:
         warm = not any(each.variables for each in grown.program.problem.generated)
         return task.repeat(grown, last, until=_add_lazy_constraints, warm=warm)
 
+    def dispatch_again(last: Solution) -> Solution:
+        program = task.source.with_generated()
+        grown = replace(task, program=program, stated_scale=last.scale, start=last, values=last.parameters)
+        grown.iterations = 0
+        if not grown.blocks(Heuristic.ROUND) <= set(last.overrides):
+            return solve_again(last)
+        found = _solve_with_choices(grown, grown.without(last.overrides, Heuristic.DIVE, Heuristic.BRANCH))
+        task.iterations += grown.iterations
+        added = (last.rounding_cost or 0.0) + max(found.objective - last.objective, 0.0)
+        return replace(found, rounding_cost=added, bound=last.bound)
+
+    if solution.solved and task.program.problem.commits and not np.isnan(solution.bound):
+        return generate_at_fixed_choices(solution, dispatch_again, solve_again, task.program.solver.hints.gap)
     return generate_constraints(task.program.problem, solution, solve_again)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
@@ -115,7 +115,8 @@ class Program:
         if self.solver.hints.whole and self.takes_integers:
             whole = [each for each in self.problem.choices if isinstance(each, IntegerEntries)]
             numbers.integers = np.unique(self.entries_of(whole))
-            numbers.states = self.states(is_held=False) if self.problem.commits else numbers.states
+        if self.problem.commits and self.takes_integers:
+            numbers.states = self.states(is_held=False)
         if any(each.penalty for each in self.problem.prohibitive):
             numbers.p[-2] = max(scale, np.abs(self.evaluators.gradient(numbers.x, numbers.p)).max() / factor)
         if start and warm:
@@ -216,7 +217,7 @@ class Program:
 
         # Each of these stages calls the one above it, as often as it needs.
         solve = partial(solve_near_first, solve_as_given, evaluators, team)
-        if self.problem.commits or self.problem.held:
+        if (self.problem.commits or self.problem.held) and not self._backends.starts_with_highs(numbers, self.solver):
             solve = partial(solve_with_implied_bounds, solve, evaluators)
         if has_one_sided:
             first = first_entries(self._constraints)
@@ -259,10 +260,15 @@ class Program:
         order, rows = stable_order(pattern.rows[used])
         entries, columns = entries[used[order]], place[pattern.columns[used[order]]]
         starts, blocks, top = np.searchsorted(rows, np.arange(pattern.shape[0] + 1)), {}, 0
+        # Of many steps, most blocks have none of the variables.
+        empty = cache(lambda size: sp.csr_matrix((size, len(chosen))))
         for block in self._constraints:
             own = starts[top : (top := top + block.size) + 1]
             part = slice(own[0], own[-1])
-            blocks[block] = sp.csr_matrix((entries[part], columns[part], own - own[0]), (block.size, len(chosen)))
+            if own[0] == own[-1]:
+                blocks[block] = empty(block.size)
+            else:
+                blocks[block] = sp.csr_matrix((entries[part], columns[part], own - own[0]), (block.size, len(chosen)))
         return blocks
 
     def _by_block(self, x: Floats, g: Floats) -> dict[Block, Floats]:

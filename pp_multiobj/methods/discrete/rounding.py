@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_multiobj.methods.discrete.choices import Choices, branch_and_bound, improves
-from pp_multiobj.optim.deadline import past_deadline, until_deadline
-from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.optim.deadline import until_deadline
+from pp_multiobj.optim.solution import Solution
 
 _SEARCH_UP_TO = 6
 _SEARCH_BUDGET = 80
@@ -31,18 +31,6 @@ def round_off(choices: Choices, relaxed: Solution) -> Solution:
     if best is None:
         return choices.infeasible(rounded)
     return with_rounding_cost(best, relaxed)
-
-
-def round_as(choices: Choices, relaxed: Solution, whole: Solution) -> Solution:
-    """Return the solution with all numbers fixed at those of `whole`, from a solver that takes integers."""
-    if whole.status is Status.INFEASIBLE:
-        return choices.infeasible(whole)
-    if whole.solved:
-        with past_deadline():
-            fixed = choices.solve_at(choices.nearest(whole), whole)
-        if fixed.solved:
-            return replace(with_rounding_cost(fixed, relaxed), bound=whole.bound)
-    return round_off(choices, relaxed)
 
 
 def with_rounding_cost(best: Solution, relaxed: Solution) -> Solution:

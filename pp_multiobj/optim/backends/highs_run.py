@@ -1,6 +1,6 @@
 """One run of HiGHS on matrices, which stops for Ctrl-C and at the call's deadline."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -36,6 +36,14 @@ class Matrices:
         return float(self.offset + self.slope @ x + x @ (self.hessian @ x) / 2)
 
 
+class BoundedRows(NamedTuple):
+    """Some rows of a linear problem."""
+
+    rows: sp.csr_matrix
+    lower: Floats
+    upper: Floats
+
+
 class HighsRun(NamedTuple):
     """How a run ended. With integers, it counts as solved once it has any whole answer, and has no multipliers."""
 
@@ -61,15 +69,31 @@ def configured(options: Mapping[str, Any]) -> highspy.Highs:
     return highs
 
 
-def run_highs(given: Matrices, options: Mapping[str, Any], start: Floats | None = None) -> HighsRun:
-    """Solve. `start` has the values of the integers, to which HiGHS finds the rest."""
+def run_highs(
+    given: Matrices,
+    options: Mapping[str, Any],
+    start: Floats | None = None,
+    further_rows: Callable[[Floats], list[BoundedRows]] = lambda x: [],
+) -> HighsRun:
+    """Solve. `start` has the values of the integers, to which HiGHS finds the rest.
+
+    While an optimum has `further_rows`, they are appended, and the simplex method goes on from its basis.
+    """
     highs = configured({**options, "time_limit": min(seconds_left(), float(options.get("time_limit", np.inf)))})
     zeros = np.zeros_like(given.slope), np.zeros_like(given.slope), np.zeros_like(given.row_lower)
     if _pass_model(highs, given) == highspy.HighsStatus.kError:
         return HighsRun(Status.FAILED, "HiGHS rejects the problem's numbers", 0, *zeros, -np.inf, 0, False)
     if start is not None:
         highs.setSolution(len(start), given.integers.astype(np.int32), start)
-    _run_in_thread(highs)
+    highs.HandleUserInterrupt = True
+    with ThreadPoolExecutor(1) as pool:
+        _run_in(pool, highs)
+        while highs.getModelStatus() == _Code.kOptimal:
+            if not (new := further_rows(np.array(highs.getSolution().col_value))):
+                break
+            for rows, lower, upper in new:
+                highs.addRows(len(lower), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
+            _run_in(pool, highs)
     code, info, found = highs.getModelStatus(), highs.getInfo(), highs.getSolution()
     status, bound = _STATUS.get(code, Status.FAILED), np.nan
     if len(given.integers):
@@ -77,7 +101,8 @@ def run_highs(given: Matrices, options: Mapping[str, Any], start: Floats | None 
         if status is Status.FAILED and info.primal_solution_status == highspy.kSolutionStatusFeasible:
             status = Status.SOLVED
     x = np.array(found.col_value) if found.value_valid else zeros[0]
-    x_dual, row_dual = (-np.array(found.col_dual), -np.array(found.row_dual)) if found.dual_valid else zeros[1:]
+    x_dual = -np.array(found.col_dual) if found.dual_valid else zeros[1]
+    row_dual = -np.array(found.row_dual) if found.dual_valid else np.zeros(highs.getNumRow())
     counts = info.simplex_iteration_count, info.ipm_iteration_count, info.qp_iteration_count
     iterations, nodes = sum(max(each, 0) for each in counts), max(info.mip_node_count, 0)
     message = highs.modelStatusToString(code)
@@ -96,14 +121,13 @@ def _pass_model(highs: highspy.Highs, given: Matrices) -> highspy.HighsStatus:
     )
 
 
-def _run_in_thread(highs: highspy.Highs) -> None:
+def _run_in(pool: ThreadPoolExecutor, highs: highspy.Highs) -> None:
     """Only a thread that waits can take a Ctrl-C. A new one also shares no pool with the user's own runs of HiGHS."""
-    highs.HandleUserInterrupt = True
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            running = pool.submit(highs.run)
-            while not wait([running], _POLL_SECONDS).done:
-                pass
-            running.result()
-        finally:
-            highs.cancelSolve()
+    try:
+        running = pool.submit(highs.run)
+        while not wait([running], _POLL_SECONDS).done:
+            pass
+    except BaseException:
+        highs.cancelSolve()
+        raise
+    running.result()

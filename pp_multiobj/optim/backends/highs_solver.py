@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.optim.backends.elimination import Elimination
-from pp_multiobj.optim.backends.highs_run import Matrices, configured, run_highs
+from pp_multiobj.optim.backends.highs_run import HighsRun, Matrices, configured, run_highs
 from pp_multiobj.optim.backends.piqp_solver import Piqp
 from pp_multiobj.optim.backends.protocol import Evaluators, Hints, Numbers, SolverResult
 from pp_multiobj.optim.backends.tangents import Tangents
@@ -56,9 +57,12 @@ class HighsBackend:
         given = self._matrices(numbers)
         if not is_convex(given.hessian):
             return _without_answer(numbers, Status.FAILED, "the objective is not convex")
+        elimination = Elimination(given, numbers.states)
+        if not numbers.is_guess:
+            elimination.include_near(numbers.x)
         if len(given.integers):
-            return self._solve_whole(given, numbers, hints, options)
-        return _solve_continuous(given, hints, options)
+            return self._solve_whole(given, elimination, numbers, hints, options)
+        return _solve_continuous(elimination, given, hints, options)
 
     def _matrices(self, numbers: Numbers) -> Matrices:
         origin, evaluators, p = np.zeros_like(numbers.x), self._evaluators, numbers.p
@@ -76,45 +80,49 @@ class HighsBackend:
             numbers.integers,
         )
 
-    def _solve_whole(self, given: Matrices, numbers: Numbers, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
+    def _solve_whole(
+        self, given: Matrices, elimination: Elimination, numbers: Numbers, hints: Hints, options: Mapping[str, Any]
+    ) -> SolverResult:
         """Solve the MILP, and then exactly with its integers fixed. Repeat with further rows until both agree.
 
         The rows are tangents, as in the outer approximation of Duran and Grossmann, and limits on the states.
         """
-        elimination = Elimination(given, numbers.states)
-        if not numbers.is_guess:
-            elimination.include_near(numbers.x)
+        solve_at = partial(self._solve_fixed, given, elimination, numbers, hints, options)
         tangents, gap = Tangents(given), float(options.get("mip_rel_gap", hints.gap))
         start, best, bound, iterations, seen = _whole_start(numbers), None, -np.inf, 0, set()
+        if start is not None and (first := solve_at(start)).solved:
+            best = first
         if is_curved := bool(given.hessian.nnz):
-            relaxed = self._solve_fixed(given, numbers, None, hints, options)
+            relaxed = solve_at(None)
             tangents.spread(relaxed.x if relaxed.solved else numbers.x)
-            if start is not None and (first := self._solve_fixed(given, numbers, start, hints, options)).solved:
-                tangents.add((best := first).x)
+            if best:
+                tangents.add(best.x)
             options = {**options, "mip_rel_gap": gap / 2}  # the other half is for the tangents
         while True:
-            run = run_highs(tangents.linear(elimination.reduced()), _translate(hints, given) | dict(options), start)
+            linear = tangents.linear(elimination.reduced(given))
+            run = run_highs(linear, _translate(hints, given) | dict(options), start)
             iterations += run.iterations
             if run.status is not Status.SOLVED:
-                if "nbounded" in run.message and elimination.include_all():
+                if _may_be_unbounded(run) and elimination.include_all():
                     continue
                 break
             x, bound = run.x[: len(numbers.x)], max(bound, run.bound)
-            whole = x[given.integers].round() + 0.0
+            whole, has_new_rows = x[given.integers].round() + 0.0, bool(elimination.include_violated(x))
             with past_deadline():
-                exact = self._solve_fixed(given, numbers, whole, hints, options)
+                exact = solve_at(whole)
             if exact.solved and (best is None or given.objective(exact.x) < given.objective(best.x)):
                 best, start = exact, whole
             value = given.objective(best.x) if best else np.inf
             if not run.is_finished or (best and value - bound <= max(gap * abs(value), _ABSOLUTE_GAP)):
                 break
-            if elimination.include_violated(x):
-                continue
-            if best is None or not is_curved or whole.tobytes() in seen:
+            if not has_new_rows and (best is None or not is_curved or whole.tobytes() in seen):
                 break
-            seen.add(whole.tobytes())
-            tangents.add(x)
-            tangents.add(exact.x if exact.solved else best.x)
+            if not has_new_rows:
+                seen.add(whole.tobytes())
+            if is_curved:
+                tangents.add(x)
+                if exact.solved:
+                    tangents.add(exact.x)
             if hints.most_nodes is not None:
                 hints = replace(hints, most_nodes=max(hints.most_nodes - run.nodes, 1))
         if best is None:
@@ -126,7 +134,13 @@ class HighsBackend:
         return replace(best, message=run.message, iterations=iterations, bound=min(bound, given.objective(best.x)))
 
     def _solve_fixed(
-        self, given: Matrices, numbers: Numbers, whole: Floats | None, hints: Hints, options: Mapping[str, Any]
+        self,
+        given: Matrices,
+        elimination: Elimination,
+        numbers: Numbers,
+        hints: Hints,
+        options: Mapping[str, Any],
+        whole: Floats | None,
     ) -> SolverResult:
         """Solve with the integers at these values, or else as continuous variables."""
         lower, upper = given.x_lower.copy(), given.x_upper.copy()
@@ -135,18 +149,29 @@ class HighsBackend:
         if given.hessian.nnz:  # on which PIQP is faster
             found = self._piqp.solve(replace(numbers, x_lower=lower, x_upper=upper), hints, {})
             if found.solved:  # rows that fixed integers turn into equations can look infeasible to it
+                elimination.include_near(found.x)
                 return found
-        fixed = replace(given, x_lower=lower, x_upper=upper, integers=given.integers[:0])
-        return _solve_continuous(fixed, hints, options)
+        return _solve_continuous(elimination, replace(given, x_lower=lower, x_upper=upper), hints, options)
 
 
-def _solve_continuous(given: Matrices, hints: Hints, options: Mapping[str, Any]) -> SolverResult:
-    run = run_highs(given, _translate(hints, given) | dict(options))
+def _solve_continuous(
+    elimination: Elimination, bounded: Matrices, hints: Hints, options: Mapping[str, Any]
+) -> SolverResult:
+    """Solve within the variables' bounds of `bounded`, and with no integers."""
+    reduced = replace(elimination.reduced(bounded), integers=bounded.integers[:0])
+    run = run_highs(reduced, _translate(hints, reduced) | dict(options), further_rows=elimination.include_violated)
+    if _may_be_unbounded(run) and elimination.include_all():
+        return _solve_continuous(elimination, bounded, hints, options)
     if not run.is_finished:
         raise_if_out_of_time()
+    run = elimination.restored(run)
     # Its active-set method is not to be believed when it finds no optimum.
-    status = Status.FAILED if given.hessian.nnz and run.status is not Status.SOLVED else run.status
+    status = Status.FAILED if reduced.hessian.nnz and run.status is not Status.SOLVED else run.status
     return SolverResult(status, run.message, run.iterations, run.x, run.x_dual, run.row_dual)
+
+
+def _may_be_unbounded(run: HighsRun) -> bool:
+    return "unbounded" in run.message.lower()
 
 
 def _whole_start(numbers: Numbers) -> Floats | None:

@@ -74,7 +74,7 @@ class Numbers:
     """The entries of `x` that must be whole. Only a backend that takes integers is given any."""
 
     states: Ints = field(default_factory=lambda: np.zeros((2, 0), dtype=int), kw_only=True)
-    """With integers: entries of `x` that may be eliminated, above the rows of `g` that they follow from."""
+    """Where `g` is linear: entries of `x` that may be eliminated, above the rows of `g` that they follow from."""
 
     @property
     def bounds_cross(self) -> bool:

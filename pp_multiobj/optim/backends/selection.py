@@ -132,6 +132,11 @@ class Backends:
                 break
         return name, replace(outcome, iterations=sum(each.iterations for each in outcomes))
 
+    def starts_with_highs(self, numbers: Numbers, solver: Solver) -> bool:
+        """Tell whether it is a linear problem with states to eliminate, which the simplex method solves fastest."""
+        is_open = solver.name == "auto" and not solver.options
+        return is_open and numbers.states.size > 0 and not len(self.evaluators.hessian_pattern.rows)
+
     def _attempts(
         self,
         numbers: Numbers,
@@ -149,6 +154,8 @@ class Backends:
             if self.functions.is_quadratic_program:
                 yield _Attempt("highs", numbers, hints, options)
             options = {}
+        elif self.starts_with_highs(numbers, solver):
+            yield _Attempt("highs", numbers, hints, options)
         suits_piqp = solver.name in ("auto", "highs", "piqp") and all(map(piqp_solver.is_setting, options))
         if tries_piqp := suits_piqp and self.functions.is_quadratic_program:
             yield _Attempt("piqp", numbers, hints, options)
