@@ -2,7 +2,7 @@
 
 python benchmarks/commitment.py script [winter summer secure]   # three RTS-GMLC days, against a bare script
 python benchmarks/commitment.py pypsa                           # a simpler day, against PyPSA (the `bench` extra)
-python benchmarks/commitment.py large [hours]                   # 1354 buses with N-1
+python benchmarks/commitment.py large [hours [gap]]             # 1354 buses with N-1
 """
 
 import logging
@@ -90,9 +90,9 @@ def large_day(hours=24):
     return net, {("load", "p_mw"): pd.DataFrame(loads, columns=net.load.index)}, outages
 
 
-def large(hours=24):
+def large(hours=24, gap=0.01):
     net, profiles, outages = large_day(int(hours))
-    schedule, seconds = timed(mo.run_multiperiod, net, profiles, dc=True, contingencies=outages)
+    schedule, seconds = timed(mo.run_multiperiod, net, profiles, dc=True, contingencies=outages, gap=float(gap))
     running = schedule["res_gen.committed"].sum(axis=1)
     print(f"{len(net.bus)} buses, {len(outages)} outages, {running.min()} to {running.max()} of {len(net.gen)} gens on")
     print(f"cost {schedule.cost:.0f}, gap {schedule.gap:.1e}, {seconds:.0f} s, {peak_mb():.0f} MiB at the peak")

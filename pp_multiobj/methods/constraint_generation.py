@@ -74,7 +74,8 @@ def generate_at_fixed_choices(
     """Do the same for whole numbers that are dear to choose, and whose `bound` stays valid as constraints are added.
 
     Each choice is kept until it violates nothing, or has no solution. Then another is sought, unless the best so far
-    is within the `gap`. So there is an answer to settle for when the time is up.
+    is within the `gap`. So there is an answer to settle for when the time is up. Until there is one, `choose_again`
+    gets a start without choices, and may be rough.
     """
 
     def generated(start: Solution) -> Solution:
@@ -82,17 +83,17 @@ def generate_at_fixed_choices(
         with past_deadline():
             return generate_constraints(start.program.problem, start, solve_fixed)
 
-    best, bound = None, -np.inf
+    best, bound, is_final = None, -np.inf, False
     with until_deadline(lambda: best):
         while solution.solved:
             bound, found = max(bound, solution.bound), generated(solution)
             if found.solved and (best is None or found.objective <= best.objective):
                 best = found
-            is_unchanged = found.program is solution.program
-            if is_unchanged or (best and replace(best, bound=bound).gap <= gap):
+            if (is_final and found.program is solution.program) or (best and replace(best, bound=bound).gap <= gap):
                 break
             raise_if_out_of_time()
-            solution = choose_again(best or solution)
+            is_final = best is not None
+            solution = choose_again(best or replace(solution, overrides={}))
     if best is None:
         return solution
     # An earlier answer lacks the rows that have entered since.

@@ -218,11 +218,10 @@ def _solve_milp(task: _Task, solution: Solution) -> Solution:
         return solution
     choices, problem = partial(task.choices, solve=task.solve), task.program.problem
     search = milp.WholeSolve(task.program, choices, solution, task.start.overrides if task.start else {})
-    found = search.run()
+    has_proof = not (problem.steppers or problem.reviews)  # else the bound holds only for what those have chosen
+    found = search.run(may_be_rough=has_proof and bool(problem.lazy))
     task.iterations += search.iterations
-    if problem.steppers or problem.reviews:
-        return replace(found, bound=np.nan)  # it holds only for what those have chosen
-    return found
+    return found if has_proof else replace(found, bound=np.nan)
 
 
 def _round(task: _Task, solution: Solution) -> Solution:

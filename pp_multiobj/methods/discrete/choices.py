@@ -59,11 +59,14 @@ class Choices:
     def solve(self, bounds: Bounds, start: Solution | None) -> Solution:
         return self._solve(self._kept | bounds, start)
 
-    def solve_within(self, span: Span, start: Solution | None) -> Solution:
+    def bounds_within(self, span: Span) -> Bounds:
         bounds = {block: (lower.copy(), upper.copy()) for block, (lower, upper) in self._bounds.items()}
         for each, lower, upper in zip(self._choices, *(np.split(side, self._ends) for side in span), strict=False):
             each.narrow(bounds, lower, upper)
-        return self.solve(bounds, start)
+        return bounds
+
+    def solve_within(self, span: Span, start: Solution | None) -> Solution:
+        return self.solve(self.bounds_within(span), start)
 
     def solve_at(self, numbers: Floats, start: Solution) -> Solution:
         """NaN leaves an entry free."""

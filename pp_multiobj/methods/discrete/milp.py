@@ -16,6 +16,9 @@ from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.program import Program
 from pp_multiobj.optim.solution import Solution, Status
 
+_WHOLE = 1e-6
+_FIRST_GAP, _FIRST_NODES = 2e-3, 50
+
 
 def suits(program: Program) -> bool:
     choices = program.problem.choices
@@ -40,24 +43,48 @@ class WholeSolve:
         self._start = replace(relaxed, values=relaxed.values | numbers)
         self.iterations = 0
 
-    def run(self) -> Solution:
-        fixed = replace(self._relaxed, bound=self._relaxed.objective)
+    def run(self, *, may_be_rough: bool) -> Solution:
+        """`may_be_rough` lets a first answer stand outside the gap, for a caller that will come back with it."""
+        fixed, gap = replace(self._relaxed, bound=self._relaxed.objective), self._program.solver.hints.gap
         if self._rounded.count:
-            fixed = self._fix(self._solve(self._program, self._start))
+            fixed = self._fix(self._search(may_be_rough))
         if not fixed.solved:
             return fixed
         with past_deadline(deadline().stopped_early):
             dived = dive(self._choices(Heuristic.DIVE, fixed.overrides), fixed)
-        if dived is fixed or (dived.solved and dived.gap <= self._program.solver.hints.gap):
+        if dived is fixed or (dived.solved and dived.gap <= gap):
             return dived
         with until_deadline(lambda: dived.solved):
             raise_if_out_of_time()
             return self._with_exclusions(fixed, dived)
         return dived
 
-    def _solve(self, program: Program, start: Solution) -> Solution:
+    def _search(self, may_be_rough: bool) -> Solution:
+        if not self._program.problem.commits or not self._rounded.violation(self._start).any():
+            return self._solve(self._program, self._start)
+        if not (first := self._near_relaxation()).solved:
+            return self._solve(self._program, self._start)
+        if not (may_be_rough or first.gap <= self._program.solver.hints.gap):
+            with until_deadline():
+                whole = self._solve(self._program, first)
+                return whole if whole.solved else first
+        return first
+
+    def _near_relaxation(self) -> Solution:
+        """Search only the entries that the relaxation leaves fractional, as Berthold's RENS does.
+
+        On a large grid, HiGHS would separate cuts for minutes before it looks for a good answer.
+        """
+        position, hints = self._rounded.position(self._relaxed), self._program.solver.hints
+        span = self._rounded.clip(np.floor(position + _WHOLE)), self._rounded.clip(np.ceil(position - _WHOLE))
+        brief = self._program.with_hints(gap=max(hints.gap, _FIRST_GAP), most_nodes=_FIRST_NODES)
+        found = self._solve(brief, self._relaxed, self._rounded.bounds_within(span))
+        return replace(found, bound=self._relaxed.objective)
+
+    def _solve(self, program: Program, start: Solution, narrowed: Bounds | None = None) -> Solution:
         relaxed = self._relaxed
-        whole = program.solve(relaxed.scale, start=start, bounds=relaxed.overrides, values=relaxed.parameters)
+        bounds = relaxed.overrides | (narrowed or {})
+        whole = program.solve(relaxed.scale, start=start, bounds=bounds, values=relaxed.parameters)
         self.iterations += whole.iterations
         return replace(whole, bound=max(whole.bound, relaxed.objective))
 
