@@ -28,6 +28,7 @@ nav:
       - An N-1 secure dispatch: guides/secure_dispatch.md
       - Redispatch: guides/redispatch.md
       - A day with storage: guides/storage_day.md
+      - Unit commitment: guides/commitment.md
       - Hosting capacity: guides/hosting_capacity.md
       - A hybrid AC/DC grid: guides/hybrid_grid.md
       - Cost against emissions: guides/emissions.md
@@ -42,6 +43,7 @@ nav:
       - Pareto fronts: fronts.md
       - N-1 security: contingencies.md
       - Several periods: multiperiod.md
+      - Unit commitment: commitment.md
       - Reserves: reserves.md
       - Planning studies: planning.md
       - Sizes: sizes.md

@@ -57,6 +57,14 @@ def test_a_split_busbar_saves_more_than_an_open_line(run):
     assert_replays(example.net)
 
 
+def test_the_committed_day_keeps_its_budget_and_replays_in_ac(run):
+    example = run("commitment")
+    tonnes = example.in_ac["res_gen.p_mw"] @ example.net.gen.co2_t_per_mwh @ example.in_ac.hours
+    assert tonnes == approx(50_000, abs=0.1) and example.in_ac.cost > example.in_dc.cost
+    for step in example.steps:
+        assert_replays(example.in_ac.net_at(step))
+
+
 def test_the_depot_spreads_its_charging_over_the_night(run):
     example = run("depot")
     # Twenty buses drive 14 hours at 18 kW, and have 10 hours to charge that beside the workshop's 50 kW.
