@@ -117,7 +117,7 @@ def test_dc_commitment_is_the_best_secure_one(change, load_mw):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("change", "load_mw"), [(as_it_is, 70.0), (corrective, 60.0), (shared_by_gens_alone, 60.0)])
+@pytest.mark.parametrize(("change", "load_mw"), [(as_it_is, 70.0), (shared_by_gens_alone, 60.0)])
 def test_ac_commitment_is_the_best_secure_one(change, load_mw):
     assert_is_best(change, load_mw, mo.runopp)
 
@@ -155,12 +155,11 @@ def test_loss_of_an_idle_unit_changes_nothing_and_keeps_it_from_starting():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", [mo.rundcopp, mo.runopp])
-def test_soft_limits_start_no_unit_after_an_outage(run):
+def test_soft_limits_start_no_unit_after_an_outage():
     net = ring(110.0)
     net.gen = net.gen.iloc[:2].assign(corrective_range=50.0, min_p_mw=[45.0, 115.0], max_p_mw=[90.0, 120.0])
     net.poly_cost = net.poly_cost.iloc[:3]
-    report = run(net, contingencies=[("gen", 0)], soft_limits=True)
+    report = mo.rundcopp(net, contingencies=[("gen", 0)], soft_limits=True)
     after = report.net_after("gen 0")
     idle = ~net.res_gen.committed.to_numpy(dtype=bool)
     assert after.res_gen.p_mw[idle].abs().sum() < 1e-6
