@@ -210,7 +210,12 @@ def _finer_scales(task: _Task, solution: Solution) -> Iterator[tuple[float, bool
 def _dive(task: _Task, solution: Solution) -> Solution:
     if not solution.solved:
         return solution
-    return dive(task.choices(Heuristic.DIVE, solution.overrides, task.solve_and_branch), solution)
+    found = dive(task.choices(Heuristic.DIVE, solution.overrides, task.solve_and_branch), solution)
+    if found.solved or not task.program.problem.commits:
+        return found
+    # The commitment relies on breaking these choices, as when storage burns a surplus. So make them first.
+    first = task.choices(Heuristic.DIVE, task.without(solution.overrides, Heuristic.ROUND), task.solve_and_branch)
+    return replace(_round(task, first.solve_at(first.nearest(solution), solution)), rounding_cost=None)
 
 
 def _solve_milp(task: _Task, solution: Solution) -> Solution:
