@@ -66,6 +66,15 @@ def test_storage_lets_the_cheap_unit_run_at_its_minimum(dc):
     assert (runs(schedule), schedule.cost) == ([1, 0], pytest.approx(700.0, abs=1e-3))
 
 
+@pytest.mark.parametrize("dc", [True, False])
+def test_lossy_storage_does_not_burn_a_surplus(dc):
+    net = one_bus([COAL, GAS])
+    pp.create_storage(net, 0, 0.0, 1.0, soc_percent=0.0, min_p_mw=-200.0, max_p_mw=200.0, controllable=True)
+    net.storage[["charge_efficiency_percent", "discharge_efficiency_percent"]] = 80.0
+    schedule = day(net, [45, 45], dc=dc)
+    assert (runs(schedule), schedule.cost) == ([0, 0], pytest.approx(2800.0, abs=1e-3))
+
+
 @pytest.mark.parametrize("controllable", [True, False])
 @pytest.mark.parametrize(("start_eur", "expected"), [(100.0, [0, 60, 0]), (900.0, [0, 0, 60])])
 def test_redispatch_stops_one_unit_and_starts_another(start_eur, expected, controllable):
@@ -89,6 +98,14 @@ def test_redispatch_stops_one_unit_and_starts_another(start_eur, expected, contr
     net.gen.loc[0, "down_eur_per_mw"] = np.nan
     with pytest.raises(mo.InvalidNet, match="gen 0, down_eur_per_mw"):
         mo.rundcopp(net, objective=objective)
+
+
+def test_the_least_corrective_move_keeps_the_commitment_and_its_gap():
+    net = two_buses(80.0)
+    add_line(net, 60.0), add_line(net, 60.0)
+    net.gen["corrective_range"] = 30.0
+    report = mo.rundcopp(net, contingencies=[("line", 0)])
+    assert (report.cost, report.gap) == pytest.approx((800 + 350, 0.0), abs=1e-3)
 
 
 def test_curtailment_is_least_with_the_inflexible_unit_off():
