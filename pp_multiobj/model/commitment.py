@@ -53,6 +53,11 @@ def while_on(point: Point, rows: Rows, values: Expr) -> Expr:
     return values * is_on(point, rows) if is_committable(rows).any() else values
 
 
+def lifted_while_off(point: Point, rows: Rows, values: Expr, lift: Floats) -> Expr:
+    """Return a value for each row plus (1 - u) `lift`, for a bound that a unit which is off need not keep."""
+    return values + (1 - is_on(point, rows)) * lift if is_committable(rows).any() else values
+
+
 def limit_while_on(point: Point, rows: Rows, columns: Iterable[str]) -> None:
     """Multiply these limits of the committable rows by u. They are never soft, or a unit that is off could run."""
     if len(rows := rows.where(is_committable(rows))):

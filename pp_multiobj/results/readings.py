@@ -11,6 +11,7 @@ import numpy as np
 
 from pp_multiobj.arrays import Floats
 from pp_multiobj.data.capability_curves import FLAG, read_curves
+from pp_multiobj.data.commitment import COMMITTED, is_committable
 from pp_multiobj.data.ends import SIDES
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import UNITS
@@ -120,6 +121,8 @@ def _reactive_excess(grid: Grid, results: Mapping[str, Any], rows: Rows, column:
     p, q = cells(results, rows, "p_mw"), cells(results, rows, "q_mvar")
     if column == FLAG:
         low, high = (sign * read_curves(grid.tables, rows, sign).at(p) for sign in (-1, 1))
+        if is_committable(rows).any():
+            low, high = np.array([low, high]) * cells(results, rows, COMMITTED)
     else:
         high = np.abs(p) * np.tan(np.arccos(rows["min_cos_phi"]))
         low = -high

@@ -7,6 +7,7 @@ from pp_multiobj.arrays import Expr, Flags, Floats, add_up, pick, symbolic
 from pp_multiobj.data.capability_curves import FLAG, Curves, has_curve, read_curves
 from pp_multiobj.data.size_factors import is_sized
 from pp_multiobj.data.tables import Rows
+from pp_multiobj.model.commitment import lifted_while_off, while_on
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.sizes import positive_size, scale_unit_limits, size_of
 from pp_multiobj.optim.blocks import Limit, Variable
@@ -133,13 +134,16 @@ def _keep_below(point: Point, rows: Rows, curves: Curves, p_mw: Expr, q: Expr, m
 
     moves = moves & ~np.isnan(curves.level)
     if (dented := moves & (curves.bends > 0).any(axis=1)).any():
-        limit(dented, _rounded(curves.where(dented), pick(p_mw, np.flatnonzero(dented))))
+        own = curves.where(dented)
+        most = _rounded(own, pick(p_mw, np.flatnonzero(dented)))
+        limit(dented, lifted_while_off(point, rows.where(dented), most, 1 + np.abs(own.at(0 * own.level))))
     slopes = np.column_stack([curves.slope, curves.bends]).cumsum(axis=1)
     levels = np.column_stack([curves.level, -curves.bends * curves.knots]).cumsum(axis=1)
     begins = np.column_stack([moves, curves.bends != 0])
     for level, slope, is_new in zip(levels.T, slopes.T, begins.T, strict=True):
         if (chosen := is_new & moves & ~dented & (np.abs(slope) > 1e-10)).any():
-            limit(chosen, pick(p_mw, np.flatnonzero(chosen)) * slope[chosen] + level[chosen])
+            at_no_power = while_on(point, rows.where(chosen), level[chosen])
+            limit(chosen, pick(p_mw, np.flatnonzero(chosen)) * slope[chosen] + at_no_power)
 
 
 def _rounded(curves: Curves, p_mw: Expr) -> Expr:

@@ -8,6 +8,7 @@ import numpy as np
 from pp_multiobj.arrays import Expr, Floats, add_up, pick, symbolic
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import GENERATORS
+from pp_multiobj.model.commitment import lifted_while_off, while_on
 from pp_multiobj.model.controls.inverter.curves import ROUNDING, smaller
 from pp_multiobj.model.controls.inverter.jumps import avoid_ramps
 from pp_multiobj.model.controls.inverter.response import Inverters
@@ -19,6 +20,8 @@ from pp_multiobj.model.sizes import positive_size, scale_unit_limits, scaled
 _VOLTAGE_DOUBT = 1e-7
 """How far the voltage of a power flow may be from that of the optimum."""
 _JUST_INSIDE = 1 - 1e-7
+_WIDEST_AREA = 2.0
+"""No area asks for more Q than this share of the rating."""
 
 
 def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
@@ -76,11 +79,12 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     _keep_within_polygon(point, rows, law.area.most_p() * inverters.sn_mva)
     if law.formula is not None:
         room = _room_for_q(point, rows, inverters, p) if law.gives_way == "q" and point.keeps_limits else None
-        _follow(point, rows, inverters.q_at(vm, p, None, room) * rating, inverters.damping)
+        _follow(point, rows, while_on(point, rows, inverters.q_at(vm, p, None, room) * rating), inverters.damping)
     elif bounds := inverters.q_range(vm, p):
         for excess in (bounds[0] - q, q - bounds[1]):
             # An area may shrink to a line, which would leave the solver no interior.
-            block = point.problem.constrain(f"{rows.table}.pqv_area", (excess - ROUNDING / 2) * rating)
+            beyond = lifted_while_off(point, rows, excess - ROUNDING / 2, np.full(len(rows), -_WIDEST_AREA))
+            block = point.problem.constrain(f"{rows.table}.pqv_area", beyond * rating)
             point.limit(rows, "pqv_area", block, "q", point.base, bound=np.zeros(len(rows)), upper=True)
     if law.gives_way == "p" or (law.gives_way and law.formula is None):
         block = point.problem.constrain(f"{rows.table}.saturate_sn_mva", (p**2 + q**2) / inverters.most_s**2)
@@ -126,7 +130,7 @@ def _power(point: Point, rows: Rows, column: str) -> Expr:
 
 def _replace_powers(point: Point, rows: Rows, **powers: Expr) -> None:
     """The units are connected with their set points already, so this draws the difference. `powers` are at size 1."""
-    powers = {column: scaled(point, rows, power) for column, power in powers.items()}
+    powers = {column: while_on(point, rows, scaled(point, rows, power)) for column, power in powers.items()}
     changes = {column: symbolic(power) - _power(point, rows, column) for column, power in powers.items()}
     sign, q_change = -1 if rows.table in GENERATORS else 1, changes.get("q_mvar")
     point.draw(rows, sign * changes["p_mw"], None if q_change is None else sign * q_change)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pp_multiobj.arrays import Flags, Floats
+from pp_multiobj.data.commitment import COMMITTED, is_committable
 from pp_multiobj.data.size_factors import FACTOR, has_size_range
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.setpoints import Setpoints
@@ -80,9 +81,11 @@ class InverterRule(Rule):
 
 
 def _chosen_sizes(setpoints: Setpoints, rows: Rows) -> Floats:
-    """Return the size factors that `apply_setpoints` is about to write into the rows."""
+    """Return the size factors that `apply_setpoints` is about to write into the rows, and 0 for a unit that is off."""
     size, is_open = np.ones(len(rows)), has_size_range(setpoints.grid.tables, rows)
     size[is_open] = setpoints.result(rows.where(is_open), FACTOR)
+    if (can_stop := is_committable(rows)).any():
+        size[can_stop] = setpoints.result(rows.where(can_stop), COMMITTED)
     return size
 
 
