@@ -160,8 +160,8 @@ class Program:
             outcome.iterations,
             f / factor,
             scale,
-            self._by_block(x, g),
-            self._by_block(outcome.x_dual / factor, outcome.g_dual / factor),
+            self.by_block(x, g),
+            self.by_block(outcome.x_dual / factor, outcome.g_dual / factor),
             parameters,
             dict(bounds or {}),
             self,
@@ -271,7 +271,7 @@ class Program:
                 blocks[block] = sp.csr_matrix((entries[part], columns[part], own - own[0]), (block.size, len(chosen)))
         return blocks
 
-    def _by_block(self, x: Floats, g: Floats) -> dict[Block, Floats]:
+    def by_block(self, x: Floats, g: Floats) -> dict[Block, Floats]:
         blocks: list[Block] = [*self._variables, *self._constraints]
         values = np.concatenate([x, g])
         return {block: values[first : first + block.size] for block, first in first_entries(blocks).items()}

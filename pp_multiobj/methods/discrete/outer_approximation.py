@@ -4,19 +4,19 @@ It is a heuristic. Its cuts hold only as far as the problem is convex, and only 
 """
 
 import logging
-from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pp_multiobj.arrays import Floats, pick, stack
+from pp_multiobj.arrays import Flags, Floats, pick, stack
 from pp_multiobj.methods.discrete.choices import Choices, branch_and_bound, improves
 from pp_multiobj.methods.discrete.rounding import round_off, with_rounding_cost
 from pp_multiobj.optim.backends.highs_solver import HighsBackend
 from pp_multiobj.optim.backends.linearised import Linearised
-from pp_multiobj.optim.blocks import Parameter
+from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.optim.choice import OnOff
 from pp_multiobj.optim.deadline import until_deadline
 from pp_multiobj.optim.problem import Problem
@@ -25,8 +25,11 @@ from pp_multiobj.optim.solution import Solution
 
 logger = logging.getLogger(__name__)
 
-_FREE_ROUNDS, _MOST_ROUNDS = 6, 20
-"""After the first, what a step lacks is switched on for good, so that the search ends."""
+_ROUNDS, _ROUNDS_OF_FEW = 3, 6
+_FREE_REPAIRS, _MOST_REPAIRS = 2, 15
+"""After the first, what is lacking is switched on whatever the cuts say, so that the repair ends."""
+_FEW, _LEAST_GAP, _SETTLED = 200, 1e-3, 1e-3
+"""With more entries, a gap below the linearisation's own error is not worth its time, nor is every entry's choice."""
 _PULL = 300.0
 """The price of leaving the chosen numbers, as a multiple of the objective's slope."""
 _WHOLE = 1e-5
@@ -45,9 +48,23 @@ def commit(choices: Choices, program: Program, relaxed: Solution) -> Solution:
     return with_rounding_cost(best, relaxed) if best else round_off(choices, relaxed)
 
 
+class _Proposal(NamedTuple):
+    """An optimum of the linearisation, with its whole numbers in `chosen`."""
+
+    x: Floats
+    chosen: Floats
+    objective: float
+    keeps_cuts: bool
+
+
 class _Search:
+    """Rounds of a choice and its repair. Each solve of the problem itself adds cuts to the linearisation."""
+
     def __init__(self, choices: Choices, program: Program, relaxed: Solution) -> None:
         self._choices, self._program, self._relaxed = choices, program, relaxed
+        self._hints = program.solver.hints
+        if choices.count > _FEW:
+            self._hints = replace(self._hints, gap=max(self._hints.gap, _LEAST_GAP))
         own = [each for each in program.problem.choices if isinstance(each, OnOff)]
         self._entries = program.entries_of(own)
         self._numbers = program.numbers_at(relaxed)
@@ -57,59 +74,118 @@ class _Search:
         self._pull = support.parameter("pull", np.zeros(choices.count))
         pulled = ca.dot(self._pull.expr, stack([pick(each.variable.expr, each.rows) for each in own]))
         self._elastic = Program(program.problem.including(support), program.objective + pulled, program.solver)
+        self._in_doubt = (choices.violation(relaxed) > _SETTLED) | (choices.count <= _FEW)
+        """The entries that a round chooses anew, with their groups. The others stay as in the relaxation."""
+        self._keeps_logic = False
+        self._seen: set[bytes] = set()
+        self._move_to(relaxed)
         self.best: Solution | None = None
 
     def run(self) -> None:
-        choices, point, seen, chosen = self._choices, self._relaxed, set(), None
-        for number in range(_MOST_ROUNDS):
-            if not (proposed := self._choose(point, chosen)):
+        """Choose and repair, until the linearisation promises nothing better."""
+        choices = self._choices
+        for _ in range(_ROUNDS_OF_FEW if choices.count <= _FEW else _ROUNDS):
+            proposed = self._choose(self._unless_open(self._in_doubt, choices.nearest(self._relaxed)))
+            if not (proposed and proposed.keeps_cuts) and not self._in_doubt.all():
+                self._in_doubt[:] = True
+                proposed = self._choose(np.full(choices.count, np.nan))
+            if not proposed or self._is_as_good(proposed) or (self.best and proposed.chosen.tobytes() in self._seen):
                 return
-            chosen, expected = proposed
-            is_new = chosen.tobytes() not in seen
-            if self.best and (not is_new or number >= _FREE_ROUNDS or self._is_as_good(expected)):
-                return
-            seen.add(chosen.tobytes())
-            if not (point := self._nearest(chosen, point)).solved:
-                return
-            lacking = choices.position(point) - chosen
-            logger.info("Commitment %d: %d entries have to change", number + 1, (np.abs(lacking) > _WHOLE).sum())
-            if np.abs(lacking).max() <= _WHOLE or not is_new:
-                fixed = choices.solve_at(chosen, point)
-                self.best = fixed if improves(fixed, self.best) else self.best
-            if not self.best and (not is_new or number + 1 >= _FREE_ROUNDS) and not self._force(lacking):
+            if (found := self._repair(proposed)) and improves(found, self.best):
+                self.best = found
+                logger.info("A commitment is feasible, with an objective of %g", found.objective)
+            if self._is_as_good(proposed) or not self._point.solved:
                 return
 
-    def _is_as_good(self, expected: float) -> bool:
-        assert self.best
-        return self.best.objective - expected <= self._program.solver.hints.gap * abs(self.best.objective)
+    def _is_as_good(self, proposed: _Proposal) -> bool:
+        best = self.best
+        return best is not None and best.objective - proposed.objective <= self._hints.gap * abs(best.objective)
 
-    def _choose(self, point: Solution, start: Floats | None) -> tuple[Floats, float] | None:
-        """Return the best numbers around a solution, and the objective that they promise."""
-        solved = self._program.numbers_at(point)
-        self._linearised.add_cuts(solved)
-        evaluators, numbers = self._linearised.around(solved.x)
-        if start is not None:
-            numbers.x[self._entries] = start
-        found = HighsBackend(evaluators).solve(numbers, self._program.solver.hints, {})
+    def _repair(self, proposed: _Proposal) -> Solution | None:
+        """Return a solution near a proposal. Only the groups that lack something are chosen anew, which is quick."""
+        choices = self._choices
+        is_open, forced = np.zeros(choices.count, dtype=bool), np.full(choices.count, np.nan)
+        for number in range(_MOST_REPAIRS):
+            chosen = proposed.chosen
+            is_new = chosen.tobytes() not in self._seen
+            self._seen.add(chosen.tobytes())
+            self._move_to(self._nearest(proposed))
+            if not self._point.solved:
+                return None
+            lacking = choices.position(self._point) - chosen
+            is_open |= (is_lacking := np.abs(lacking) > _WHOLE)
+            self._in_doubt |= is_lacking
+            logger.info("%d entries of the commitment have to change", is_lacking.sum())
+            if not (is_lacking.any() and is_new):
+                if (fixed := choices.solve_at(chosen, self._point)).solved:
+                    return fixed
+                if self._keeps_logic and not is_lacking.any():
+                    return None
+                self._keeps_logic = True
+            if number >= _FREE_REPAIRS or not is_new:
+                _force(forced, lacking)
+            if not (following := self._choose_near(chosen, is_open, forced)):
+                self._keeps_logic = True
+                return None
+            proposed = following
+        return None
+
+    def _choose_near(self, chosen: Floats, is_open: Flags, forced: Floats) -> _Proposal | None:
+        near = np.where(np.isnan(forced), self._unless_open(is_open, chosen), forced)
+        return self._choose(near) or self._choose(forced)
+
+    def _unless_open(self, is_open: Flags, numbers: Floats) -> Floats:
+        """Return the numbers, with NaN in each group that has an open entry."""
+        groups = self._linearised.logic.groups
+        return np.where(np.isin(groups, groups[is_open]), np.nan, numbers)
+
+    def _move_to(self, point: Solution) -> None:
+        """Linearise around this solution from now on, and keep its cuts."""
+        self._point = point
+        if point.solved:
+            solved = self._program.numbers_at(point)
+            self._linearised.add_cuts(solved)
+            self._around = self._linearised.around(solved.x)
+
+    def _choose(self, fixed: Floats) -> _Proposal | None:
+        """Return the optimum of the linearisation, in which the entries that are not NaN have these numbers."""
+        (evaluators, given), entries, size = self._around, self._entries, len(self._numbers.x)
+        numbers = replace(given, x=given.x.copy(), x_lower=given.x_lower.copy(), x_upper=given.x_upper.copy())
+        at = np.flatnonzero(~np.isnan(fixed))
+        numbers.x_lower[entries[at]] = numbers.x_upper[entries[at]] = fixed[at]
+        if self.best:
+            numbers.x[entries] = self._choices.nearest(self.best)
+        found = HighsBackend(evaluators).solve(numbers, self._hints, {})
         if not found.solved:
             return None
-        return found.x[self._entries].round() + 0.0, evaluators.objective(found.x, numbers.p) / numbers.p[-1]
+        objective = evaluators.objective(found.x, numbers.p) / numbers.p[-1]
+        keeps_cuts = self._linearised.keeps_cuts(found.x)
+        return _Proposal(found.x[:size], found.x[entries].round() + 0.0, objective, keeps_cuts)
 
-    def _nearest(self, chosen: Floats, start: Solution) -> Solution:
-        """Return the optimum that leaves the chosen numbers as little as it can. Unlike one with them, it exists."""
-        relaxed = self._relaxed
-        values: Mapping[Parameter, ArrayLike] = relaxed.parameters | {
-            self._pull: (1 - 2 * chosen) * _PULL * relaxed.scale
-        }
-        found = self._elastic.solve(relaxed.scale, start=start, warm=False, bounds=relaxed.overrides, values=values)
-        return replace(found, parameters=relaxed.parameters)
+    def _nearest(self, proposed: _Proposal) -> Solution:
+        """Return the optimum that leaves the chosen numbers as little as it can. Unlike one with them, it exists.
 
-    def _force(self, lacking: Floats) -> bool:
-        """Switch on for good what is lacking, or else switch off what is too much. Tell whether that is new."""
-        given = self._numbers
-        is_open = (given.x_lower < given.x_upper)[self._entries]
-        for changes, bound, value in ((lacking, given.x_lower, 1.0), (-lacking, given.x_upper, 0.0)):
-            if (forced := is_open & (changes > _WHOLE)).any():
-                bound[self._entries[forced]] = value
-                return True
-        return False
+        The logic links all steps and fills the solver's factors. So it is left out, for as long as that leads on.
+        """
+        relaxed, start = self._relaxed, self._point
+        pull = {self._pull: (1 - 2 * proposed.chosen) * _PULL * relaxed.scale}
+        solve = partial(self._elastic.solve, relaxed.scale, start=start, warm=False, values=relaxed.parameters | pull)
+        found = None if self._keeps_logic else solve(bounds=self._without_logic(proposed.x), persist=False)
+        if not (found and found.solved):
+            found = solve(bounds=relaxed.overrides)
+        return replace(found, parameters=relaxed.parameters, overrides=relaxed.overrides)
+
+    def _without_logic(self, proposed: Floats) -> Bounds:
+        given, logic, by_block = self._numbers, self._linearised.logic, self._program.by_block
+        held = proposed.clip(given.x_lower, given.x_upper).round(6)
+        lower = by_block(np.where(logic.variables, held, given.x_lower), np.where(logic.rows, -np.inf, given.g_lower))
+        upper = by_block(np.where(logic.variables, held, given.x_upper), np.where(logic.rows, np.inf, given.g_upper))
+        return {block: (lower[block], upper[block]) for block in self._program.problem.bounds()}
+
+
+def _force(forced: Floats, lacking: Floats) -> None:
+    """Switch on what is lacking, or else switch off what is too much."""
+    for changes, value in ((lacking, 1.0), (-lacking, 0.0)):
+        if (is_new := np.isnan(forced) & (changes > _WHOLE)).any():
+            forced[is_new] = value
+            return

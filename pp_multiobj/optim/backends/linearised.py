@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pp_multiobj.arrays import Floats, Ints, components
+from pp_multiobj.arrays import Flags, Floats, Ints, components
 from pp_multiobj.optim.backends.highs_run import Matrices
 from pp_multiobj.optim.backends.protocol import Evaluators, Numbers
 from pp_multiobj.optim.functions import is_convex
 from pp_multiobj.optim.implied_bounds import linear_rows
 from pp_multiobj.optim.products import Pattern
 
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE, _STRAIGHT, _BROKEN = 1e-7, 1e-5, 1e-5
+_PRICE_OF_A_REMAINDER = 0.1
+"""Slight beside the objective's slope, but enough that none is taken without need."""
 _PRICE_OF_A_CUT = 1e5
 """Cuts of a problem that is not convex may contradict each other, so they can be broken at this price."""
 
@@ -21,6 +23,28 @@ _PRICE_OF_A_CUT = 1e5
 class _Cuts(NamedTuple):
     rows: sp.csr_matrix
     upper: Floats
+
+
+class Logic(NamedTuple):
+    """What ties the integers to each other and to nothing else, such as starts, stops and minimum times."""
+
+    variables: Flags
+    """Those between 0 and 1 that follow from the integers by an equation."""
+    rows: Flags
+    """The linear rows in nothing but those and the integers."""
+    groups: Ints
+    """For each integer, a number that it shares with those that these rows tie it to."""
+
+
+def _logic(pattern: Pattern, numbers: Numbers, in_cuts: Flags) -> Logic:
+    (height, width), rows, columns = pattern.shape, pattern.rows, pattern.columns
+    is_integer = np.isin(np.arange(width), numbers.integers)
+    defines = (numbers.g_lower == numbers.g_upper) & (np.bincount(rows, is_integer[columns], height) > 0)
+    follows = (np.bincount(columns, defines[rows], width) > 0) & (np.bincount(columns, in_cuts[rows], width) == 0)
+    follows &= ~is_integer & (numbers.x_lower == 0) & (numbers.x_upper <= 1)
+    is_logic = ~in_cuts & (np.bincount(rows, ~(is_integer | follows)[columns], height) == 0)
+    ties = (is_logic & defines)[rows]
+    return Logic(follows, is_logic, components(width + height, columns[ties], width + rows[ties])[numbers.integers])
 
 
 class Linearised:
@@ -44,6 +68,7 @@ class Linearised:
         self._part = joined[: len(rows)]
         """Rows that share a variable have one number. For a grid, that is one for each operating point."""
         self._cuts: list[_Cuts] = []
+        self.logic = _logic(pattern, numbers, self._in_cuts)
 
     def add_cuts(self, solved: Numbers) -> None:
         """Add for each part the sum of its rows, linearised and times their multipliers, in which the states cancel.
@@ -69,27 +94,47 @@ class Linearised:
         return evaluators.constraints(x, p), evaluators.jacobian_pattern.matrix(evaluators.jacobian(x, p))
 
     def around(self, x: Floats) -> tuple["MatrixEvaluators", Numbers]:
-        """Return the program. Its first variables are the given one's, and then comes a slack for each cut."""
+        """Return the program. Its variables are the given one's, each part's `_remainders`, and each cut's slack."""
         given, evaluators, (g, jacobian) = self._numbers, self._evaluators, self._tangents(x)
         hessian, gradient = self._curvature(x), evaluators.gradient(x, given.p)
         slope, constant = gradient - hessian @ x, g - jacobian @ x
         cuts, cut_upper = sp.vstack([each.rows for each in self._cuts]), np.concatenate([e.upper for e in self._cuts])
-        x_lower, x_upper, slacks = given.x_lower.copy(), given.x_upper.copy(), np.zeros(len(cut_upper))
+        x_lower, x_upper, remainders = given.x_lower.copy(), given.x_upper.copy(), self._remainders(x)
+        prices = np.repeat([_PRICE_OF_A_REMAINDER, _PRICE_OF_A_CUT], [remainders.shape[1], len(cut_upper)])
+        slacks = np.zeros(len(prices))
         x_lower[self._held] = x_upper[self._held] = x[self._held]
         kept = sp.diags((~self._is_left_out).astype(float)) @ jacobian
         matrices = Matrices(
             evaluators.objective(x, given.p) - slope @ x - x @ (hessian @ x) / 2,
-            np.append(slope, slacks + _PRICE_OF_A_CUT),
+            np.append(slope, prices),
             sp.block_diag([hessian, sp.csc_matrix((len(slacks),) * 2)], format="csc"),
-            sp.bmat([[kept, None], [cuts, -sp.identity(len(slacks))]], format="csc"),
+            sp.bmat([[kept, remainders, None], [cuts, None, -sp.identity(len(cut_upper))]], format="csc"),
             np.append(x_lower, slacks),
             np.append(x_upper, slacks + np.inf),
-            np.append(np.where(self._is_left_out, -np.inf, given.g_lower - constant), slacks - np.inf),
+            np.append(np.where(self._is_left_out, -np.inf, given.g_lower - constant), cut_upper - np.inf),
             np.append(np.where(self._is_left_out, np.inf, given.g_upper - constant), cut_upper),
         )
         bounds = matrices.x_lower, matrices.x_upper, matrices.row_lower, matrices.row_upper
         numbers = Numbers(np.append(x, slacks), given.p, *bounds)
         return MatrixEvaluators(matrices), replace(numbers, integers=given.integers, states=given.states)
+
+    def keeps_cuts(self, found: Floats) -> bool:
+        """Tell whether an answer of the latest `around` has no slack in any cut."""
+        count = sum(len(each.upper) for each in self._cuts)
+        return bool(found[len(found) - count :].max(initial=0.0) <= _BROKEN)
+
+    def _remainders(self, x: Floats) -> sp.csc_matrix:
+        """Return a column for each part, which lets its states' equations leave their tangents as they curve.
+
+        For a grid, those are further losses. Without them, a cut that asks for more losses could only be broken.
+        """
+        evaluators, (entries, equations) = self._evaluators, self._numbers.states
+        weights = np.bincount(equations, minlength=len(self._part)).astype(float)
+        curves = evaluators.hessian_pattern.matrix(evaluators.hessian(x, self._numbers.p, 0.0, weights)).diagonal()
+        parts, part, sizes = np.unique(self._part[equations], return_inverse=True, return_counts=True)
+        summed = np.bincount(part, curves[entries], len(parts))
+        shares = np.sign(summed) * (np.abs(summed) > _STRAIGHT) / sizes
+        return sp.csc_matrix((shares[part], (equations, part)), (len(self._part), len(parts)))
 
     def _curvature(self, x: Floats) -> sp.csc_matrix:
         """Return the objective's Hessian in all but the states, or none if that is not convex."""
