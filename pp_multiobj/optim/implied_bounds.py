@@ -33,6 +33,8 @@ def solve_with_implied_bounds(
 
 
 class _ImpliedBounds:
+    """The bounds that the linear rows imply, and which row has set each."""
+
     def __init__(self, evaluators: Evaluators, numbers: Numbers) -> None:
         self._given, self._is_open = numbers, linear_rows(evaluators, numbers)
         """The linear rows that are still in the problem."""

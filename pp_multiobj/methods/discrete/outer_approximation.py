@@ -39,7 +39,7 @@ _SEARCH_UP_TO, _SMALL_PROBLEM, _BUDGET = 40, 5000, 300
 
 def commit(choices: Choices, program: Program, relaxed: Solution) -> Solution:
     """Return a solution with the `choices` fixed, which are the program's `OnOff`s."""
-    search = _Search(choices, program, relaxed)
+    search = _OuterApproximation(choices, program, relaxed)
     with until_deadline(lambda: search.best):
         search.run()
     best = search.best
@@ -57,7 +57,7 @@ class _Proposal(NamedTuple):
     keeps_cuts: bool
 
 
-class _Search:
+class _OuterApproximation:
     """Rounds of a choice and its repair. Each solve of the problem itself adds cuts to the linearisation."""
 
     def __init__(self, choices: Choices, program: Program, relaxed: Solution) -> None:

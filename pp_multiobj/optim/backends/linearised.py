@@ -21,6 +21,8 @@ _PRICE_OF_A_CUT = 1e5
 
 
 class _Cuts(NamedTuple):
+    """rows @ x <= upper."""
+
     rows: sp.csr_matrix
     upper: Floats
 
