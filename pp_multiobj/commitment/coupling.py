@@ -34,8 +34,9 @@ class Commitment(Coupling):
         hours = np.concatenate([group.weights for group in model.groups])
         for table in COMMITTED_TABLES:
             chosen = [rows.own_positions for each in points for rows, _ in each.variables.get((table, COMMITTED), ())]
-            if chosen:
-                positions = np.unique(np.concatenate(chosen))
+            # A unit that has to run in all these steps may still have to start.
+            chosen += [each.rows_with_profile(table, COMMITTABLE) for each in model.given_couplings]
+            if len(positions := np.unique(np.concatenate(chosen))):
                 units = UnitSteps(points, table, positions, hours, are_consecutive=model.has_time_steps)
                 transitions[table] = Transitions(model.links, units, self._history(model, table).take(positions))
         for group in model.groups:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
-from pp_multiobj.arrays import Floats
+from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.commitment.transitions import Transitions
 from pp_multiobj.data.frames import column_of
 from pp_multiobj.data.options import Options
@@ -45,6 +45,10 @@ class TimeSteps(Coupling):
         changes = replace(profiles, cells=in_model).changes
         steps = enumerate(zip(profiles.steps, profiles.hours.tolist(), strict=True))
         return [OperatingPoint(label, hours, changes(self.net, number)) for number, (label, hours) in steps]
+
+    def rows_with_profile(self, table: str, column: str) -> Ints:
+        cells = self.timing.profiles.cells
+        return cells[table, column][0] if (table, column) in cells else super().rows_with_profile(table, column)
 
     def build(self, model: Model) -> None:
         points = [group.point for group in model.groups]

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from pp_multiobj.arrays import Expr, stack
+from pp_multiobj.arrays import Expr, Ints, stack
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.warning_log import WarningLog
 from pp_multiobj.grid.grid import Grid
@@ -63,6 +64,10 @@ class Coupling:
     def points(self, points: Sequence[OperatingPoint]) -> Sequence[OperatingPoint]:
         """Return the operating points that are to be built, from those of the couplings before."""
         return points
+
+    def rows_with_profile(self, table: str, column: str) -> Ints:
+        """Return the positions of the rows whose cell it changes, at these points or at those of another window."""
+        return np.zeros(0, dtype=int)
 
     def build(self, model: "Model") -> None:
         """Add to `model.links`, or to `model.secondary`. `Problem.add_lazy` adds rows only once they are violated."""

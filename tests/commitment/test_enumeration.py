@@ -45,3 +45,13 @@ def test_one_step_leaves_off_the_unit_whose_start_does_not_pay(run):
         assert run(net).cost == pytest.approx(cost)
         assert net.res_gen["committed"].tolist() == committed
         assert net.res_bus["lam_p"][0] == pytest.approx(price, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [None, 1])
+def test_a_unit_that_a_profile_makes_run_pays_for_its_start(window):
+    dear = {"min_p_mw": 20.0, "max_p_mw": 200.0, "price": 30.0, "start_eur": 700.0, "initial_on_hours": -5.0}
+    net = one_bus([{"min_p_mw": 0.0, "max_p_mw": 200.0, "price": 10.0, "committable": False}, dear])
+    profiles = load_profile([100.0] * 3) | {("gen", "committable"): pd.DataFrame({1: [True, False, True]})}
+    schedule = mo.run_multiperiod(net, profiles, dc=True, window=window)
+    assert schedule.cost == pytest.approx(3 * 100 * 10 + 20 * (30 - 10) + 700)
