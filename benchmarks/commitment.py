@@ -90,7 +90,7 @@ def large_day(hours=24):
     return net, {("load", "p_mw"): pd.DataFrame(loads, columns=net.load.index)}, outages
 
 
-def large(hours=24, gap=0.01):
+def large(hours=24, gap=0.02):
     net, profiles, outages = large_day(int(hours))
     schedule, seconds = timed(mo.run_multiperiod, net, profiles, dc=True, contingencies=outages, gap=float(gap))
     running = schedule["res_gen.committed"].sum(axis=1)

@@ -44,10 +44,7 @@ class Transitions:
         self._was_on = np.tile(history.is_on, len(units.hours))
         self._has_past = ~units.is_first | ~np.isnan(self._was_on)
         self._change = (self.on - units.before(self.on, np.nan_to_num(history.is_on))) * self._has_past.astype(float)
-        self.starts, self.stops = (
-            problem.variable(f"{units.table}.{name}", np.zeros(len(units)), 0.0, self._has_past).expr
-            for name in ("start", "stop")
-        )
+        self.starts, self.stops = (self._flags(problem, name, self._has_past) for name in ("start", "stop"))
         at = np.flatnonzero(self._has_past)
         problem.equate(f"{units.table}.starts and stops", pick(self._change - self.starts + self.stops, at))
         self._hold("min_up_hours", self.starts, self.on, self._was_on == 1)
@@ -56,6 +53,12 @@ class Transitions:
             self._limit_output(each)
         self._stop_from_initial_power()
         self._add_costs()
+
+    def _flags(self, problem: Problem, name: str, is_possible: Flags) -> Expr:
+        """Add a variable that follows from u, and is 0 or 1 with it."""
+        variable = problem.variable(f"{self.units.table}.{name}", np.zeros(len(self.units)), 0.0, is_possible)
+        problem.implied_integers.append(variable)
+        return variable.expr
 
     def _recent(self, hours: Floats) -> sp.csr_matrix:
         """Return the matrix that adds up, for each entry, its own step and those that began less than `hours` ago."""
@@ -140,7 +143,7 @@ class Transitions:
             cheaper = np.fmax(cheaper, cost)
             if rise.any():
                 recent = to_casadi(self._recent(hours) - sp.identity(len(units)))
-                is_late = support.variable(f"{units.table}.{kind} start", np.zeros(len(units)), 0.0, rise > 0).expr
+                is_late = self._flags(support, f"{kind} start", rise > 0)
                 late = is_late - self.starts + ca.mtimes(recent, self.stops)
                 support.constrain(f"{units.table}.{kind} start", pick(late, np.flatnonzero(rise)), lower=0.0)
                 bound += is_late * rise

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ COEFFICIENTS = {
     "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 }
 """The columns of `poly_cost` for active and for reactive power, by rising degree."""
+_REMEMBERED = 4096
+"""So many stepped costs are read only once, although each time step has its own copy."""
 _STEP = r"[\[(]([^\[\]()]*)[\])]"
 
 
@@ -79,6 +82,12 @@ def _problem_with(points: Any) -> str:
         steps = np.zeros(0)
     if steps.ndim != 2 or steps.shape[1] != 3 or not len(steps):
         return "must be a list of [from, to, price] steps"
+    return _problem_with_steps(steps.tobytes())
+
+
+@lru_cache(_REMEMBERED)
+def _problem_with_steps(numbers: bytes) -> str:
+    steps = np.frombuffer(numbers).reshape(-1, 3)
     if np.isnan(steps).any() or np.isinf(steps[:, 2]).any() or np.isinf(steps[1:, 0]).any():
         return "has a number that is NaN or infinite"
     if (steps[:, 1] < steps[:, 0]).any():
@@ -98,13 +107,15 @@ def _wide_steps(steps: Floats) -> Floats:
 
 def cost_lines(rows: Rows) -> list[tuple[Floats, Floats]]:
     """Return slopes and intercepts per row: the cost is the highest of its lines, and zero at zero power."""
-    lines = []
-    for points in rows["points"]:
-        steps = _wide_steps(as_steps(points))
-        slopes = steps[:, 2]
-        intercepts = np.concatenate([[0.0], np.cumsum(-np.diff(slopes) * steps[1:, 0])])
-        lines.append((slopes, intercepts - intercepts.max()))
-    return lines
+    return [_lines_of(as_steps(points).tobytes()) for points in rows["points"]]
+
+
+@lru_cache(_REMEMBERED)
+def _lines_of(numbers: bytes) -> tuple[Floats, Floats]:
+    steps = _wide_steps(np.frombuffer(numbers).reshape(-1, 3))
+    slopes = steps[:, 2]
+    intercepts = np.concatenate([[0.0], np.cumsum(-np.diff(slopes) * steps[1:, 0])])
+    return slopes, intercepts - intercepts.max()
 
 
 def cost_summands(rows: Rows, kind: str, power: Floats) -> Floats:

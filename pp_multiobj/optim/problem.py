@@ -136,6 +136,8 @@ class Problem:
     """What lazy constraints have added, as far as it is part of this problem."""
     steppers: list[Stepper] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
+    implied_integers: list[Variable] = field(default_factory=list)
+    """Variables that can be whole at no cost once the choices are made. A MILP is quicker for knowing that."""
     held: list[Held] = field(default_factory=list)
 
     def variable(self, name: str, start: ArrayLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Variable:

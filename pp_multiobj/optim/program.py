@@ -115,6 +115,8 @@ class Program:
         if self.solver.hints.whole and self.takes_integers:
             whole = [each for each in self.problem.choices if isinstance(each, IntegerEntries)]
             numbers.integers = np.unique(self.entries_of(whole))
+            implied = [IntegerEntries(each, np.arange(each.size)) for each in self.problem.implied_integers]
+            numbers.implied_integers = self.entries_of(implied)
         if self.problem.commits and self.takes_integers:
             numbers.states = self.states(is_held=False)
         if any(each.penalty for each in self.problem.prohibitive):

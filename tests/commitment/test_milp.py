@@ -159,3 +159,12 @@ def test_a_day_of_pglib_uc_reaches_the_optimum_of_its_published_model():
     schedule = mo.run_multiperiod(net, profiles, dc=True, constraints=mo.Reserve() >= reserve, gap=1e-4)
     assert schedule.cost == pytest.approx(2061919.1, rel=1e-4)
     assert schedule.gap <= 1e-4
+
+
+def test_a_commitment_stands_when_the_time_runs_out_in_the_proof(milps, monkeypatch):
+    days = pytest.importorskip("commitment_days")
+    net, profiles, reserve = days.commitment_day(hours=6, ratings=1.0)
+    monkeypatch.setattr(deadline, "clock", lambda: 1e4 * any(each is not None for each in milps))
+    schedule = mo.run_multiperiod(net, profiles, dc=True, constraints=mo.Reserve() >= reserve, gap=0, time_limit=1e3)
+    assert schedule.stopped_early
+    assert 0 < schedule.gap < 0.1

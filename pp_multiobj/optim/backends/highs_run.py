@@ -75,7 +75,7 @@ def run_highs(
     start: Floats | None = None,
     further_rows: Callable[[Floats], list[BoundedRows]] = lambda x: [],
 ) -> HighsRun:
-    """Solve. `start` has the values of the integers, to which HiGHS finds the rest.
+    """Solve. `start` has the values of the first integers, to which HiGHS finds the rest.
 
     While an optimum has `further_rows`, they are appended, and the simplex method goes on from its basis.
     """
@@ -84,7 +84,7 @@ def run_highs(
     if _pass_model(highs, given) == highspy.HighsStatus.kError:
         return HighsRun(Status.FAILED, "HiGHS rejects the problem's numbers", 0, *zeros, -np.inf, 0, False)
     if start is not None:
-        highs.setSolution(len(start), given.integers.astype(np.int32), start)
+        highs.setSolution(len(start), given.integers[: len(start)].astype(np.int32), start)
     highs.HandleUserInterrupt = True
     with ThreadPoolExecutor(1) as pool:
         _run_in(pool, highs)

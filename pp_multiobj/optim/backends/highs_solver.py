@@ -22,6 +22,13 @@ _TOLERANCE, _FINEST = 1e-9, 1e-10
 _ABSOLUTE_GAP = 1e-6
 _QP_ITERATIONS_PER_ENTRY = 5
 """Its active-set method can cycle, and then has to give up."""
+_FROM_A_COMMITMENT = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
+"""With a good start, it need not seek one, and would presolve anew each time that this start fixes a few more units."""
 
 
 def check_options(options: Mapping[str, Any]) -> None:
@@ -100,7 +107,9 @@ class HighsBackend:
             options = {**options, "mip_rel_gap": gap / 2}  # the other half is for the tangents
         while True:
             linear = tangents.linear(elimination.reduced(given))
-            run = run_highs(linear, _translate(hints, given) | dict(options), start)
+            linear = replace(linear, integers=np.append(given.integers, numbers.implied_integers))
+            quicker = _FROM_A_COMMITMENT if best and numbers.states.size else {}
+            run = run_highs(linear, _translate(hints, given) | quicker | dict(options), start)
             iterations += run.iterations
             if run.status is not Status.SOLVED:
                 if _may_be_unbounded(run) and elimination.include_all():

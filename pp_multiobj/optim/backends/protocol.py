@@ -72,7 +72,8 @@ class Numbers:
     """Whether `x` is a guess, such as a flat start, and not an earlier solution."""
     integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int), kw_only=True)
     """The entries of `x` that must be whole. Only a backend that takes integers is given any."""
-
+    implied_integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int), kw_only=True)
+    """Further entries that it may keep whole."""
     states: Ints = field(default_factory=lambda: np.zeros((2, 0), dtype=int), kw_only=True)
     """Where `g` is linear: entries of `x` that may be eliminated, above the rows of `g` that they follow from."""
 
