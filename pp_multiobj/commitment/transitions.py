@@ -89,16 +89,19 @@ class Transitions:
     def ceilings(self, *, only_at_transitions: bool = False) -> list[Ceiling]:
         """Return max_p_mw u - (max_p_mw - max_start_p_mw) (v + w_next), for the entries that are live.
 
-        A unit that may run for one step only takes a row for its start and another for its stop.
+        A unit that may run for one step only takes a row for its start and another for its stop. An outage
+        needs no run-down. A unit with a fixed power can go beyond that by its reserve.
         """
-        units, most, at_start = self.units, self.units.most_mw, self.units.column("max_start_p_mw")
+        units, at_start = self.units, self.units.column("max_start_p_mw")
+        offer = np.nan_to_num(units.column("max_reserve_mw"))
+        most = units.most_mw + np.where(units.column("controllable"), 0.0, offer)
         cut = np.nan_to_num(most - at_start).clip(0)
         runs_on = units.column("min_up_hours") > units.hours[units.step] + _INSTANT
-        runs_on &= units.after(units.is_live.astype(float)) > 0
-        stops_next, full = units.after(self.stops), self.on * most
+        stays_live = units.after(units.is_live.astype(float))
+        stops_next, full = units.after(self.stops) * stays_live, self.on * most
         parts = [
             ("max_start_p_mw", cut > 0, full - (self.starts + stops_next * runs_on.astype(float)) * cut, at_start),
-            ("max_start_p_mw", (cut > 0) & ~runs_on & ~units.is_last, full - stops_next * cut, at_start),
+            ("max_start_p_mw", (cut > 0) & ~runs_on & (stays_live > 0), full - stops_next * cut, at_start),
             ("max_p_mw", (cut == 0) & (not only_at_transitions), full, most),
         ]
         chosen = [(column, np.flatnonzero(flags & units.is_live), mw, bound) for column, flags, mw, bound in parts]

@@ -47,6 +47,9 @@ class _TableRamps:
             before = np.full(self.size, np.nan) if before is None else before.copy()
             before[transitions.units.positions] = transitions.history.p_mw
         linked, self._earlier = horizon.with_earlier(table, column, live, before)
+        if transitions:  # after an outage it starts as after any other stop
+            later = transitions.units.in_all_rows[~transitions.units.is_first]
+            linked[later] = live[later]
         self.is_sized = horizon.is_sized(table)
         if self.is_sized.any():  # the power before the first step grows with the size too
             first = np.arange(self.size)

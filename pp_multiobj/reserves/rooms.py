@@ -118,8 +118,9 @@ class Rooms:
                 _, at, own = np.intersect1d(
                     self._entries, transitions.units.in_all_rows[each.entries], return_indices=True
                 )
-                at, own = at[is_free[at]], own[is_free[at]]
-                is_open[at] = False
+                is_open[at] &= ~is_free[at]
+                applies = is_free[at] | (each.column == "max_start_p_mw")
+                at, own = at[applies], own[applies]
                 yield Room(each.column, at, pick(each.mw, own) - pick(self._infeed, at), each.bound[own])
         at, column = np.flatnonzero(is_open), _limit_column(rows.table, of_most=True)
         yield Room(column, at, pick(self._in_use(self._most) - self._infeed, at), rows[column][at])
