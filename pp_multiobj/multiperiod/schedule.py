@@ -20,7 +20,7 @@ from pp_multiobj.data.switch_decisions import STATES
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.grid.columns import TABLES
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
-from pp_multiobj.multiperiod.ramps import RAMPED
+from pp_multiobj.multiperiod.ramps import RAMP, RAMPED
 from pp_multiobj.multiperiod.shortfall import shortfall_table
 from pp_multiobj.multiperiod.stored_energy import StorageData
 from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, cells_of, over_steps
@@ -268,7 +268,8 @@ class Schedule(Readable):
             if (is_free := is_committable(own[table])).any():
                 net[table]["initial_on_hours"] = np.where(is_free, on_hours, given)
         for table, (result, _) in RAMPED.items():
-            if "initial_p_mw" in net.get(table, ()) and len(net[table]):
+            needs_it = ["initial_p_mw", *([RAMP, "max_start_p_mw"] if table in self._states else [])]
+            if any(column in net.get(table, ()) for column in needs_it) and len(net[table]):
                 net[table]["initial_p_mw"] = np.array(cells_of(self._results[number - 1][f"res_{table}"], result))
 
     def net_after(self, step: Hashable, contingency: Any) -> pandapowerNet:
