@@ -13,9 +13,9 @@ import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats, pick, stack
 from pp_multiobj.methods.discrete.choices import Choices, branch_and_bound, improves
+from pp_multiobj.methods.discrete.linearised import Linearised
 from pp_multiobj.methods.discrete.rounding import round_off, with_rounding_cost
-from pp_multiobj.optim.backends.highs_solver import HighsBackend
-from pp_multiobj.optim.backends.linearised import Linearised
+from pp_multiobj.optim.backends.selection import solve_with_integers
 from pp_multiobj.optim.blocks import Bounds
 from pp_multiobj.optim.choice import OnOff
 from pp_multiobj.optim.deadline import until_deadline
@@ -155,7 +155,7 @@ class _OuterApproximation:
         numbers.x_lower[entries[at]] = numbers.x_upper[entries[at]] = fixed[at]
         if self.best:
             numbers.x[entries] = self._choices.nearest(self.best)
-        found = HighsBackend(evaluators).solve(numbers, self._hints, {})
+        found = solve_with_integers(evaluators, numbers, self._hints)
         if not found.solved:
             return None
         objective = evaluators.objective(found.x, numbers.p) / numbers.p[-1]

@@ -2,46 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.arrays import Floats
+from pp_multiobj.optim.backends.protocol import Matrices
 from pp_multiobj.optim.deadline import seconds_left
 from pp_multiobj.optim.solution import Status
 
 _Code = highspy.HighsModelStatus
 _STATUS = {_Code.kOptimal: Status.SOLVED, _Code.kInfeasible: Status.INFEASIBLE, _Code.kUnbounded: Status.UNBOUNDED}
 _POLL_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Matrices:
-    """Minimise offset + slope' x + x' hessian x / 2 with bounds on x and on rows @ x, and some entries whole."""
-
-    offset: float
-    slope: Floats
-    hessian: sp.csc_matrix
-    rows: sp.csc_matrix
-    x_lower: Floats
-    x_upper: Floats
-    row_lower: Floats
-    row_upper: Floats
-    integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
-
-    def objective(self, x: Floats) -> float:
-        return float(self.offset + self.slope @ x + x @ (self.hessian @ x) / 2)
-
-
-class BoundedRows(NamedTuple):
-    """Some rows of a linear problem."""
-
-    rows: sp.csr_matrix
-    lower: Floats
-    upper: Floats
 
 
 class HighsRun(NamedTuple):

@@ -20,6 +20,7 @@ from enum import Enum, auto
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.optim.products import Pattern
@@ -80,6 +81,32 @@ class Numbers:
     @property
     def bounds_cross(self) -> bool:
         return bool((self.x_lower > self.x_upper).any() or (self.g_lower > self.g_upper).any())
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """Minimise offset + slope' x + x' hessian x / 2 with bounds on x and on rows @ x, and some entries whole."""
+
+    offset: float
+    slope: Floats
+    hessian: sp.csc_matrix
+    rows: sp.csc_matrix
+    x_lower: Floats
+    x_upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    integers: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+
+    def objective(self, x: Floats) -> float:
+        return float(self.offset + self.slope @ x + x @ (self.hessian @ x) / 2)
+
+
+class BoundedRows(NamedTuple):
+    """Some rows of a linear problem."""
+
+    rows: sp.csr_matrix
+    lower: Floats
+    upper: Floats
 
 
 class Distance(Enum):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pp_multiobj.optim.backends import builtin, cyipopt_ipopt, highs_solver, ipopt, piqp_solver, routes
 from pp_multiobj.optim.backends.casadi_ipopt import CasadiIpopt
-from pp_multiobj.optim.backends.protocol import Backend, Distance, Effort, Hints, Numbers, SolverResult
+from pp_multiobj.optim.backends.protocol import Backend, Distance, Effort, Evaluators, Hints, Numbers, SolverResult
 from pp_multiobj.optim.derivatives.evaluators import CompiledEvaluators
 from pp_multiobj.optim.functions import Functions
 from pp_multiobj.optim.interior_point.convergence import Rules
@@ -189,6 +189,11 @@ class Backends:
         if persist:
             yield _Attempt(name, cold, replace(hints, effort=Effort.CAREFUL), options)
             yield _Attempt(name, _centred(cold), replace(hints, effort=Effort.LAST_RESORT), options)
+
+
+def solve_with_integers(evaluators: Evaluators, numbers: Numbers, hints: Hints) -> SolverResult:
+    """Solve a linear or quadratic program that a method has made itself."""
+    return highs_solver.HighsBackend(evaluators).solve(numbers, hints, {})
 
 
 def _from(optimum: SolverResult, numbers: Numbers) -> Numbers:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.optim.backends.highs_run import Matrices
+from pp_multiobj.optim.backends.protocol import Matrices
 
 _FIRST_TANGENTS = 9
 _ZERO, _NEARLY_OFF = 1e-9, 1e-3

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pp_multiobj.arrays import Flags, Floats, Ints, components
-from pp_multiobj.optim.backends.highs_run import Matrices
-from pp_multiobj.optim.backends.protocol import Evaluators, Numbers
+from pp_multiobj.optim.backends.protocol import Evaluators, Matrices, Numbers
 from pp_multiobj.optim.functions import is_convex
 from pp_multiobj.optim.implied_bounds import linear_rows
 from pp_multiobj.optim.products import Pattern
