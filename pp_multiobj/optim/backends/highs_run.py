@@ -18,6 +18,14 @@ _STATUS = {_Code.kOptimal: Status.SOLVED, _Code.kInfeasible: Status.INFEASIBLE, 
 _POLL_SECONDS = 0.1
 
 
+class BoundedRows(NamedTuple):
+    """Some rows of a linear problem."""
+
+    rows: sp.csr_matrix
+    lower: Floats
+    upper: Floats
+
+
 class HighsRun(NamedTuple):
     """How a run ended. With integers, it counts as solved once it has any whole answer, and has no multipliers."""
 

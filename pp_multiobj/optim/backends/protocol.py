@@ -101,14 +101,6 @@ class Matrices:
         return float(self.offset + self.slope @ x + x @ (self.hessian @ x) / 2)
 
 
-class BoundedRows(NamedTuple):
-    """Some rows of a linear problem."""
-
-    rows: sp.csr_matrix
-    lower: Floats
-    upper: Floats
-
-
 class Distance(Enum):
     """How far the caller expects the optimum to be from the start. If it is farther, a backend should stop early."""
 
