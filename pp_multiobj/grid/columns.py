@@ -84,6 +84,7 @@ _UNIT = (
 _CURTAILMENT_GROUP = {
     "curtailment_group": _own("label", "controllable units with one value run at the same share of `max_p_mw`")
 }
+_SHIFT_KEY = {"shift_key": _own("number", "its weight when its area's generation rises or falls", "not negative")}
 _RATED_POWER = {"sn_mva": _upper(Column("limit", np.nan), "flow")}
 _SIZE = {
     "min_size_factor": _own("number", "the least multiple of this row that the OPF builds; blank: 0", "not negative"),
@@ -183,10 +184,11 @@ TABLES: dict[str, dict[str, Column]] = {
     | _CURVE
     | _CURTAILMENT_GROUP
     | _COMMITMENT
+    | _SHIFT_KEY
     | {"controllable": ON, "p_mw": NUMBER, "vm_pu": POSITIVE, "slack": OFF}
     | {"balancing": _own("flag", "holds its area's export in reactive dispatch")}
     | _range(RATING, "vm_pu", "voltage"),
-    "sgen": _PQ_UNIT | _CURVE | _CURTAILMENT_GROUP | _POWER_FACTOR | _COMMITMENT,
+    "sgen": _PQ_UNIT | _CURVE | _CURTAILMENT_GROUP | _POWER_FACTOR | _COMMITMENT | _SHIFT_KEY,
     "load": _PQ_UNIT
     | _POWER_FACTOR
     | _each(ZERO, "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent"),

@@ -44,7 +44,7 @@ def devices():
     net.ext_grid["fixed_angle"], net.gen["balancing"] = flags(True), flags(False)
     net.gen = net.gen.assign(co2_t_per_mwh=0.4, schedule_p_mw=150.0, up_eur_per_mw=5.0, down_eur_per_mw=2.0)
     net.gen = net.gen.assign(max_ramp_mw_per_hour=50.0, initial_p_mw=150.0, min_cos_phi=0.9)
-    net.sgen = net.sgen.assign(curtailment_group="park", max_s_mva=25.0)
+    net.sgen = net.sgen.assign(curtailment_group="park", max_s_mva=25.0, shift_key=1.0)
     net.storage = net.storage.assign(charge_efficiency_percent=90.0, discharge_efficiency_percent=95.0)
     net.storage = net.storage.assign(self_discharge_percent_per_hour=0.1, min_final_soc_percent=20.0)
     net.storage["inflow_mw"] = 0.01

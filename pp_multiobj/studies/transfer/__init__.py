@@ -1,0 +1,1 @@
+"""The transfer capacity between two areas."""
