@@ -33,12 +33,8 @@ class _Rating(NamedTuple):
 def limit_branches(point: Point, terminals: Terminals) -> None:
     """Add the flow and angle limits of all branches. The presolve leaves out those that cannot bind."""
     ratings: dict[Measure, list[_Rating]] = defaultdict(list)
-    for measure, rows, column, side, unit in _columns(point, terminals):
-        ends = terminals.of(rows, side)
-        given = (ends >= 0) & (rows[column] < UNLIMITED) & (unit > 0)
-        if given.any():
-            rating = _Rating(rows.where(given), column, ends[given], filled(unit, len(rows))[given])
-            ratings[point.form.measure(measure)].append(rating)
+    for measure, rating in _ratings(point, terminals):
+        ratings[measure].append(rating)
     presolve = Presolve(point)
     for measure, group in ratings.items():
         if measure == "active":
@@ -53,6 +49,25 @@ def limit_branches(point: Point, terminals: Terminals) -> None:
             presolve.add_limit(rating.terminals, _edge(rating), measure)
     for table in _EXTRA_LIMIT_TABLES:
         _limit_angles(point, point.grid.live(table), presolve)
+
+
+def tightest_limits(point: Point) -> Floats:
+    """Return the least of each branch's flow limits, in per unit, or infinity. In the DC form all are on |P|."""
+    count = len(point.grid.branches)
+    limits = np.full(count, np.inf)
+    for _, rating in _ratings(point, Terminals(point)):
+        np.minimum.at(limits, rating.terminals % count, _edge(rating))
+    return limits
+
+
+def _ratings(point: Point, terminals: Terminals) -> Iterator[tuple[Measure, _Rating]]:
+    """Yield the limits that are given, and what they measure in the point's form."""
+    for measure, rows, column, side, unit in _columns(point, terminals):
+        ends = terminals.of(rows, side)
+        given = (ends >= 0) & (rows[column] < UNLIMITED) & (unit > 0)
+        if given.any():
+            rating = _Rating(rows.where(given), column, ends[given], filled(unit, len(rows))[given])
+            yield point.form.measure(measure), rating
 
 
 def _edge(rating: _Rating) -> Floats:
