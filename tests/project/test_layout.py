@@ -63,7 +63,7 @@ MAY_IMPORT = {
     # `plot.nose_curve` computes the curve that it draws.
     "plot": "data grid results stability/margin",
     "studies": f"{ONE_RUN} {COUPLINGS} keywords run plot progress",
-    "studies/transfer": f"{ONE_RUN} {COUPLINGS} keywords studies progress",
+    "studies/transfer": f"{ONE_RUN} {COUPLINGS} security/linear keywords studies progress",
     "areas": "data grid model*",
     "areas/distributed": f"{ONE_RUN} keywords areas areas/distributed/exact plot progress",
     "areas/distributed/exact": f"{ONE_RUN} keywords stability areas areas/distributed progress",
