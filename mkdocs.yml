@@ -53,6 +53,7 @@ nav:
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md
+      - Flow-based domain: flow_based.md
       - Distributed OPF: distributed.md
       - Decentralised voltage control: voltage_control.md
       - Time series: time_series.md

@@ -42,6 +42,7 @@ from pp_multiobj.studies.front import Front, pareto_front
 from pp_multiobj.studies.hosting import hosting_capacity
 from pp_multiobj.studies.neighbours import shift_factors
 from pp_multiobj.studies.settings_map import map_settings
+from pp_multiobj.studies.transfer.flow_based import flow_based
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.switching.terms import SwitchMoves, UnservedLoad
 from pp_multiobj.terms.algebra import Term
@@ -116,6 +117,7 @@ __all__ = [
     "create_vsc",
     "drop_extra_results",
     "flexibility_area",
+    "flow_based",
     "from_mpc",
     "hosting_capacity",
     "loading_margin",

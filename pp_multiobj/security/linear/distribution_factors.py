@@ -37,6 +37,12 @@ def is_linear(state: ContingencyState, intact: Intact) -> bool:
     return state.point.form.linear and bool(ca.is_linear(stack([each.expr for each in state.problem.constraints]), x))
 
 
+def solved_rows(base: Linearisation, values: Values) -> Floats:
+    """Return all rows of a linear state's power flow at the intact grid's `values`, which takes one Newton step."""
+    rows = base.state.rows_at(values, base.state.power_flow.start_state(values))
+    return rows + base.jacobian @ base.lu.solve(base.target - rows[base.active])
+
+
 class DistributionFactors:
     """The states after outages that only take branches or units out. Contingencies go by their numbers in `cases`."""
 
@@ -55,9 +61,7 @@ class DistributionFactors:
 
     def intact_rows(self, values: Values) -> Floats:
         """Return the state's rows without any outage. One step gives the variables that the intact grid lacks."""
-        base, state = self.base, self.base.state
-        rows = state.rows_at(values, state.power_flow.start_state(values))
-        return rows + base.jacobian @ base.lu.solve(base.target - rows[base.active])
+        return solved_rows(self.base, values)
 
     def _batches(self, numbers: Ints) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Yield some contingencies of one size, their branches, and the change of x per unit of each branch's flow."""
@@ -105,6 +109,17 @@ class DistributionFactors:
         """Yield some contingencies, and a row with the x of each."""
         for part, change, _ in self._changes(rows, numbers, moves):
             yield part, change.T + rows[: len(change)]
+
+    def flows(self, rows: Floats, numbers: Ints, branches: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Yield some contingencies, and f + LODF f of the branches by operating point, contingency and branch.
+
+        `rows` has a line for each operating point. A branch that loses circuits has the flow that all would carry.
+        """
+        base, of_branches = self.base, self._of_flows[branches]
+        before = rows[:, base.flows[:, 0]]
+        for part, lost, effect in self._batches(numbers):
+            lodf = (of_branches @ effect.reshape(len(effect), lost.size)).T.reshape(*lost.shape, len(branches))
+            yield part, before[:, None, branches] + np.einsum("pcj,cjb->pcb", before[:, lost], lodf.copy())
 
     def violations(self, rows: Floats, numbers: Ints, moves: Mapping[int, Floats]) -> tuple[Ints, Ints, Floats]:
         """Return the contingency, the row of the `LimitRows` and the excess of each violation."""
