@@ -23,7 +23,7 @@ _DECIMALS = 10
 """Of a PTDF. The rest is rounding, which would tilt the limit of a branch that no exchange reaches."""
 
 
-class _Flows(NamedTuple):
+class _States(NamedTuple):
     """Some branches in some states, in per unit. Branches go by their numbers in the intact grid."""
 
     cases: Ints
@@ -93,11 +93,11 @@ def flow_based(
     return table
 
 
-def _all_flows(base: BaseCase) -> Iterator[_Flows]:
+def _all_flows(base: BaseCase) -> Iterator[_States]:
     """Yield the intact grid, and the outages after which the OPF would hold the limits."""
     screen, everyone = base.screen, np.arange(len(base.point.grid.branches))
     flows = base.rows[:, None, base.factors.base.flows[everyone, 0]]
-    yield _Flows(np.array([_INTACT]), everyone, flows, tightest_limits(base.point)[None])
+    yield _States(np.array([_INTACT]), everyone, flows, tightest_limits(base.point)[None])
     enforced = np.flatnonzero([each.is_enforced for each in screen.cases])
     yield from _by_factors(base, enforced[screen.is_plain[enforced]])
     for number in enforced[~screen.is_plain[enforced]].tolist():
@@ -105,7 +105,7 @@ def _all_flows(base: BaseCase) -> Iterator[_Flows]:
         yield _in_own_state(base, number)
 
 
-def _by_factors(base: BaseCase, numbers: Ints) -> Iterator[_Flows]:
+def _by_factors(base: BaseCase, numbers: Ints) -> Iterator[_States]:
     """Yield the outages that only take out branches or units, a batch at a time."""
     limits = tightest_limits(base.screen.template.point)
     limited = np.flatnonzero(np.isfinite(limits))
@@ -113,7 +113,7 @@ def _by_factors(base: BaseCase, numbers: Ints) -> Iterator[_Flows]:
         raise_if_interrupted()
         left = _circuits_left(base, part)[:, limited]
         flows *= left
-        yield _Flows(part, limited, flows, np.where(left > 0, left * limits[limited], np.inf))
+        yield _States(part, limited, flows, np.where(left > 0, left * limits[limited], np.inf))
 
 
 def _circuits_left(base: BaseCase, numbers: Ints) -> Floats:
@@ -130,7 +130,7 @@ def _circuits_left(base: BaseCase, numbers: Ints) -> Floats:
     return np.where(is_dead[:, branches.from_node], 0.0, left[:, : len(branches)])
 
 
-def _in_own_state(base: BaseCase, number: int) -> _Flows:
+def _in_own_state(base: BaseCase, number: int) -> _States:
     """Return an outage that changes the equations, as that of a busbar, a slack or a converter does."""
     case = base.screen.cases[number]
     state = ContingencyState(base.screen.intact, case)
@@ -140,10 +140,10 @@ def _in_own_state(base: BaseCase, number: int) -> _Flows:
         raise ValueError(f"After the outage of {case.label}, the DC power flow has no single solution") from error
     size, flows_at = len(equations.active), state.power_flow.equations.evaluator(state.point.flows.p_from)
     flows = np.array([flows_at(solved_rows(equations, each)[:size], state.given(each)) for each in base.values])
-    return _Flows(np.array([number]), state.link.parent_branches, flows[:, None], tightest_limits(state.point)[None])
+    return _States(np.array([number]), state.link.parent_branches, flows[:, None], tightest_limits(state.point)[None])
 
 
-def _critical(found: _Flows, groups: list[Ints], threshold: float) -> _Critical:
+def _critical(found: _States, groups: list[Ints], threshold: float) -> _Critical:
     """Keep the limited branches whose PTDFs differ by `threshold` between two areas that can exchange power."""
     shifted = found.flows[1:]
     largest = np.max([np.ptp(shifted[each], axis=0) for each in groups], axis=0)
