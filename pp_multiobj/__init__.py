@@ -17,6 +17,7 @@ from pp_multiobj.areas.distributed import (
     run_distributed_dcopp,
     run_distributed_opp,
     split_areas,
+    split_contingencies,
 )
 from pp_multiobj.commitment.term import StartStopCost
 from pp_multiobj.create import create_hvdc_link, create_line_tcsc, create_pst, create_vsc
@@ -137,4 +138,5 @@ __all__ = [
     "settlement",
     "shift_factors",
     "split_areas",
+    "split_contingencies",
 ]

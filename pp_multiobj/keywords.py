@@ -145,12 +145,17 @@ class OperatorKeywords(RundcoppKeywords, total=False):
     run_control: bool
 
 
-class StudyKeywords(OperatorKeywords, total=False):
+class DistributedKeywords(OperatorKeywords, total=False):
+    """With those that a distributed run splits among its operators."""
+
+    contingencies: ContingencyList | None
+    distributed_slack: bool | None
+
+
+class StudyKeywords(DistributedKeywords, total=False):
     """With those that concern the whole net."""
 
     constraints: Constraints
-    contingencies: ContingencyList | None
-    distributed_slack: bool | None
     radial: bool | None
     gap: float
     couplings: Sequence[Coupling] | None
@@ -222,7 +227,7 @@ def _gap(gap: Any) -> float:
 
 def refuse_couplings(keywords: Mapping[str, Any], runner: str) -> None:
     if keywords.get("contingencies") is not None:
-        raise ValueError(f"{runner} takes no contingencies: no operator can screen an outage on its own area's data.")
+        raise ValueError(f"{runner} takes no contingencies. A distributed run with method='interior_point' does.")
     if keywords.get("couplings"):
         raise ValueError(f"{runner} takes no couplings, as each operator has a model of its own.")
     refuse_switching_keywords(keywords, runner)

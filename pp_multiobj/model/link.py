@@ -34,7 +34,9 @@ class KeptControl(NamedTuple):
     block: Block
 
 
-def slack_takes_difference(link: "Link", generators: list[Rows]) -> None:
+def slack_takes_difference(
+    link: "Link", generators: list[Rows], keep_angles: Callable[["Link", Ints], None] | None = None
+) -> None:
     """Keep the active power of all generators but the slacks, as runpp does. A further slack keeps its angle."""
     grid, nodes = link.grid, link.grid.nodes["bus"]
     free = link.child.va.lower < link.child.va.upper
@@ -45,7 +47,7 @@ def slack_takes_difference(link: "Link", generators: list[Rows]) -> None:
         if len(places := np.flatnonzero(link.child.form.holds_angle(rows))):
             at, first = np.unique(grid.node(rows)[places], return_index=True)
             is_slack[places[first[free[at]]]] = True
-            _keep_angles(link, at[free[at]])
+            (keep_angles or _keep_angles)(link, at[free[at]])
             free[at] = False
         link.keep(rows.where(~is_slack), "p_mw")
 

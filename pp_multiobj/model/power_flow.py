@@ -79,9 +79,9 @@ class PowerFlow:
         variables: dict[Any, Floats] = {each: values[each] for each in self.outside.variables}
         return variables | {each: values.get(each, each.value) for each in parameters}
 
-    def equalities(self, bounds: Bounds) -> tuple[Ints, Floats]:
-        """Return the rows that are equations without any move or growth, and their values. `bounds` replace some."""
-        every = self._held(None) | bounds | {self._growth: (np.zeros(1), np.zeros(1))}
+    def equalities(self, bounds: Bounds, moves: Mapping[Block, Floats] | None = None) -> tuple[Ints, Floats]:
+        """Return the rows that are equations after `moves`, at no growth, and their values. `bounds` go first."""
+        every = self._held(moves) | bounds | {self._growth: (np.zeros(1), np.zeros(1))}
         lower, upper = (np.concatenate([every[block][side] for block in self.equations.blocks]) for side in (0, 1))
         return np.flatnonzero(lower == upper), lower[lower == upper]
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.options import Options
+from pp_multiobj.grid.grid import Grid
 from pp_multiobj.methods.quantity import Quantity
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
@@ -46,14 +47,16 @@ class Contingencies(Coupling):
     def options(self, options: Options) -> Options:
         return replace(options, holds_ratings=True, shared_settings=True)
 
+    def shares_slack(self, grid: Grid) -> bool:
+        """Tell whether the slack is distributed, by the keyword or else by the net's options."""
+        if self._distributed_slack is None and grid.options.form == "ac":
+            return bool((grid.tables.net.get("user_pf_options") or {}).get("distributed_slack"))
+        return bool(self._distributed_slack)
+
     def build(self, model: Model) -> None:
-        settings, shares = model.settings, self._distributed_slack
-        if shares is None and settings.form == "ac":
-            shares = (model.grid.tables.net.get("user_pf_options") or {}).get("distributed_slack")
+        shares = self.shares_slack(model.grid)
         self._screens = {
-            label: Screen(
-                Intact.of(group.point, read_emergency(grid, bool(shares))), read_contingencies(grid, self._given)
-            )
+            label: Screen(Intact.of(group.point, read_emergency(grid, shares)), read_contingencies(grid, self._given))
             for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True)
         }
         self._securities: dict[Hashable, Security] = {}

@@ -44,8 +44,8 @@ class Emergency:
         return self.ranges[rows.table][rows.positions] if rows.table in self.ranges else np.zeros(len(rows))
 
 
-def read_emergency(grid: Grid, distributed_slack: bool) -> Emergency:
-    """Read and check the columns.
+def read_emergency(grid: Grid, distributed_slack: bool, *, is_part: bool = False) -> Emergency:
+    """Read and check the columns. If the grid `is_part` of one, the controls that a range is for may be elsewhere.
 
     Raises:
         InvalidNet: A cell is bad, or emergency limits cross.
@@ -54,7 +54,7 @@ def read_emergency(grid: Grid, distributed_slack: bool) -> Emergency:
     for table in (table for table in TABLES if len(tables[table])):
         for column, (values, source) in _limits(grid, table).items():
             changes[table, column], sources[table, column] = values, source
-        if (allowed := _ranges(grid, table)).any():
+        if (allowed := _ranges(grid, table, is_part)).any():
             ranges[table] = allowed
             if table in ("gen", *UNITS_THAT_MOVE):
                 changes |= _limits_around_set_points(tables[table], allowed > 0, changes, sources)
@@ -139,7 +139,7 @@ def _limits_around_set_points(
     return widened
 
 
-def _ranges(grid: Grid, table: str) -> Floats:
+def _ranges(grid: Grid, table: str, is_part: bool) -> Floats:
     rows = grid.tables[table]
     for name in grid.tables.net[table].columns:
         if isinstance(name, str) and name != RANGE and _ANY_RANGE.search(name):
@@ -152,7 +152,7 @@ def _ranges(grid: Grid, table: str) -> Floats:
     is_control = rows["optimize"] if "optimize" in rows.columns else np.full(len(rows), table in _ALWAYS_CONTROLS)
     idle = (ranges > 0) & ~is_control
     # One value for a whole table is meant for the controls in it.
-    if not (is_control.any() and (ranges == ranges[0]).all()):
+    if not (is_part or (is_control.any() and (ranges == ranges[0]).all())):
         cure = "set optimize=True, or blank it" if "optimize" in rows.columns else "such an element has no control"
         rows.refuse(idle & rows.columns.get("in_service", True), RANGE, f"has no effect; {cure}")
     return np.where(idle, 0.0, ranges)

@@ -5,6 +5,8 @@ the power flow at the new answer chooses otherwise, and a limit notices, the OPF
 With hundreds of generators some always do. What then remains of the difference is taken off the limits, as a back-off.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
@@ -28,6 +30,19 @@ _FREE_SWITCHES, _MOST_SWITCHES = 2, 8
 _OVERSHOOT, _PATIENCE = 0.2, 6
 _CLEARLY_VIOLATED, _TRIES_WHILE_VIOLATED = 1e-3, 2
 _AWAY_FROM_COLLAPSE_PU = 0.02
+
+
+class Agreement(NamedTuple):
+    """How a state in the OPF compares with its power flow. Over the parts of a grid, the highest of each counts."""
+
+    differs: float
+    """Whether they have other generators at a Q limit."""
+    claimed: float
+    """The largest excess that the OPF has left."""
+    unsafe: float
+    """The most by which the OPF understates a violation."""
+    loose: float
+    """The most room that the power flow leaves at a limit which binds in the OPF."""
 
 
 class SecuredState:
@@ -56,11 +71,12 @@ class SecuredState:
         if flow.rows is None:
             self.problem.limits += self._include(self.limits.is_flow | self._of_unregulated_voltages())
         else:
-            # A row that the outage leaves as it is would repeat a limit of the intact grid, and share its multiplier.
-            excess = self.limits.excess(flow.rows)
-            moves = (np.abs(excess - self.limits.excess(before)) > 1e-9) | self._of_movable_controls()
-            matters = (moves & ((excess > -_NEAR) | ~self.limits.is_flow)) | (excess > VIOLATION_TOLERANCE)
-            self.problem.limits += self._include(matters)
+            self.problem.limits += self._include(self._matters(*map(self.limits.excess, (flow.rows, before))))
+
+    def _matters(self, excess: Floats, before: Floats) -> Flags:
+        """A row that the outage leaves as it is would repeat a limit of the intact grid, and share its multiplier."""
+        moves = (np.abs(excess - before) > 1e-9) | self._of_movable_controls()
+        return (moves & ((excess > -_NEAR) | ~self.limits.is_flow)) | (excess > VIOLATION_TOLERANCE)
 
     def _of_unregulated_voltages(self) -> Flags:
         vm, nodes = self.state.point.networks["bus"].vm, self.state.regulated_nodes
@@ -96,28 +112,43 @@ class SecuredState:
             flow = self.state.solve(solution.values, moves, rows)
         return rows, moves, flow
 
-    def revise(self, solution: Solution, settled: bool) -> tuple[list[Limit], bool, Floats]:
-        """Return further limits to add, whether its equations have changed, and the power flow's excess by row.
-
-        `settled` says that no contingency has entered since the last solve.
-        """
+    def agreement(self, solution: Solution) -> Agreement:
         rows, _, flow = self.power_flow(solution)
-        differs, claimed = bool((flow.saturated != self._saturated).any()), self.limits.excess(rows)
+        return self._compare(rows, flow)[0]
+
+    def _compare(self, rows: Floats, flow: FlowResult) -> tuple[Agreement, Floats, Floats]:
+        """Also return the power flow's excess by row, and how much of it the OPF lacks."""
+        claimed = self.limits.excess(rows)
         true = claimed if flow.rows is None else self.limits.excess(flow.rows)
         is_beyond, gap = true > VIOLATION_TOLERANCE / 2, true - claimed
-        is_given_up = claimed[self._included].max(initial=0.0) > _CLEARLY_VIOLATED
-        added = self._include(is_beyond)
-        loose = -true[self._included & (claimed + self._back_off > -_LOOSE)].min(initial=0.0)
-        if is_given_up:
+        agreement = Agreement(
+            float((flow.saturated != self._saturated).any()),
+            claimed[self._included].max(initial=0.0),
+            gap[is_beyond].max(initial=0.0),
+            -true[(self._included | is_beyond) & (claimed + self._back_off > -_LOOSE)].min(initial=0.0),
+        )
+        return agreement, true, gap
+
+    def revise(
+        self, solution: Solution, settled: bool, whole: Agreement | None = None
+    ) -> tuple[list[Limit], bool, Floats]:
+        """Return further limits to add, whether its equations have changed, and the power flow's excess by row.
+
+        `settled` says that no contingency has entered since the last solve. `whole` is for a part of a grid.
+        """
+        rows, _, flow = self.power_flow(solution)
+        own, true, gap = self._compare(rows, flow)
+        differs, claimed, unsafe, loose = whole or own
+        added = self._include(is_beyond := true > VIOLATION_TOLERANCE / 2)
+        if claimed > _CLEARLY_VIOLATED:
             # Soft limits leave this state violated. Its power flow is reported, so the two need not agree.
-            if switches := differs and self._tries_left > 0:
+            if switches := bool(differs) and self._tries_left > 0:
                 self._tries_left -= 1
                 self._switch(flow, False)
             return added, switches, true
         if flow.rows is None:
             self._switch(flow, True) if differs and self._switches < _MOST_SWITCHES else self._keep_from_collapse(rows)
             return added, True, true
-        unsafe = gap[is_beyond].max(initial=0.0)
         if differs and (unsafe > VIOLATION_TOLERANCE / 2 or loose > _LOOSE):
             # Back-offs that go on and on mean that the optimum slips past them, on equations that no longer fit.
             self._slips += 1

@@ -12,6 +12,7 @@ from pp_multiobj.arrays import Flags, Floats, Ints, pick, stack
 from pp_multiobj.data.commitment import is_committable
 from pp_multiobj.data.ends import RATED
 from pp_multiobj.data.tables import Rows
+from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.outages import LIMITS_OF_ALL_CIRCUITS
 from pp_multiobj.model import build_point, couple_elements
 from pp_multiobj.model.commitment import ample_power, is_on
@@ -70,7 +71,7 @@ class ContingencyState:
     def __init__(self, intact: Intact, contingency: Contingency | None = None) -> None:
         self._emergency, self.problem = intact.emergency, Problem()
         grid = contingency.apply_to(intact.emergency.grid) if contingency else intact.emergency.grid
-        self.point = point = build_point(self.problem, grid, keeps_limits=False)
+        self.point = point = self._build_point(grid)
         self.link = link = Link(point, intact.point, allowed_change=self._allowed_change, balance=self._balance)
         self.shares: DistributedSlack | None = None
         couple_elements(link)
@@ -94,6 +95,7 @@ class ContingencyState:
         ends = [getattr(point.flows, name) for name in dict(point.form.end_flows)]
         self.flows = None if contingency else self.problem.constrain("flows", stack(ends + flows_into_units(point)))
         """In the intact grid, the flows that an outage takes away: P, or P and Q at the from and then the to end."""
+        self._complete()
         self.power_flow = PowerFlow(link, switching, outside=intact.own)
         self.movable = [
             (each.rows.where(link.movable[each.block]), each.name, each.block)
@@ -102,6 +104,12 @@ class ContingencyState:
         ]
         """The controls that have a corrective range: their rows, their name, and the block of their changes."""
         self.controls = [(rows.table, name, at) for rows, name, _ in self.movable for at in rows.positions.tolist()]
+
+    def _build_point(self, grid: Grid) -> Point:
+        return build_point(self.problem, grid, keeps_limits=False)
+
+    def _complete(self) -> None:
+        """Make the last changes to the problem, before its power flow is set up."""
 
     def _allowed_change(self, rows: Rows, name: str) -> Floats:
         allowed = self._emergency.range_of(rows)
@@ -149,10 +157,7 @@ class ContingencyState:
                 self.link.limit_change(rows.where(is_slack & (self._emergency.range_of(rows) > 0)), column)
 
     def _is_alone(self, converters: Rows) -> Flags:
-        """Tell which converters have nothing else in their DC grid. They stop, and so make up for nothing."""
-        grid, island = self.point.grid, self.point.grid.nodes["bus_dc"].island
-        nodes = np.concatenate([grid.node(grid.live(table), "bus_dc") for table in ("vsc", "load_dc", "source_dc")])
-        return np.bincount(island[nodes], minlength=len(island))[island[grid.node(converters, "bus_dc")]] == 1
+        return lone_converters(self.point.grid, converters)
 
     def _drop_overridden_limits(self) -> None:
         """A fixed power or voltage that overrides its limits in the intact grid does so here too."""
@@ -248,6 +253,14 @@ class ContingencyState:
         """Return the changes of the `controls` by name."""
         return {self.controls[at]: float(changes[at]) for at in np.flatnonzero(np.abs(changes) > 1e-8)}
 
+    def changes_of(self, moves: Moves | None) -> dict[Block, Floats] | None:
+        """Return moves as the power flow takes them."""
+        if not moves:
+            return None
+        changes = np.zeros(sum(block.size for block in self.power_flow.equations.blocks))
+        changes[self.control_rows] = [moves.get(each, 0.0) for each in self.controls]
+        return self.power_flow.equations.by_block(changes)
+
     def moves_in(self, rows: Floats) -> Moves:
         return self.moves_of(rows[self.control_rows])
 
@@ -306,11 +319,7 @@ class StateFlows:
         self._state, self._values, self._flow = state, values, state.power_flow
         equations = self._flow.equations
         self._x = self._flow.start_state(values) if start is None else start[: equations.size]
-        self._moves = None
-        if moves:
-            changes = np.zeros(sum(block.size for block in equations.blocks))
-            changes[state.control_rows] = [moves.get(each, 0.0) for each in state.controls]
-            self._moves = equations.by_block(changes)
+        self._moves = state.changes_of(moves)
 
     def within(self, held: Bounds) -> FlowResult:
         """Return the power flow with Q limits, in which `held` fixes the controllers' settings."""
@@ -327,6 +336,13 @@ class StateFlows:
     def __call__(self, positions: Floats, held: Bounds) -> dict[Block, Floats] | None:
         rows = self.within(self._state.steps.held_at(positions) | held).rows
         return None if rows is None else self._flow.equations.by_block(rows)
+
+
+def lone_converters(grid: Grid, converters: Rows) -> Flags:
+    """Tell which converters have nothing else in their DC grid. They stop, and so make up for nothing."""
+    island = grid.nodes["bus_dc"].island
+    nodes = np.concatenate([grid.node(grid.live(table), "bus_dc") for table in ("vsc", "load_dc", "source_dc")])
+    return np.bincount(island[nodes], minlength=len(island))[island[grid.node(converters, "bus_dc")]] == 1
 
 
 def _scaled(measure: Callable[[Floats], Floats], factor: Floats, values: Floats) -> Floats:

@@ -7,7 +7,7 @@ from pp_multiobj.areas.distributed.messages import Border, Offer, Signal
 from pp_multiobj.areas.distributed.operator import Operator
 from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.run import run_distributed_dcopp, run_distributed_opp
-from pp_multiobj.areas.distributed.split import split_areas
+from pp_multiobj.areas.distributed.split import split_areas, split_contingencies
 
 __all__ = [
     "Border",
@@ -21,4 +21,5 @@ __all__ = [
     "run_distributed_dcopp",
     "run_distributed_opp",
     "split_areas",
+    "split_contingencies",
 ]

@@ -19,11 +19,11 @@ from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.areas.distributed.operator import Operator
 from pp_multiobj.areas.distributed.report import DistributedReport
 from pp_multiobj.areas.distributed.rounds import agree_in_rounds
-from pp_multiobj.areas.distributed.split import split
+from pp_multiobj.areas.distributed.split import outages_by_area, split
 from pp_multiobj.areas.partition import Partition
 from pp_multiobj.counts import MOST_ROUNDS, require_count
 from pp_multiobj.data.checks import refuse_open_choices
-from pp_multiobj.keywords import AnyExecutor, Constraints, OperatorKeywords, read_settings, refuse_couplings
+from pp_multiobj.keywords import AnyExecutor, Constraints, DistributedKeywords, read_settings, refuse_couplings
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
 from pp_multiobj.optim.interrupts import interruptible, raise_if_cancelled
 from pp_multiobj.parallel import check_executor, make_workers
@@ -34,6 +34,8 @@ from pp_multiobj.terms.algebra import Constraint, Expression
 logger = logging.getLogger(__name__)
 
 _Method: TypeAlias = Literal["admm", "price_exchange", "interior_point"]
+_OF_THE_WHOLE_NET = ("price_reference", "contingencies", "distributed_slack")
+"""The keywords that no operator gets as they are, since they may name the elements of any area."""
 
 
 @time_limited
@@ -52,7 +54,7 @@ def run_distributed_dcopp(
     timeout: float = 600.0,
     progress: bool = True,
     time_limit: float | None = None,
-    **kwargs: Unpack[OperatorKeywords],
+    **kwargs: Unpack[DistributedKeywords],
 ) -> DistributedReport:
     """Solve the DC OPF with one operator per area. The operators exchange only values at their tie lines.
 
@@ -76,7 +78,7 @@ def run_distributed_dcopp(
         timeout: The seconds that an executor may take over one round.
         progress: Show a progress bar once a run has taken two seconds.
         time_limit: The seconds for the whole call. Without agreement by then, it raises `OPFNotConverged`.
-        kwargs: Further keywords of `rundcopp`, such as `solver`.
+        kwargs: Further keywords of `rundcopp`, such as `solver`. Only "interior_point" takes `contingencies`.
 
     Raises:
         InvalidNet: The data is bad, a bus has no zone, or there is a single area.
@@ -108,7 +110,7 @@ def run_distributed_opp(
     timeout: float = 600.0,
     progress: bool = True,
     time_limit: float | None = None,
-    **kwargs: Unpack[OperatorKeywords],
+    **kwargs: Unpack[DistributedKeywords],
 ) -> DistributedReport:
     """Solve the AC OPF with one operator per area. The operators keep their grids and costs to themselves.
 
@@ -120,7 +122,7 @@ def run_distributed_opp(
         executor, constraints, timeout, progress, time_limit: As for `run_distributed_dcopp`.
         objective: As for `run_distributed_dcopp`. The joint objective is the sum of the operators' own.
         max_rounds: The most exchanges between the operators and their coordinator.
-        kwargs: Further keywords of `runopp`, such as `soft_limits`.
+        kwargs: Further keywords of `runopp`, such as `soft_limits` and `contingencies`.
 
     Raises:
         InvalidNet: The data is bad, a bus has no zone, or there is a single area.
@@ -151,7 +153,7 @@ def _run(
     max_rounds: int,
     timeout: float,
     progress: bool,
-    keywords: OperatorKeywords,
+    keywords: DistributedKeywords,
 ) -> DistributedReport:
     started = perf_counter()
     take_results(net)
@@ -170,16 +172,20 @@ def _run(
     partition.refuse_unknown(constraints, "constraints")
     areas = partition.areas
     objectives, limits = _per_area(objective, areas), _per_area(constraints, areas)
-    refuse_couplings(keywords, "run_distributed_dcopp" if dc else "run_distributed_opp")
+    if method != "interior_point" and keywords.get("contingencies") is not None:
+        raise ValueError(f"method={method!r} takes no contingencies. Use method='interior_point'.")
+    shared = {name: value for name, value in keywords.items() if name not in _OF_THE_WHOLE_NET}
+    refuse_couplings(shared, "run_distributed_dcopp" if dc else "run_distributed_opp")
     study = Study(net, read_settings(dc, keywords), {})
     refuse_shared_groups(study)
     _refuse_terms_that_do_not_add_up(objectives)
-    keywords.pop("price_reference", None)  # it may name a bus of any area
     make = partial(InteriorPointOperator, dc=dc) if method == "interior_point" else Operator
     refuse_beyond_an_area(net, study.grid.options)
     refuse_open_choices(net, "a distributed run")
     parts = split(study.point)
-    factories = {area: partial(make, parts[area], objectives[area], limits[area], **keywords) for area in areas}
+    factories = {area: partial(make, parts[area], objectives[area], limits[area], **shared) for area in areas}
+    for area, outages in outages_by_area(study, parts).items():
+        factories[area] = partial(factories[area], contingencies=outages)
     workers, log = make_workers(factories, executor, timeout), History(method, areas, started)
     try:
         agree = agree_exactly if method == "interior_point" else partial(agree_in_rounds, method, tuning)

@@ -18,11 +18,14 @@ from pp_multiobj.errors import InvalidNet
 from pp_multiobj.grid.columns import DISPATCHED, INFEED_SIGNS, SWITCH_TARGETS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, conducts, find_ties
-from pp_multiobj.keywords import read_settings
+from pp_multiobj.keywords import ContingencyList, read_settings
 from pp_multiobj.model.elements.units import dispatchable
 from pp_multiobj.model.forms import FORMS
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Variable
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.security.joint.outages import AreaOutages, share_outages
+from pp_multiobj.study.coupling import of_kind
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.border import refuse_fused_ties
 from pp_multiobj.terms.cost import generation_rows, has_costs
@@ -74,6 +77,42 @@ def split_areas(net: pandapowerNet, *, run_control: bool = True) -> dict[Any, pa
     if not points:
         raise refusals[-1]
     return split(*points)
+
+
+def split_contingencies(
+    net: pandapowerNet, contingencies: ContingencyList, *, dc: bool = False
+) -> dict[Any, AreaOutages]:
+    """Return each area's part of some contingencies, for its `InteriorPointOperator`.
+
+    A part names only the area's own elements and tie lines, so most of its entries say that nothing fails there.
+
+    Args:
+        net: The whole grid, as for `split_areas`.
+        contingencies: As for `runopp`.
+        dc: Whether they are for the DC OPF.
+
+    Raises:
+        InvalidNet: An outage names a row that the net lacks, or is a busbar fault at the far end of a tie line.
+
+    Examples:
+        >>> net = pn.case9()
+        >>> net.bus["zone"] = list("ABBAABBBA")
+        >>> shares = mo.split_contingencies(net, [("line", 1), ("line", 4)], dc=True)
+        >>> [part.failures for part in shares["A"].parts]
+        [[['line', 1]], []]
+    """
+    Partition(net)
+    study = Study(net, read_settings(dc, {}, contingencies=contingencies), {})
+    return outages_by_area(study, split(study.point))
+
+
+def outages_by_area(study: Study, parts: dict[Any, pandapowerNet]) -> dict[Any, AreaOutages]:
+    """Return each area's part of a study's contingencies, or nothing if it has none."""
+    if (security := of_kind(study.model.couplings, Contingencies)) is None:
+        return {}
+    if security.shares_slack(study.grid):
+        raise ValueError("A distributed run takes no distributed_slack. Pass False, or use runopp or rundcopp.")
+    return share_outages(study.grid, security.cases, parts)
 
 
 def split(point: Point, *others: Point) -> dict[Any, pandapowerNet]:
@@ -202,8 +241,13 @@ def _add_borders(part: pandapowerNet, area: Any) -> None:
         _add_sources(part, name, part[name].index[part[name]["border"]], set_points)
     if not (part.ext_grid["in_service"] & part.ext_grid["bus"].isin(part.bus.index[part.bus["in_service"]])).any():
         # pandapower needs an AC slack, even in a net that is all DC.
-        lone = append_rows(part, "bus", 1, {"vn_kv": 1.0, "zone": area, "in_service": True, "border": True})
-        _add_sources(part, "bus", lone, [])
+        add_lone_slack(part, area)
+
+
+def add_lone_slack(part: pandapowerNet, area: Any) -> None:
+    """Add a border bus that has a source and nothing else."""
+    lone = append_rows(part, "bus", 1, {"vn_kv": 1.0, "zone": area, "in_service": True, "border": True})
+    _add_sources(part, "bus", lone, [])
 
 
 def _move_switches(part: pandapowerNet, kind: str, branches: pd.Index, old: np.ndarray, new: np.ndarray) -> None:

@@ -17,8 +17,9 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.extraction import pandapower_tables
 from pp_multiobj.results.prices import COLUMNS
 from pp_multiobj.results.report import joined_frames
+from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.study.conclude import Valuation
-from pp_multiobj.study.coupling import Model
+from pp_multiobj.study.coupling import Model, of_kind
 from pp_multiobj.study.operating_points import PointGroup
 from pp_multiobj.terms.algebra import WeightedSum
 
@@ -56,7 +57,9 @@ class AgreedValuation(Valuation):
         return self._with_blanks(super().with_reference(grid, tables | {"res_price": table}))
 
     def _with_blanks(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Only with linear flows is all the rest congestion."""
+        """Only with linear flows is all the rest congestion, and only without contingencies."""
+        if of_kind(self.model.couplings, Contingencies):
+            table = table.assign(congestion=np.nan, security=np.nan)
         if form_of(self.model.grid).linear:
             return table
         return table.assign(loss=np.nan, congestion=np.nan, voltage=np.nan)
@@ -64,8 +67,13 @@ class AgreedValuation(Valuation):
     def limits(self, price_weights: dict[Hashable, float]) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Where both neighbours keep a tie line's limit, they share its shadow price."""
         figures = {"bound": "first", "value": "first", "shadow_price": "sum"}
-        joined = joined_frames(self.binding).groupby(["table", "element", "limit"], sort=False, as_index=False)
-        return joined.agg(figures).sort_values("shadow_price", ascending=False, ignore_index=True), self.violations
+        limits = joined_frames(self.binding)
+        cell = ["table", "element", "limit", *limits.columns.intersection(["point"])]
+        joined = limits.groupby(cell, sort=False, as_index=False, dropna=False).agg(figures)
+        if "point" in joined:
+            points = joined.pop("point").astype(object)
+            joined["point"] = points.where(points.notna(), None)
+        return joined.sort_values("shadow_price", ascending=False, ignore_index=True), self.violations
 
     def term_values(self, results: dict[Hashable, dict[str, Any]], weights: Floats) -> dict[str, float]:
         return self.terms

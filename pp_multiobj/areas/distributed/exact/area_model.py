@@ -6,7 +6,7 @@ bus's, and its power balance is added to the real bus's. So the parts together a
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from pp_multiobj.areas.controllers import refuse_beyond_an_area
 from pp_multiobj.areas.defaults import NEIGHBOUR_SOURCE
 from pp_multiobj.areas.distributed.exact.messages import Interface
 from pp_multiobj.areas.distributed.operator import is_border, own_area
-from pp_multiobj.areas.distributed.split import FIXED, potentials
+from pp_multiobj.areas.distributed.split import FIXED, add_lone_slack, potentials
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
@@ -27,28 +27,20 @@ from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties
 from pp_multiobj.keywords import read_settings, refuse_switching_keywords
 from pp_multiobj.optim.blocks import Block
 from pp_multiobj.optim.solution import Solution
+from pp_multiobj.security.joint.outages import AreaOutages
+from pp_multiobj.security.joint.security import JointSecurity, KeptSettings
+from pp_multiobj.security.joint.state import Entry, Terminal, balance_of, block_of
 from pp_multiobj.study.study import Study
 
 _SOURCES = {"bus": ("ext_grid", {"p": "p_mw", "q": "q_mvar"}), "bus_dc": ("source_dc", {"p": "p_dc"})}
 
 
-class Terminal(NamedTuple):
-    """A node at which tie lines end: one of the area's own, or its copy of a neighbour's."""
-
-    table: str
-    node: int
-    is_own: bool
-    ties: list[list[Any]]
-    neighbours: list[Any]
-    source: int
-    """The index of a border source there. It is idle in the solve, and stands for the exchange in the results."""
-
-
 class AreaPart:
     """The study of one area, and the unknowns that it shares."""
 
-    def __init__(self, net: pandapowerNet, dc: bool, keywords: Mapping[str, Any]) -> None:
-        self.area = own_area(net)
+    def __init__(self, net: pandapowerNet, dc: bool, keywords: Mapping[str, Any], outages: AreaOutages | None) -> None:
+        self.area, self.outages = own_area(net), outages
+        self.security: JointSecurity | None = None
         refuse_switching_keywords(keywords, "An operator")
         refuse_open_choices(net, "an operator", sizes=False)
         settings = read_settings(dc, keywords)
@@ -57,6 +49,9 @@ class AreaPart:
             raise ValueError(
                 f"This net lacks the column {fixed}. Make it with split_areas, from a net that has this OPF."
             )
+        if outages:
+            net = _ready_for(outages, net, self.area)
+            settings = replace(settings, couplings=(*settings.couplings, KeptSettings()))
         own, self._ends, self._sources = _without_foreign_ties(net, self.area)
         refuse_beyond_an_area(net, settings.options(net))
         self.study = Study(own, settings, {})
@@ -64,9 +59,7 @@ class AreaPart:
         self.terminals = self._find_terminals()
         names = {"bus": self.study.point.form.potentials, "bus_dc": ("vm",)}
         self.variables = [(each, name) for each in self.terminals for name in names[each.table]]
-        self.equations = [
-            (each, {"va": "p", "vm": "q" if each.table == "bus" else "p"}[name]) for each, name in self.variables
-        ]
+        self.equations = [(each, balance_of(each, name)) for each, name in self.variables]
         shared = self.variables + self.equations
         columns = ([getattr(each, field) for each, _ in shared] for field in ("is_own", "ties", "neighbours"))
         self.interface = Interface(self.area, [name for _, name in shared], *columns)
@@ -81,18 +74,22 @@ class AreaPart:
         return list(found.values())
 
     def block(self, terminal: Terminal, name: str) -> Block:
-        point = self.study.point
-        network = point.networks[terminal.table]
-        block = {"va": point.va, "vm": network.vm, "p": network.p_balance, "q": network.q_balance}[name]
-        assert block is not None
-        return block
+        return block_of(self.study.point, terminal.table, name)
+
+    def entries(self, shared: list[tuple[Terminal, str]]) -> list[Entry]:
+        return [(self.block(terminal, name), terminal.node) for terminal, name in shared]
 
     def places(self, first: Mapping[Block, int]) -> tuple[Ints, Ints]:
-        """Return where the shared variables stand in a program's x, and the shared equations in its g."""
-        x, g = (
-            np.array([first[self.block(*each)] + each[0].node for each in own], dtype=int)
-            for own in (self.variables, self.equations)
-        )
+        """Return where the shared variables stand in a program's x, and the shared equations in its g.
+
+        Those of the intact grid come first, and then those of each state that the program has.
+        """
+        variables, equations = self.entries(self.variables), self.entries(self.equations)
+        for state in self.security.states.values() if self.security else ():
+            if state.point.va in first:
+                variables += state.variables
+                equations += state.balances
+        x, g = (np.array([first[block] + at for block, at in own], dtype=int) for own in (variables, equations))
         return x, g
 
     def connect(self) -> Floats:
@@ -161,6 +158,15 @@ class AreaPart:
             for variable, entries, _ in self.study.point.entries(source, names[name]):
                 values[variable][entries], values[balance][terminal.node] = values[balance][terminal.node], 0.0
         return replace(solution, values=values)
+
+
+def _ready_for(outages: AreaOutages, net: pandapowerNet, area: Any) -> pandapowerNet:
+    """Return a copy with the whole grid's flow limits, and with a slack that is left if all the area is cut off."""
+    net = snapshot(net)
+    add_lone_slack(net, area)
+    for table in dict.fromkeys(table for table, _ in outages.rated):
+        net[table].loc[[index for own, index in outages.rated if own == table], "max_loading_percent"] = 100.0
+    return net
 
 
 def _without_foreign_ties(

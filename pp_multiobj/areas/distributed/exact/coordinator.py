@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution, Interface, from_message, to_message
 from pp_multiobj.arrays import Floats, Ints
 from pp_multiobj.optim.interior_point.team import norms
+from pp_multiobj.security.joint.flow import solve_border
 
 
 class InteriorPointCoordinator:
@@ -50,15 +51,23 @@ class InteriorPointCoordinator:
         ]
         if unmatched := sorted(set(copies) ^ set(numbers), key=repr):
             raise ValueError(f"Only one operator announces {unmatched[0][0]!r} at the tie {unmatched[0][1:]}")
-        self._places: dict[Any, Ints] = {
+        self._intact_places: dict[Any, Ints] = {
             each.area: np.array(
                 [numbers[name, *ties[0]] for name, ties in zip(each.quantities, each.ties, strict=True)], dtype=int
             )
             for each in given
         }
-        self._size, self._variables = len(own), sum(name in ("va", "vm") for name, _ in own)
+        self._intact_size = len(own)
+        self._lay_out(1)
         self.finished, self.rounds = False, 0
         self._search_rounds, self.stopped_search = search_rounds, False
+
+    def _lay_out(self, states: int) -> None:
+        """Number the unknowns of the intact grid and of the states after outages. Half of them are variables."""
+        offsets = self._intact_size * np.arange(states)[:, None]
+        self._places = {area: (at.reshape(2, 1, -1) + offsets).ravel() for area, at in self._intact_places.items()}
+        self._size = states * self._intact_size
+        self._variables = self._size // 2
 
     def answer(self, contributions: Mapping[Any, Contribution]) -> dict[Any, Consensus]:
         """Return what to send to each area."""
@@ -85,6 +94,11 @@ class InteriorPointCoordinator:
             return dict.fromkeys(given, Consensus([float(self.stopped_search)]))
         if kind == "align":
             return {area: Consensus(vectors=to_message([each])) for area, each in self._align(given).items()}
+        if kind == "flow":
+            return {area: Consensus(vectors=to_message(each)) for area, each in self._flows(given).items()}
+        if kind == "add":  # with which every solve begins
+            area, at = max(self._intact_places.items(), key=lambda each: len(each[1]))
+            self._lay_out(max(max(map(len, given[area].vectors), default=0) // max(len(at), 1), 1))
         totals, vectors = sums.sum(axis=0), self._add_up(given)
         if kind == "tally":
             sizes = to_message([norms(each) for each in vectors])
@@ -96,6 +110,18 @@ class InteriorPointCoordinator:
         return {
             area: Consensus(to_message(totals), (), to_message(vectors[:, at])) for area, at in self._places.items()
         }
+
+    def _flows(self, given: dict[Any, Contribution]) -> dict[Any, tuple[Floats, ...]]:
+        """Join the areas' equivalents after each outage."""
+        halves = [at[: len(at) // 2] for at in self._intact_places.values()]
+        shared = np.unique(np.concatenate(halves))
+        places, equivalents = [np.searchsorted(shared, at) for at in halves], []
+        for each, at in zip(given.values(), places, strict=True):
+            which = np.array(each.sums, dtype=int)
+            distinct = from_message(each.matrix).reshape(which.max() + 1, len(at), len(at) + 1)
+            equivalents.append([distinct[number] for number in which])
+        found = [solve_border(each, places, len(shared)) for each in zip(*equivalents, strict=True)]
+        return dict(zip(given, zip(*found, strict=True), strict=True))
 
     def _add_up(self, given: dict[Any, Contribution]) -> Floats:
         total = np.zeros((len(next(iter(given.values())).vectors), self._size))

@@ -57,9 +57,11 @@ class _JointBackend(Backends):
 
     def __init__(self, functions: Functions, party: Party) -> None:
         super().__init__(functions)
-        self._party, self._is_own = party, np.array(party.model.interface.is_own, dtype=bool)
+        self._party = party
         constraints = [block for group in functions.groups for block in group]
         self._columns, self._rows = party.model.places(first_entries(functions.variables) | first_entries(constraints))
+        # Each shared variable has its equation.
+        self._is_own = np.resize(np.array(party.model.interface.is_own, dtype=bool), 2 * len(self._columns))
 
     def solve(
         self, numbers: Numbers, solver: Solver, *, persist: bool, earlier: SolverResult | None = None
@@ -97,7 +99,9 @@ class _JointBackend(Backends):
         unit = numbers.p[-1] if party.is_priced else np.nan
 
         def observe(f: float, c: Floats, y: Floats) -> None:
-            iterate.objective, iterate.surplus_mw, iterate.price = f / unit, c * base, y / unit / base
+            count = len(party.model.equations)
+            price = y.reshape(-1, max(count, 1)).sum(axis=0)[:count]  # one more MW is one more in every state
+            iterate.objective, iterate.surplus_mw, iterate.price = f / unit, c[:count] * base, price / unit / base
 
         free, equal, unequal = kinds(numbers)
         columns = np.where(free[self._columns], np.cumsum(free)[self._columns] - 1, -1)

@@ -13,7 +13,10 @@ _NO_NUMBER = 1e300
 
 
 class Interface(NamedTuple):
-    """The unknowns that an operator shares, announced once. Every vector in a message lists them in this order."""
+    """The unknowns that an operator shares, announced once. Every vector in a message lists them in this order.
+
+    With contingencies, a vector has the variables of the intact grid and of each state, and then their balances.
+    """
 
     area: Any
     quantities: list[str]
@@ -30,7 +33,10 @@ class Contribution(NamedTuple):
     """An operator's part in one exchange."""
 
     kind: str
-    """What is asked: "tally", "add", "median", "highest", "hurry", "align", "factorise", "solve" or "done"."""
+    """What is asked: "tally", "add", "median", "highest", "hurry", "align", "factorise", "solve", "flow" or "done".
+
+    A "flow" has border equivalents in `matrix`, and in `sums` the number of the one that holds after each outage.
+    """
     sums: Sequence[float] = ()
     maxima: Sequence[float] = ()
     vectors: Sequence[Sequence[float]] = ()

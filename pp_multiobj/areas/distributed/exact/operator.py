@@ -17,7 +17,9 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.keywords import OperatorKeywords
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.limits import binding, violations
+from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.prices import nodal_prices, weight_on_money
+from pp_multiobj.security.joint.outages import AreaOutages, as_area_outages
 from pp_multiobj.terms.algebra import Constraint, Expression, as_objective
 from pp_multiobj.terms.cost import Cost, money
 
@@ -51,6 +53,7 @@ class InteriorPointOperator:
         objective: The operator's own terms, in the same unit as its neighbours'. Default: `Cost()`.
         constraints: Its own constraints.
         dc: Solve the DC OPF.
+        contingencies: The area's part of them, from `split_contingencies`. Its limits then name them by their numbers.
         keywords: Further keywords of `runopp`, such as `soft_limits`. All operators must have the same.
 
     Examples:
@@ -71,9 +74,11 @@ class InteriorPointOperator:
         constraints: Iterable[Constraint] | Constraint | None = None,
         *,
         dc: bool = False,
+        contingencies: AreaOutages | None = None,
         **keywords: Unpack[OperatorKeywords],
     ) -> None:
-        self._model = AreaPart(net, dc, {**keywords, "constraints": constraints})
+        outages = None if contingencies is None else as_area_outages(contingencies)
+        self._model = AreaPart(net, dc, {**keywords, "constraints": constraints}, outages)
         self._objective = Cost() if objective is None else as_objective(objective)
         self.area, self.interface = self._model.area, self._model.interface
         self.strategy = Strategy(self._model, self._objective)
@@ -106,12 +111,10 @@ class InteriorPointOperator:
         for key, rows, variable, entries in located_variables(point):
             own = ~np.isin(rows.index, sources.get(rows.table, ())) & ~at_border(point, rows)
             variables.setdefault(key, []).append(pd.Series(solution.values[variable][entries], rows.index)[own])
-        prices = {
-            table: pd.DataFrame(nodal_prices(point, table, solution, np.ones(1)), tables[table].index)[
-                ~tables[table]["border"]
-            ]
-            for table in point.networks
-        }
+        security = self._model.security
+        points = [point, *(each.point for each in security.states.values())] if security else [point]
+        prices = {table: _prices(points, table, solution)[~tables[table]["border"]] for table in point.networks}
+        whole = study.problem.including(study.terms.whole_problem(), *([security.problem] if security else []))
         study.terms.confirm(solution)
         return AreaAnswer(
             point.base,
@@ -120,11 +123,18 @@ class InteriorPointOperator:
             float(money(point, solution)[0]),
             {str(name): value for name, value in study.terms.tables(solution)[0]["value"].items()},
             weight,
-            binding(study.problem.including(study.terms.whole_problem()), solution, {}, weight or 1.0),
+            binding(whole, solution, {}, weight or 1.0),
             violations(study.problem.limits if study.settings.soft_limits else [], self._model.with_exchange(solution)),
             solution.rounding_cost,
             peak_names(study),
         )
+
+
+def _prices(points: list[Point], table: str, solution: Solution) -> pd.DataFrame:
+    """One more MW is one more in the intact grid and in every state in which its bus is supplied."""
+    index = points[0].grid.tables[table].index
+    intact, *states = (pd.DataFrame(nodal_prices(each, table, solution, np.ones(1)), index) for each in points)
+    return intact + sum(each.fillna(0.0) for each in states)
 
 
 def located_variables(point: Point) -> Iterable[tuple[tuple[str, str], Rows, Any, np.ndarray]]:

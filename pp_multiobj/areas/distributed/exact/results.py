@@ -6,14 +6,17 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.areas.distributed.exact.operator import AreaAnswer, located_variables
 from pp_multiobj.areas.distributed.valuation import AgreedValuation, joined_terms, joined_values, with_prices
 from pp_multiobj.optim.solution import Solution, Status
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.results.report import joined_frames
+from pp_multiobj.security.coupling import Contingencies
+from pp_multiobj.security.joint.outages import with_labels
 from pp_multiobj.study.conclude import conclude
-from pp_multiobj.study.coupling import Answer
+from pp_multiobj.study.coupling import Answer, of_kind
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.cost import Generation, has_costs
 
@@ -36,12 +39,18 @@ def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> Answer:
         money_weight=1.0 if weight and is_priced else None,
         cost=sum(each.cost for each in outcomes),
         terms={names.get(name, name): value for name, value in terms.items()},
-        binding=[each.binding for each in outcomes],
+        binding=[named(study, each.binding) for each in outcomes],
         violations=joined_frames([each.violations for each in outcomes]).reset_index(drop=True),
     )
     if isinstance(answer := conclude(valuation, started), Inaccurate):
         raise answer
     return answer
+
+
+def named(study: Study, limits: pd.DataFrame) -> pd.DataFrame:
+    """Give an operator's limits the labels of the contingencies that it knows by number."""
+    security = of_kind(study.model.couplings, Contingencies)
+    return limits if security is None else with_labels(limits, security.cases)
 
 
 def _joined_solution(study: Study, outcomes: Collection[AreaAnswer]) -> Solution:

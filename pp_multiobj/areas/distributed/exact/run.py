@@ -16,7 +16,7 @@ from pp_multiobj.areas.distributed.exact.joint_solver import LatestIterate
 from pp_multiobj.areas.distributed.exact.messages import Consensus, Contribution
 from pp_multiobj.areas.distributed.exact.operator import InteriorPointOperator
 from pp_multiobj.areas.distributed.exact.record import IterateRecord
-from pp_multiobj.areas.distributed.exact.results import join_answers
+from pp_multiobj.areas.distributed.exact.results import join_answers, named
 from pp_multiobj.areas.distributed.history import History
 from pp_multiobj.errors import Infeasible
 from pp_multiobj.optim.deadline import deadline
@@ -103,7 +103,7 @@ def _next_message(operator: InteriorPointOperator) -> tuple[Contribution, Latest
 
 def _infeasible(ends: Mapping[Any, tuple[str, pd.DataFrame | None]], study: Study) -> Infeasible:
     parts = [each.assign(area=area) for area, (_, each) in ends.items() if each is not None and len(each)]
-    broken = pd.concat(parts, ignore_index=True)
+    broken = study.model.name_limits(named(study, pd.concat(parts, ignore_index=True)))
     error, areas = explain(broken, study.point.form), broken["area"].unique().tolist()
     names = f"area{'s' * (len(areas) > 1)} {', '.join(map(repr, areas))}"
     return Infeasible(

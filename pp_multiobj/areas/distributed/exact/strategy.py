@@ -12,12 +12,14 @@ from pp_multiobj.areas.distributed.exact.messages import Contribution, from_mess
 from pp_multiobj.areas.distributed.exact.relay import Channel
 from pp_multiobj.areas.distributed.exact.team import AreaTeam, Exchange
 from pp_multiobj.errors import Infeasible
-from pp_multiobj.methods.feasibility.least_violation import GaveUp, solve_or_explain
+from pp_multiobj.methods.feasibility.least_violation import GaveUp, Method, solve_or_explain, subject_to
 from pp_multiobj.methods.multiobjective.lexicographic import Level, solve_levels
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution
 from pp_multiobj.results.answer_check import Inaccurate, check_answer
 from pp_multiobj.results.extraction import pandapower_tables
+from pp_multiobj.security.joint.security import JointSecurity, TooManyStates
+from pp_multiobj.security.joint.state import AreaBorder, harden
 from pp_multiobj.stability.term import LoadingMargin
 from pp_multiobj.terms.algebra import Expression, all_terms
 
@@ -44,7 +46,10 @@ class Strategy:
         self._study.rebase(team.max(self._study.point.base))
         problem, level = self._formulate(channel.exchange)
         self._agree_on_start(channel.exchange)
-        self._harden_shared_balances(problem)
+        harden(problem, self._model.entries(self._model.equations))
+        if outages := self._model.outages:
+            border = AreaBorder(self._model.variables, self._model.border_sources)
+            self._model.security = JointSecurity(self._study.point, border, outages, team, team.solve_border)
         own, party = self._study.solver, Party(self._model, channel, self.iterate)
         for precise in (False, True):
             solver = JointSolver(own.name, own.options, replace(own.hints, precise=precise), team=team, party=party)
@@ -76,13 +81,6 @@ class Strategy:
         sums, weights = from_message(exchange(Contribution("add", vectors=to_message(proposed))).vectors)
         self._model.start_from(sums / np.maximum(weights, 1.0))
 
-    def _harden_shared_balances(self, problem: Problem) -> None:
-        """An area has only a part of such a row, so it is no limit that the area could find violated or make soft."""
-        shared = [(self._model.block(*each), each[0].node) for each in self._model.equations]
-        for block, node in shared:
-            block.lower[node] = block.upper[node] = 0.0
-        problem.keep_limits(lambda limit: ~np.isin(limit.rows, [at for block, at in shared if block is limit.block]))
-
     def _generate_and_solve(self, problem: Problem, level: Level, solver: JointSolver) -> Solution | None:
         """All operators solve again if one of them has a lazy constraint to add, as at a jump of a Q(U) curve."""
         while found := self._solve(replace(problem.with_generated(), lazy=[]), level, solver):
@@ -100,7 +98,11 @@ class Strategy:
             return solutions
 
         try:
-            (found,) = solve_or_explain(problem, method, solver, self._study.settings.soft_limits)
+            (found,) = solve_or_explain(
+                problem, self._secured(method, solver), solver, self._study.settings.soft_limits
+            )
+        except TooManyStates as error:
+            self.failure = str(error)
         except Infeasible as error:
             self.failure, self.broken = "infeasible", error.violations
         except GaveUp as error:
@@ -110,6 +112,22 @@ class Strategy:
                 return found
             self.failure = found.message
         return None
+
+    def _secured(self, method: Method, solver: JointSolver) -> Method:
+        """Return the method with the contingencies, whose limits give way before any of the intact grid."""
+        if (security := self._model.security) is None:
+            return method
+
+        def solve(problem: Problem, start: Solution | None) -> list[Solution]:
+            solutions = method(problem, start)
+            with_states = subject_to(security.problem, method, solver, self._study.settings.soft_limits)
+            if solutions[0].solved and security.states:
+                solutions = with_states(problem, start)
+            while solutions[0].solved and security.review(solutions[0]):
+                solutions = with_states(problem, start)
+            return solutions
+
+        return solve
 
     def _check(self, found: Solution) -> str:
         """Return what is wrong with the area's share of an answer, if anything."""

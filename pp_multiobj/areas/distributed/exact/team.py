@@ -96,6 +96,10 @@ class AreaTeam(Team):
     def is_hurried(self) -> bool:
         return bool(self.exchange(Contribution("hurry")).sums[0])
 
+    def solve_border(self, which: list[int], equivalents: Floats) -> Floats:
+        answer = self.exchange(Contribution("flow", which, matrix=to_message(equivalents.ravel())))
+        return from_message(answer.vectors)
+
     def _added(self, slots: Ints, values: Floats) -> Floats:
         return from_message(self.exchange(Contribution("add", vectors=[self.message(slots, values)])).vectors[0])[slots]
 
