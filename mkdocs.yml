@@ -55,6 +55,7 @@ nav:
       - Impact on neighbours: neighbours.md
       - Flow-based domain: flow_based.md
       - Distributed OPF: distributed.md
+      - Contingencies across areas: distributed_security.md
       - Decentralised voltage control: voltage_control.md
       - Time series: time_series.md
       - MATPOWER cases: matpower.md

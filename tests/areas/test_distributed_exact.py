@@ -319,7 +319,6 @@ def test_what_the_method_cannot_take_is_refused():
     for keywords, words in (
         ({"method": "admm"}, "only method='interior_point'"),
         ({"solver": "ipopt"}, "built-in solver"),
-        ({"contingencies": "n-1"}, "no contingencies"),
         ({"objective": mo.Cost() - mo.LoadingMargin()}, "no LoadingMargin"),
     ):
         with pytest.raises(ValueError, match=words):

@@ -46,6 +46,7 @@ MAY_IMPORT = {
     "study": f"{MODEL} results progress",
     "security": f"{ONE_RUN} security/linear multiperiod/profiles multiperiod/stored_energy progress",
     "security/linear": f"{MODEL} security",
+    "security/joint": f"{ONE_RUN} security",
     "sizing": ONE_RUN,
     "commitment": ONE_RUN,
     "reserves": f"{ONE_RUN} commitment multiperiod",
@@ -65,8 +66,8 @@ MAY_IMPORT = {
     "studies": f"{ONE_RUN} {COUPLINGS} keywords run plot progress",
     "studies/transfer": f"{ONE_RUN} {COUPLINGS} security/linear keywords studies progress",
     "areas": "data grid model*",
-    "areas/distributed": f"{ONE_RUN} keywords areas areas/distributed/exact plot progress",
-    "areas/distributed/exact": f"{ONE_RUN} keywords stability areas areas/distributed progress",
+    "areas/distributed": f"{ONE_RUN} keywords security security/joint areas areas/distributed/exact plot progress",
+    "areas/distributed/exact": f"{ONE_RUN} keywords security security/joint stability areas areas/distributed progress",
     "areas/decentralised": f"{ONE_RUN} {COUPLINGS} keywords areas plot progress",
     "__init__": "*",
 }
