@@ -22,7 +22,8 @@ def compare(name, net, contingencies, dc=True):
     print(
         f"{name:30} {'DC' if dc else 'AC'} {len(report.areas)} areas {report.pairs // 2:3} ties "
         f"{len(report.contingencies):4} outages {report.iterations:4} exchanges {report.bytes_sent / 1e6:6.1f} MB "
-        f"{seconds:5.1f} s ({seconds / (between - started):.0f} central runs) cost {report.cost / central.cost - 1:+.0e}",
+        f"{seconds:5.1f} s ({seconds / (between - started):.0f} central runs) "
+        f"cost {report.cost / central.cost - 1:+.0e}",
         flush=True,
     )
 

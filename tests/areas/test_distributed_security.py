@@ -53,9 +53,7 @@ def test_an_outage_in_one_area_limits_the_import_of_another():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("tie", "dc"), [("branches", True), ("transformers", False), ("converters", True)]
-)
+@pytest.mark.parametrize(("tie", "dc"), [("branches", True), ("transformers", False), ("converters", True)])
 def test_n_1_gives_the_central_optimum_and_its_prices(tie, dc):
     report, central = assert_is_central(net := area_nets.two_areas(tie), dc, contingencies=["n-1", "units"])
     assert (report.contingencies.status == "binding").any()
@@ -153,7 +151,7 @@ def test_case118_in_four_areas_is_secured_in_1000_exchanges():
 def test_what_it_cannot_take_is_refused(monkeypatch):
     net = ring()
     for method in ("admm", "price_exchange"):
-        with pytest.raises(ValueError, match="no contingencies. Use method='interior_point'"):
+        with pytest.raises(ValueError, match=r"no contingencies\. Use method='interior_point'"):
             mo.run_distributed_dcopp(net, method, contingencies="n-1")
     with pytest.raises(ValueError, match="no distributed_slack"):
         distributed(net, contingencies="n-1", distributed_slack=True)

@@ -174,7 +174,7 @@ def _run(
     objectives, limits = _per_area(objective, areas), _per_area(constraints, areas)
     if method != "interior_point" and keywords.get("contingencies") is not None:
         raise ValueError(f"method={method!r} takes no contingencies. Use method='interior_point'.")
-    shared = {name: value for name, value in keywords.items() if name not in _OF_THE_WHOLE_NET}
+    shared: dict[str, Any] = {name: value for name, value in keywords.items() if name not in _OF_THE_WHOLE_NET}
     refuse_couplings(shared, "run_distributed_dcopp" if dc else "run_distributed_opp")
     study = Study(net, read_settings(dc, keywords), {})
     refuse_shared_groups(study)

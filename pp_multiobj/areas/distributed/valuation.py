@@ -71,8 +71,8 @@ class AgreedValuation(Valuation):
         cell = ["table", "element", "limit", *limits.columns.intersection(["point"])]
         joined = limits.groupby(cell, sort=False, as_index=False, dropna=False).agg(figures)
         if "point" in joined:
-            points = joined.pop("point").astype(object)
-            joined["point"] = points.where(points.notna(), None)
+            points = [each if pd.notna(each) else None for each in joined.pop("point")]
+            joined["point"] = pd.Series(points, dtype=object)
         return joined.sort_values("shadow_price", ascending=False, ignore_index=True), self.violations
 
     def term_values(self, results: dict[Hashable, dict[str, Any]], weights: Floats) -> dict[str, float]:

@@ -59,7 +59,7 @@ def label_of(number: int) -> str:
 
 def with_labels(limits: pd.DataFrame, cases: Sequence[Contingency]) -> pd.DataFrame:
     """Give the operators' limits the labels of their contingencies, in place of the numbers."""
-    labels = {label_of(number): case.label for number, case in enumerate(cases)}
+    labels: dict[Any, str] = {label_of(number): case.label for number, case in enumerate(cases)}
     points = [labels.get(each) for each in limits.get("point", [None] * len(limits))]
     return limits.assign(point=pd.Series(points, limits.index, dtype=object))
 
