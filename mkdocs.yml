@@ -46,6 +46,7 @@ nav:
       - Unit commitment: commitment.md
       - Reserves: reserves.md
       - Planning studies: planning.md
+      - Transfer capacity: transfer_capacity.md
       - Sizes: sizes.md
       - Switching: switching.md
       - Open points and resupply: feeders.md

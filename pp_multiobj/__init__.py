@@ -43,7 +43,9 @@ from pp_multiobj.studies.front import Front, pareto_front
 from pp_multiobj.studies.hosting import hosting_capacity
 from pp_multiobj.studies.neighbours import shift_factors
 from pp_multiobj.studies.settings_map import map_settings
+from pp_multiobj.studies.transfer.capacity import transfer_capacity
 from pp_multiobj.studies.transfer.flow_based import flow_based
+from pp_multiobj.studies.transfer.result import TransferCapacity
 from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.switching.terms import SwitchMoves, UnservedLoad
 from pp_multiobj.terms.algebra import Term
@@ -108,6 +110,7 @@ __all__ = [
     "TapMoves",
     "Term",
     "Total",
+    "TransferCapacity",
     "Unbounded",
     "UnservedLoad",
     "VoltageDeviation",
@@ -139,4 +142,5 @@ __all__ = [
     "shift_factors",
     "split_areas",
     "split_contingencies",
+    "transfer_capacity",
 ]

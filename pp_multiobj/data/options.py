@@ -43,6 +43,8 @@ class Options:
     """Whether other operating points, such as contingency states, keep this one's settings."""
     tracks_energy: bool = False
     """Whether the study follows the energy in storage units."""
+    regulates_voltages: bool = False
+    """Whether all gens and ext_grids hold their `vm_pu`, and the study lets a gen's go at its Q limit."""
     switched: Any = field(default=None, compare=False, repr=False)
     """The `SwitchedBranches` of a model that serves many topologies."""
     named: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
@@ -68,7 +70,8 @@ class Options:
 
 _CHOICES = {each.name: get_args(each.type) for each in fields(Options) if get_origin(each.type) is Literal}
 _OUR_OWN = (
-    "form discrete_taps run_control in_time_series holds_ratings shared_settings tracks_energy switched named log"
+    "form discrete_taps run_control in_time_series holds_ratings shared_settings tracks_energy "
+    "regulates_voltages switched named log"
 )
 OPTION_NAMES = frozenset(each.name for each in fields(Options)).difference(_OUR_OWN.split())
 """The options that are pandapower's."""

@@ -17,6 +17,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.model.controls.gradual import GradualSetting
 from pp_multiobj.model.controls.steps import SteppedSetting
 from pp_multiobj.model.forms import form_of
+from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.forms.form import Flows
 from pp_multiobj.model.outputs import Outputs
 from pp_multiobj.optim.blocks import Block, Limit, LimitKind, Parameter, Variable
@@ -117,6 +118,22 @@ class Point:
     def vm_at(self, nodes: Ints) -> Expr:
         """Return the voltage magnitudes of AC nodes, which are one in the DC OPF."""
         return self.form.magnitudes(self.voltages, nodes)
+
+    def vm_set_points(self) -> Floats:
+        """Return the voltage that some element is set to hold at each AC node, and NaN where there is none."""
+        if not self.grid.options.regulates_voltages:
+            return fixed_values(self.voltages.vm)
+        set_points = np.full(self.voltages.vm.size, np.nan)
+        for rows, column, nodes in self.networks["bus"].holders:
+            set_points[nodes] = rows[column]
+        return set_points
+
+    def vm_to_hold(self, nodes: Ints) -> Expr:
+        """Return the voltages that a linked point holds. A gen that has left its set point here still seeks it."""
+        if not self.grid.options.regulates_voltages:
+            return self.vm_at(nodes)
+        set_points = self.vm_set_points()[nodes]
+        return self.vm_at(nodes) * np.isnan(set_points).astype(float) + np.nan_to_num(set_points)
 
     def va_at(self, nodes: Ints) -> Expr:
         """Return the voltage angles of AC nodes, in radians."""

@@ -21,7 +21,6 @@ from pp_multiobj.model.controls.pv_pq_switching import PVPQSwitching
 from pp_multiobj.model.controls.q_limits import QLimits
 from pp_multiobj.model.controls.run_control import Controllers
 from pp_multiobj.model.elements.units import dispatchable, zip_factor, zip_shares
-from pp_multiobj.model.forms.fit import fixed_values
 from pp_multiobj.model.link import Link, slack_takes_difference
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import PowerFlow, Values
@@ -170,7 +169,7 @@ class ContingencyState:
         for column in ("min_p_mw", "max_p_mw") if len(fixed) else ():
             point.remove_limits(fixed, column)
         if (vm := point.voltages.vm).size:
-            set_points = fixed_values(parent.voltages.vm)[self.link.parent_nodes["bus"]]
+            set_points = parent.vm_set_points()[self.link.parent_nodes["bus"]]
             self.problem.keep_limits(
                 lambda limit: (
                     ~((set_points[limit.rows] - limit.edge) * (1 if limit.upper else -1) > 1e-9)

@@ -13,7 +13,7 @@ from pandapower.control.controller.DERController import QModel
 
 from pp_multiobj.arrays import Flags, Floats, Ints, pick, total
 from pp_multiobj.errors import Fault, InvalidNet, finite_number, true_or_false
-from pp_multiobj.grid.columns import UNITS, UNLIMITED
+from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.per_unit import round_base, short_circuit_mva
 from pp_multiobj.grid.renewables import is_wind_or_sun
@@ -34,7 +34,7 @@ from pp_multiobj.parallel import check_executor
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.results.answer_check import Inaccurate
 from pp_multiobj.security.coupling import Contingencies
-from pp_multiobj.studies.limit_search import FEW_STEPS, Inputs, search_settings
+from pp_multiobj.studies.limit_search import FEW_STEPS, Inputs, search_settings, stopping_limit
 from pp_multiobj.studies.long_horizon import LongHorizon
 from pp_multiobj.studies.new_units import (
     ENDLESS_MW,
@@ -58,7 +58,6 @@ _CEILING = 1e4
 _BUSES_AT_ONCE = 500
 """Each bus's case has arrays over all buses, so a large net cannot hold all cases together."""
 _NEARLY_ALL = 0.9999
-_VOLTAGE_BAND = 0.1
 _WAYS_OUT = (
     "Pass only the days that matter, or take the link away: then any number of steps works, and the column `step` "
     "shows such a day. Storage links nothing with controllable=False, and then follows its p_mw or its profile."
@@ -352,7 +351,7 @@ class _Search:
         return rows
 
     def _describe(self, solution: Solution) -> Row:
-        """Name the limit whose easing by a given share adds most. The grid's own come first."""
+        """Name what stops the new units."""
         model = self._study.model
         if step := step_ahead(solution):
             return step
@@ -360,11 +359,4 @@ class _Search:
         limits = model.name_limits(binding(problem, replace(solution, levels=[]), {}))
         units = model.grid.tables[self.new.table]
         is_new = (limits["table"] == units.table) & limits["element"].isin(units.index[-self.count :])
-        if not len(limits := limits[~is_new.to_numpy()]):
-            return {"limit": "voltage stability"}
-        tables, columns, bounds, prices = (
-            limits[name].to_numpy() for name in ("table", "limit", "bound", "shadow_price")
-        )
-        worth = prices * np.where(tables == "bus", _VOLTAGE_BAND, np.abs(bounds.astype(float)))
-        is_control = np.isin(tables, UNITS) | np.isin(columns, ("tap_min", "tap_max", "max_step"))
-        return limits.iloc[np.lexsort((-worth, is_control))[0]].rename({"point": "step"}).to_dict()
+        return stopping_limit(limits[~is_new.to_numpy()])

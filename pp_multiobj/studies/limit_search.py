@@ -9,11 +9,13 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.commitment.coupling import Commitment
 from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.new_rows import changed_cells
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
+from pp_multiobj.grid.columns import UNITS
 from pp_multiobj.keywords import read_settings, refuse_switching_keywords
 from pp_multiobj.model import read_grid
 from pp_multiobj.model.forms import form_of
@@ -34,6 +36,9 @@ FEW_STEPS = 24
 """So many steps are simply solved together."""
 MOST_BUS_STEPS = 250_000
 """The most steps times buses in one OPF of these searches. In AC, that takes about 8 GB."""
+COLLAPSE = "voltage stability"
+"""What stops a search in which no limit binds."""
+_VOLTAGE_BAND = 0.1
 _LEEWAY_PU = 1e-7
 """A bus outside the usual band gets this much room, as the power flow that found its voltage has an error too."""
 
@@ -43,6 +48,16 @@ def search_settings(runner: str, dc: bool, keywords: Mapping[str, Any], **named:
         raise TypeError(f"{runner} has its own objective. Limit other terms with constraints=[...].")
     refuse_switching_keywords(keywords, runner)
     return replace(read_settings(dc, keywords, **named), holds_ratings=True)
+
+
+def stopping_limit(binding: pd.DataFrame) -> dict[Any, Any]:
+    """Name the binding limit whose easing by a given share adds most. The grid's own come first."""
+    if not len(binding):
+        return {"limit": COLLAPSE}
+    tables, columns, bounds, prices = (binding[name].to_numpy() for name in ("table", "limit", "bound", "shadow_price"))
+    worth = prices * np.where(tables == "bus", _VOLTAGE_BAND, np.abs(bounds.astype(float)))
+    is_control = np.isin(tables, UNITS) | np.isin(columns, ("tap_min", "tap_max", "max_step"))
+    return binding.iloc[np.lexsort((-worth, is_control))[0]].rename({"point": "step"}).to_dict()
 
 
 @dataclass
@@ -97,7 +112,8 @@ class Inputs:
         """Name all that makes the answer in one step depend on another step."""
         constraints = as_constraints(self.settings.constraints)
         terms = list(all_terms(side for each in constraints for side in (each.left, each.right)))
-        own = [each for each in self.settings.couplings if not isinstance(each, Contingencies | Sizes | Switching)]
+        built_in = (Commitment, Contingencies, Sizes, Switching)
+        own = [each for each in self.settings.couplings if not isinstance(each, built_in)]
         return list(name_links(self.periods, None, constraints, terms, own)) if self.periods else []
 
     def refuse_long_horizon(self, why: str, ways_out: str) -> None:
@@ -118,12 +134,13 @@ class Inputs:
         profiles = replace(profiles, cells=dict(profiles.cells)) if steps is None else profiles.pick(steps)
         return replace(self, net=net, periods=Periods(net, replace(self.periods.timing, profiles=profiles)))
 
-    def with_band(self) -> "Inputs":
+    def with_band(self, q_limits: bool = False) -> "Inputs":
         """Limit all voltages to the usual band, widened to the voltage that each bus has at the net's set points."""
         if not self.assumed_limits:
             return self
         blank, inputs = pd.DataFrame({"vm_pu": np.nan}, self.net.bus.index), self.pick()
-        present = np.array([power_flow(net).get("res_bus", blank)["vm_pu"] for net in self._nets_by_step()])
+        flows = (power_flow(net, q_limits) for net in self.nets_by_step())
+        present = np.array([each.get("res_bus", blank)["vm_pu"] for each in flows])
         everywhere = np.arange(len(self.net.bus))
         for column, value in self.assumed_limits.items():
             widened = (
@@ -204,7 +221,7 @@ class Inputs:
         if len(rows := tables["ext_grid"]) > 1:
             self.net.ext_grid["fixed_angle"] = np.nan_to_num(tables.numbers(rows, "fixed_angle"), nan=1.0)
 
-    def _nets_by_step(self) -> Iterator[pandapowerNet]:
+    def nets_by_step(self) -> Iterator[pandapowerNet]:
         if self.periods:
             profiles = self.periods.timing.profiles
             yield from (profiles.net_at(self.net, number) for number in range(len(profiles)))

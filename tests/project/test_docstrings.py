@@ -32,6 +32,7 @@ RESULTS = {
     "Report",
     "Schedule",
     "ShiftFactors",
+    "TransferCapacity",
 }
 ERRORS = {"Infeasible", "InvalidNet", "Unbounded"}
 

@@ -50,7 +50,17 @@ class SteppingLoop(LoopStepper):
             return values
         flow, twins = self._twin
         bounds = {twins[block]: each for block, each in (self.loop.steps.held_at(positions) | held).items()}
+        bounds |= self._at_q_limits(flow, values)
         if (rows := flow.solve_within(values, flow.start_state(values), None, bounds)) is None:
             return None
         found = flow.equations.by_block(rows)
         return flow.link.values_to_parent(found, values) | {own: found[twin] for own, twin in twins.items()}
+
+    def _at_q_limits(self, flow: PowerFlow, values: Values) -> Bounds:
+        """A gen that has left its voltage set point keeps its Q on the way."""
+        switching, vm = flow.switching, self.point.voltages.vm
+        if switching is None or not (has_left := ~np.isnan(self.point.vm_set_points()) & (vm.lower < vm.upper)).any():
+            return {}
+        q, dv = flow.start(values)[switching.total_q], np.where(has_left[switching.nodes], np.inf, 0.0)
+        room = np.where(has_left[switching.nodes], 0.0, np.inf)
+        return {switching.total_q: (q - room, q + room), switching.dv: (0.0 - dv, dv)}

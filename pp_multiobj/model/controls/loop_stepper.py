@@ -18,6 +18,8 @@ from pp_multiobj.optim.stepper import AT_BORDER, Stepper, StepRegion
 
 _SIDES = np.array([[-1.0], [1.0]])
 
+CONTROLLER_STEP = "controller step"
+
 
 def step_ahead(solution: Solution) -> dict[str, Any]:
     """Name the device whose next step holds a solution back, as a row of limits would. Mostly there is none."""
@@ -25,7 +27,7 @@ def step_ahead(solution: Solution) -> dict[str, Any]:
         for each in stepper.point.stepped:
             room = np.abs(np.array(solution.overrides[each.watched]) - solution.values[each.watched]).min(axis=0)
             if len(rows := each.rows.where(np.abs(solution.duals[each.watched]) > room)):
-                device = {"table": rows.table, "element": rows.index[0], "limit": "controller step"}
+                device = {"table": rows.table, "element": rows.index[0], "limit": CONTROLLER_STEP}
                 return device | {"step": stepper.labels[rows.point[0]], "contingency": stepper.contingency}
     return {}
 

@@ -63,7 +63,7 @@ class PVPQSwitching:
         """The nodes whose voltage set point is chosen anew."""
         no_range = lower == upper
         total.lower[no_range] = total.upper[no_range] = lower[no_range]
-        difference = child.vm_at(nodes) - link.parent.vm_at(parent_nodes[nodes])
+        difference = child.vm_at(nodes) - link.parent.vm_to_hold(parent_nodes[nodes])
         if is_committable(gens).any():
             difference = self._while_running(difference, gens.where(is_committable(gens)))
         self.dv = dv = link.constrain("vm", difference, np.where(moves & ~no_range, np.inf, 0.0))

@@ -52,7 +52,8 @@ def build(point: Point) -> None:
             if len(rows):
                 _build_units(point, rows, is_free)
         if table in VOLTAGE_SOURCES:
-            holders = units.where(~units["controllable"])
+            all_hold = point.grid.options.regulates_voltages and point.keeps_limits
+            holders = units.where(~units["controllable"] | all_hold)
             point.hold_voltage(holders.where(~is_committable(holders)), "vm_pu")
             hold_voltage_while_on(point, holders.where(is_committable(holders)))
     _warn_of_mixed_voltage_dependence(point.grid)
