@@ -136,6 +136,18 @@ def test_the_border_loads_its_branch_to_the_limit(make):
 
 
 @slow
+@pytest.mark.parametrize("contingencies", [None, "n-1"])
+@pytest.mark.parametrize("areas", [(1, 2), (3, 1)])
+def test_one_exchange_ends_at_the_transfer_capacity(areas, contingencies):
+    net = rts(hvdc=False)
+    for units in (net.gen, net.ext_grid):
+        units["min_p_mw"], units["max_p_mw"] = -1e4, 1e4
+    _, shifts = border(mo.flow_based(net, contingencies, threshold=0), dict(zip(areas, [1, -1], strict=True)))
+    capacity = mo.transfer_capacity(net, *areas, dc=True, contingencies=contingencies)
+    assert capacity.shift_mw == pytest.approx(shifts[areas[0]], abs=1e-3)
+
+
+@slow
 def test_the_threshold_is_on_the_largest_zone_to_zone_ptdf():
     net = case118()
     whole = mo.flow_based(net, threshold=0)
