@@ -36,17 +36,19 @@ def upgraded(source):
 
 
 def pages_with_code():
-    """Today's pages, and the released ones whose statements are no longer those of today's page."""
+    """Today's pages, and the released ones with a statement that none of them has."""
     current = {name(page): text(page) for page in PAGES if BLOCK.search(text(page))}
     _, *parts = re.split(r"^=== (.+)$", upgraded(text(ROOT / "tests" / "data" / "manual_0.1.txt")), flags=re.MULTILINE)
     released = zip(parts[::2], parts[1::2], strict=True)
-    return current | {
-        f"{page} of 0.1": source for page, source in released if statements(source) != statements(current.get(page, ""))
-    }
+    known = {each for source in current.values() for each in statements(source)}
+    return current | {f"{page} of 0.1": source for page, source in released if not known >= set(statements(source))}
 
 
 SOURCES = pages_with_code()
-LONG = ("docs/contingencies.md", "docs/feeders.md", "docs/switching.md", "docs/transmission_switching.md")
+LONG = tuple(
+    f"docs/{page}.md"
+    for page in ("contingencies", "feeders", "switching", "transmission_switching", "guides/several_operators")
+)
 
 
 @pytest.mark.parametrize("page", [pytest.param(each, marks=[pytest.mark.slow] * (each in LONG)) for each in SOURCES])
