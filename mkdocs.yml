@@ -37,7 +37,8 @@ nav:
   - Reference:
       - Objectives and constraints: objectives.md
       - Limits: limits.md
-      - Devices and DC grids: devices.md
+      - Devices: devices.md
+      - Converters and DC grids: dc_grids.md
       - Controllers: controllers.md
       - Priorities and goals: priorities.md
       - Pareto fronts: fronts.md
@@ -63,9 +64,11 @@ nav:
       - Pictures: plots.md
       - Time limits and progress: long_studies.md
       - Checked answers: checked.md
+      - Replaying an optimum: replay.md
       - Saving and extending nets: saving.md
       - Warnings: warnings.md
       - When it fails: troubleshooting.md
+      - When the limits cannot hold: infeasible.md
       - Extra columns: columns.md
       - API: api.md
       - Equations: equations.md

@@ -1,6 +1,6 @@
 """Seeded random nets of every element and device.
 
-Left out are only the combinations that docs/migrating.md and docs/devices.md list as beyond pandapower's power flow.
+Left out are only the combinations that docs/replay.md lists as beyond pandapower's power flow.
 """
 
 from collections import defaultdict
