@@ -75,6 +75,9 @@ nav:
       - Solvers: solvers.md
       - Speed and accuracy: benchmarks.md
       - The papers: papers.md
+      - Louie and Strunz: papers/louie.md
+      - Milano et al.: papers/milano.md
+      - Iggland et al.: papers/iggland.md
       - Other tools: comparison.md
       - Glossary: glossary.md
       - Extending the package: extending.md

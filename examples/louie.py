@@ -1,7 +1,7 @@
 """The study of Louie and Strunz: clear the market first, then minimise the impact on the neighbour.
 
 "Hierarchical Multiobjective Optimization for Independent System Operators (ISOs) in Electricity Markets", 2006.
-The paper leaves three reactances open, so its indices and flows cannot be matched; see docs/papers.md.
+The paper leaves three reactances open, so its indices and flows cannot be matched; see docs/papers/louie.md.
 """
 
 import copy

@@ -1,7 +1,7 @@
 """The market of Milano, Cañizares and Invernizzi, which weighs welfare against the loading margin.
 
 "Multi-objective Optimization for Pricing System Security in Electricity Markets", 2003.
-docs/papers.md says why some values differ from the printed ones.
+docs/papers/milano.md says why some values differ from the printed ones.
 """
 
 import matplotlib.pyplot as plt
