@@ -43,10 +43,15 @@ nav:
       - Priorities and goals: priorities.md
       - Pareto fronts: fronts.md
       - N-1 security: contingencies.md
+      - How contingencies are solved: contingency_method.md
       - Several periods: multiperiod.md
+      - Storage: storage.md
+      - Independent steps: independent_steps.md
       - Unit commitment: commitment.md
       - Reserves: reserves.md
-      - Planning studies: planning.md
+      - Redispatch: redispatch.md
+      - Hosting capacity: hosting_capacity.md
+      - Flexibility area: flexibility.md
       - Transfer capacity: transfer_capacity.md
       - Sizes: sizes.md
       - Switching: switching.md
