@@ -61,7 +61,7 @@ def test_n_1_gives_the_central_optimum_and_its_prices(tie, dc):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tie", "dc"), [("line", True), ("converters", True), ("area without a unit", True)])
+@pytest.mark.parametrize(("tie", "dc"), [("line", False), ("converters", True), ("area without a unit", True)])
 def test_listed_outages_may_cut_off_buses_and_whole_areas(tie, dc):
     net = area_nets.two_areas(tie)
     net.ext_grid["min_p_mw_nminus1"], net.vsc["corrective_range"] = -20.0, 5.0
@@ -91,6 +91,15 @@ def test_an_outage_that_cannot_be_secured_is_named_or_left_violated():
     report = distributed(net, contingencies=[("line", 2)], soft_limits=True)
     assert report.violations.value.tolist() == approx([50.0], abs=1e-3)
     assert report.contingencies.status.tolist() == ["violated"]
+
+
+@pytest.mark.slow
+def test_soft_limits_give_way_in_the_intact_grid_and_after_an_outage():
+    net = ring()
+    net.sgen["max_p_mw"] = 50.0
+    report = distributed(net, contingencies=[("line", 2)], soft_limits=True)
+    assert report.violations.value.tolist() == approx([75.0, 100.0], abs=1e-2)
+    assert report.violations.contingency.tolist() == [None, "line 2"]
 
 
 @pytest.mark.slow

@@ -10,10 +10,9 @@ from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pp_multiobj.arrays import Floats, Ints
+from pp_multiobj.arrays import Floats, Ints, square_matrix
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.interior_point.team import Team
 from pp_multiobj.security.joint.state import JointState
@@ -31,9 +30,14 @@ class _NewtonStep:
     def __init__(self, iterate: "_FlowIterate") -> None:
         equations, count = iterate.state.power_flow.equations, len(iterate.variables)
         evaluator, self._x = equations.jacobian, iterate.x
-        entries = evaluator(iterate.x, iterate.given), (evaluator.rows, evaluator.columns)
-        jacobian = sp.csr_matrix(entries, (len(iterate.rows), equations.size))
-        matrix = sp.vstack([jacobian[iterate.inner], jacobian[iterate.variables] + jacobian[iterate.balances]], "csc")
+        # A voltage that the area holds has its row in two equations.
+        places = np.full((2, len(iterate.rows)), -1)
+        places[0, iterate.inner] = np.arange(len(iterate.inner))
+        places[1, iterate.variables] = places[1, iterate.balances] = len(iterate.inner) + np.arange(count)
+        rows = places[:, evaluator.rows]
+        entries = np.nonzero(rows >= 0)[1]
+        values = evaluator(iterate.x, iterate.given)[entries]
+        matrix = square_matrix(values, rows[rows >= 0], evaluator.columns[entries], equations.size)
         rights = np.column_stack([np.eye(matrix.shape[0], count, -len(iterate.inner)), -iterate.residual(0.0)])
         try:
             self._steps = splu(matrix).solve(rights)

@@ -23,6 +23,7 @@ from pp_multiobj.study.coupling import Coupling
 MOST_UNKNOWNS = 4000
 """The size of the coordinator's dense matrix, over the intact grid and all states. That is 128 MB."""
 _STATES_PER_ROUND = 16
+_AT_SET_POINT = 1e-6
 _NO_FLOW = 1e6
 """The excess that stands for a power flow that has failed."""
 
@@ -49,7 +50,7 @@ class JointSecurity:
         (size,), (ranges,), _ = team.tally([shared], [float(bool(self._intact.emergency.ranges))])
         self._size, self._is_corrective = int(size), bool(ranges)
         self._screened: dict[str, tuple[JointState, LimitRows]] = {}
-        self._secured: dict[int, SecuredState] = {}
+        self._secured: dict[int, _SecuredPart] = {}
         self._settled = False
         self.states: dict[int, JointState] = {}
         """Those that have entered, in that order."""
@@ -68,7 +69,9 @@ class JointSecurity:
         for at in chosen.tolist():
             self._enter(at, flows[at], values)
         self._settled = not len(chosen)
-        return has_changed or not self._settled
+        if has_changed or not self._settled:
+            return True
+        return self._team.any(np.array([each.leave_kinks() for each in self._secured.values()], dtype=bool))
 
     def _screening(self, at: int) -> tuple[JointState, LimitRows]:
         """Most outages are in other areas, and leave this one the same equations."""
@@ -136,8 +139,26 @@ class _SecuredPart(SecuredState):
     """A limit that enters later costs a whole joint solve, so it starts with all that may come to matter."""
 
     def __init__(self, state: JointState, label: str, values: Values, is_corrective: bool) -> None:
-        self._is_corrective = is_corrective
+        self._is_corrective, self._part = is_corrective, state
         super().__init__(state, label, values)
+        self._was_freed = np.zeros(len(self._saturated), dtype=bool)
+
+    def leave_kinks(self) -> bool:
+        """Let each generator that is both at a Q limit and at its voltage set point hold that voltage, once.
+
+        The optimum may lie on that side. Tell whether there is any.
+        """
+        limits, rows = self.state.q_limits, self._part.flow.rows
+        if rows is None:
+            return False
+        is_at_set_point = np.abs(rows[limits.places(self.state.power_flow.equations.first)[1]]) < _AT_SET_POINT
+        freed = (self._saturated != 0) & is_at_set_point & (limits.lower < limits.upper) & ~self._was_freed
+        if self._guarded or not freed.any():
+            return False
+        self._was_freed |= freed
+        self._saturated = np.where(freed, 0, self._saturated)
+        limits.hold(self._saturated)
+        return True
 
     def _matters(self, excess: Floats, before: Floats) -> Flags:
         is_moved = self._is_corrective | (np.abs(excess - before) > 1e-7)

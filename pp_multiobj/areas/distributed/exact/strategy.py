@@ -118,9 +118,12 @@ class Strategy:
         if (security := self._model.security) is None:
             return method
 
+        def with_states(problem: Problem, start: Solution | None) -> list[Solution]:
+            solver.party.has_stalled = False  # as this is another problem, which may be infeasible
+            return subject_to(security.problem, method, solver, self._study.settings.soft_limits)(problem, start)
+
         def solve(problem: Problem, start: Solution | None) -> list[Solution]:
             solutions = method(problem, start)
-            with_states = subject_to(security.problem, method, solver, self._study.settings.soft_limits)
             if solutions[0].solved and security.states:
                 solutions = with_states(problem, start)
             while solutions[0].solved and security.review(solutions[0]):
