@@ -94,6 +94,15 @@ def test_an_outage_that_cannot_be_secured_is_named_or_left_violated():
 
 
 @pytest.mark.slow
+def test_storage_cures_an_outage_in_another_area_as_far_as_its_energy_goes():
+    net = ring()
+    pp.create_storage(net, 3, 0.0, 8.0, soc_percent=50.0, min_p_mw=-20.0, max_p_mw=20.0, corrective_range=20.0)
+    report = distributed(net, contingencies=[("line", 0)])
+    assert net.res_ext_grid.p_mw[0] == approx(44.0, abs=1e-4)
+    assert report.net_after("line 0").res_storage.p_mw[0] == approx(-4.0, abs=1e-4)
+
+
+@pytest.mark.slow
 def test_soft_limits_give_way_in_the_intact_grid_and_after_an_outage():
     net = ring()
     net.sgen["max_p_mw"] = 50.0
@@ -168,6 +177,10 @@ def test_what_it_cannot_take_is_refused(monkeypatch):
         distributed(net, contingencies=[("bus", 2)])
     with pytest.raises(TypeError, match="split_contingencies"):
         mo.InteriorPointOperator(mo.split_areas(net)["A"], contingencies="n-1")
+    linked = area_nets.two_areas("dcline")
+    linked.dcline["to_bus"] = 3
+    with pytest.raises(mo.InvalidNet, match="dcline 0, to_bus: is in another area and has a second voltage control"):
+        distributed(linked, dc=False, contingencies="n-1")
     monkeypatch.setattr(security, "MOST_UNKNOWNS", 7)
     with pytest.raises(pp.OPFNotConverged, match="3 contingencies need a state, each with 4 unknowns"):
         distributed(net, contingencies="n-1")

@@ -12,6 +12,7 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.errors import Fault, InvalidNet
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties, owning_end
+from pp_multiobj.model import voltage_holders
 from pp_multiobj.model.elements.dc_grid import anchors_voltage
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Problem
@@ -69,6 +70,7 @@ def share_outages(
 ) -> dict[Any, AreaOutages]:
     """Return each area's part, which follows from the whole grid's topology. `nets` are those of `split_areas`."""
     ties, numbers = _Ties(grid), [number for number, case in enumerate(cases) if case.is_enforced]
+    ties.refuse_shared_voltage_control()
     intact = _roles(grid)
     whole = [_effects(grid, cases[number], ties, intact) for number in numbers]
     found, rated = {}, _rated_by_default(grid)
@@ -124,6 +126,21 @@ class _Ties:
             for name, (table, at) in pairs
             if after.nodes[table].of_bus[at] < 0 or (table == "bus" and at in cut_off)
         ]
+
+    def refuse_shared_voltage_control(self) -> None:
+        """After an outage, two areas would have to share the reactive power that holds one voltage."""
+        grid, owned = self._grid, [index for table, index, _ in self._names if table == "dcline"]
+        if owned and grid.options.form == "ac":
+            holders = [each.where(each.regulates).nodes(grid) for each in voltage_holders(grid)]
+            counts = np.bincount(np.concatenate(holders), minlength=len(grid.nodes["bus"]))
+            rows = grid.live("dcline")
+            rows.refuse(
+                np.isin(rows.index, owned) & (counts[grid.node(rows, "to_bus")] > 1),
+                "to_bus",
+                "is in another area and has a second voltage control, which a distributed run cannot share after an "
+                "outage; give the dcline a bus of its own",
+            )
+            grid.tables.raise_faults()
 
     def refuse_fault_at_an_end(self, case: Contingency) -> None:
         """It would leave the tie line open, or split the node that two areas share."""

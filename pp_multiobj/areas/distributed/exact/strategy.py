@@ -44,12 +44,12 @@ class Strategy:
     def run(self, channel: Channel) -> None:
         team = AreaTeam(channel.exchange)
         self._study.rebase(team.max(self._study.point.base))
-        problem, level = self._formulate(channel.exchange)
-        self._agree_on_start(channel.exchange)
-        harden(problem, self._model.entries(self._model.equations))
         if outages := self._model.outages:
             border = AreaBorder(self._model.variables, self._model.border_sources)
             self._model.security = JointSecurity(self._study.point, border, outages, team, team.solve_border)
+        problem, level = self._formulate(channel.exchange)
+        self._agree_on_start(channel.exchange)
+        harden(problem, self._model.entries(self._model.equations))
         own, party = self._study.solver, Party(self._model, channel, self.iterate)
         for precise in (False, True):
             solver = JointSolver(own.name, own.options, replace(own.hints, precise=precise), team=team, party=party)
