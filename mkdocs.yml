@@ -62,12 +62,15 @@ nav:
       - Impact on neighbours: neighbours.md
       - Flow-based domain: flow_based.md
       - Distributed OPF: distributed.md
+      - Its interior-point method: distributed_interior_point.md
+      - ADMM and the price exchange: distributed_admm.md
       - Contingencies across areas: distributed_security.md
       - Decentralised voltage control: voltage_control.md
       - Time series: time_series.md
       - MATPOWER cases: matpower.md
       - Pictures: plots.md
       - Time limits and progress: long_studies.md
+      - Threads, processes and clusters: executors.md
       - Checked answers: checked.md
       - Replaying an optimum: replay.md
       - Saving and extending nets: saving.md
