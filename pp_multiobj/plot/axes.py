@@ -41,5 +41,5 @@ def label(name: str) -> str:
     return name.replace("_", " ") + (f" ({units[0]})" if units else "")
 
 
-def legend_above(ax: "Axes") -> None:
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=6, frameon=False, columnspacing=1.0)
+def legend_above(ax: "Axes", columns: int = 6) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False, columnspacing=1.0)

@@ -10,7 +10,7 @@ from pp_multiobj.arrays import Floats
 from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.ends import ENDS
 from pp_multiobj.data.switch_decisions import in_chosen_topology, pending_moves
-from pp_multiobj.grid.columns import SWITCH_TARGETS
+from pp_multiobj.grid.columns import INFEED_SIGNS, SWITCH_TARGETS, UNITS
 from pp_multiobj.plot.axes import legend_above, new_axes
 from pp_multiobj.plot.layout import bus_coordinates
 from pp_multiobj.results.report import Report
@@ -26,6 +26,8 @@ _MOVE_STYLES: dict[str, dict] = {
     "close": {"label": "closed", "color": "black", "marker": "o", "markersize": 15, "markerfacecolor": "none"},
 }
 """A cross and a ring both show where an open point has moved by one short line."""
+_REDISPATCH_STYLES = ((1, "^", "C1", "more"), (-1, "v", "white", "less"))
+_LARGEST_TRIANGLE, _LEAST_SHARE, _LEAST_MW = 700, 1e-3, 1e-5
 
 
 def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -34,7 +36,8 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
     Buses stand at their geodata, and those without any near their neighbours. DC buses are squares, DC lines are
     dashed, and converters dotted. Outliers do not stretch the scale. If the objective had no weight on money, the
     colours are `lam_p` in the objective's units, and the scale says so. What the OPF has opened or closed is marked.
-    After `apply_setpoints`, only the report knows those moves.
+    After `apply_setpoints`, only the report knows those moves. After a `Redispatch`, triangles show by their area how
+    much more or less each bus feeds in.
 
     Args:
         net: A net with the results of an OPF.
@@ -59,6 +62,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
     _draw_branches(ax, net, places, binding)
     _draw_buses(ax, net, places)
     _draw_moves(ax, net, places["bus"], moves)
+    _draw_redispatch(ax, net, places["bus"])
     for limit, marker, label in (("max_vm_pu", "^", "highest voltage"), ("min_vm_pu", "v", "lowest voltage")):
         at_limit = binding.loc[(binding["table"] == "bus") & (binding["limit"] == limit), "element"]
         if len(at_limit):
@@ -68,7 +72,7 @@ def price_map(net: pandapowerNet, report: Report | None = None, ax: "Axes | None
     ax.autoscale_view()
     ax.set_axis_off()
     if ax.get_legend_handles_labels()[0]:
-        legend_above(ax)
+        legend_above(ax, columns=3)
     return ax
 
 
@@ -104,6 +108,23 @@ def _draw_moves(ax: "Axes", net: pandapowerNet, places: pd.DataFrame, moves: pd.
             first, second = (places.loc[list(end)].to_numpy() for end in zip(*buses, strict=True))
             path = np.stack([first, (first + second) / 2, second, np.full_like(first, np.nan)], axis=1).reshape(-1, 2)
             ax.plot(*path.T, linewidth=2, markevery=(1, 4), markeredgecolor="black", zorder=5, **style)
+
+
+def _draw_redispatch(ax: "Axes", net: pandapowerNet, places: pd.DataFrame) -> None:
+    infeed = pd.Series(0.0, net.bus.index)
+    for table in UNITS:
+        if "up_mw" in (results := net[f"res_{table}"]):
+            moved = INFEED_SIGNS[table] * (results["up_mw"] - results["down_mw"])
+            infeed = infeed.add(moved.groupby(net[table]["bus"]).sum(), fill_value=0.0)
+    largest = infeed.abs().max()
+    for sign, marker, color, word in _REDISPATCH_STYLES:
+        own = sign * infeed[sign * infeed > max(_LEAST_SHARE * largest, _LEAST_MW)]
+        if len(own):
+            style: dict = {"marker": marker, "color": color, "alpha": 0.85, "zorder": 4}
+            sizes = _LARGEST_TRIANGLE * own / largest
+            ax.scatter(*places.loc[own.index].to_numpy().T, s=sizes, edgecolors="black", linewidths=1.0, **style)
+            label = f"up to {own.max():.4g} MW {word}"
+            ax.plot([], [], linestyle="", markersize=10, markeredgecolor="black", label=label, **style)
 
 
 def _ends_of(net: pandapowerNet, table: str, element: int) -> tuple[int, int]:

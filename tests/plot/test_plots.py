@@ -226,3 +226,15 @@ def test_a_schedule_keeps_its_time_zone_and_leaves_out_what_is_out_of_service():
     assert [each.get_text() for each in prices.get_xticklabels()] == [f"{hour:02}:00" for hour in range(6, 13)]
     assert schedule.to_frame()["step"].dtype == steps.dtype
     pyplot.close("all")
+
+
+def test_the_price_map_shows_where_a_redispatch_moves_the_infeed():
+    net = pp.create_empty_network()
+    north, south = pp.create_buses(net, 2, 110.0, geodata=[(0, 1), (0, 0)])
+    pp.create_line_from_parameters(net, north, south, 1, 0, 0.4, 0, 1.0, max_p_mw=60.0)
+    pp.create_ext_grid(net, north, schedule_p_mw=100.0, up_eur_per_mw=10.0, down_eur_per_mw=0.0)
+    pp.create_load(net, south, 100.0, controllable=True, min_p_mw=0.0, max_p_mw=100.0, down_eur_per_mw=50.0)
+    ax = mo.plot.price_map(net, mo.rundcopp(net, objective=mo.Redispatch()))
+    more, less = ax.collections[-2:]
+    assert more.get_offsets().tolist() == [[0, 0]] and less.get_offsets().tolist() == [[0, 1]]
+    assert ax.get_legend_handles_labels()[1][-2:] == ["up to 40 MW more", "up to 40 MW less"]

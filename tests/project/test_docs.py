@@ -47,7 +47,14 @@ def pages_with_code():
 SOURCES = pages_with_code()
 LONG = tuple(
     f"docs/{page}.md"
-    for page in ("contingencies", "feeders", "switching", "transmission_switching", "guides/several_operators")
+    for page in (
+        "contingencies",
+        "feeders",
+        "switching",
+        "transmission_switching",
+        "guides/redispatch",
+        "guides/several_operators",
+    )
 )
 
 
