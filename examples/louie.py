@@ -7,8 +7,31 @@ The paper leaves three reactances open, so its indices and flows cannot be match
 import copy
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import pp_multiobj as mo
+
+# MW from the first bus to the second: at the least parallel flow, the least index, and with weight 10 on line 22-24.
+TABLE_2 = {
+    "6-10": (27.44, 30.80, 34.19),
+    "9-10": (-36.78, -44.92, -43.38),
+    "10-20": (0.00, -1.89, -0.56),
+    "10-17": (-2.64, -6.98, -3.96),
+    "23-24": (-4.18, -1.43, -3.04),
+    "28-27": (10.87, 6.68, 7.71),
+    "10-21": (-4.04, -3.17, -2.82),
+    "10-22": (-2.65, -2.08, -1.85),
+    "21-22": (-4.04, -3.17, -2.81),
+    "22-24": (-0.14, -1.03, -0.04),
+    "24-25": (-4.32, -2.46, -3.07),
+    "25-26": (0.00, 0.00, 0.00),
+    "25-27": (-4.32, -2.46, -3.07),
+    "27-29": (4.70, 3.03, 3.33),
+    "27-30": (1.85, 1.19, 1.31),
+    "29-22": (6.55, 4.22, 4.63),
+    "29-30": (-1.85, -1.19, -1.31),
+}
+RUNS = "least parallel flow", "least index", "weight 10 on 22-24"
 
 net = mo.networks.louie30()
 tcsc = net.line.index[net.line.name == "6-10"].item()
@@ -37,6 +60,10 @@ def dispatch(*printed):
     return zip(net.gen.name + ", MW", printed, net.res_gen.p_mw.abs(), strict=True)
 
 
+def flows_in_b(net):
+    return net.res_line.p_from_mw.set_axis(net.line.name)[list(TABLE_2)]
+
+
 mo.rundcopp(net, objective=mo.Lexicographic(cost, index))
 show("Cost, then impact (Table III)", *outcome(19110, 307.3, -20, -20), *dispatch(227.58, 218.66, 173.36, 110.40))
 hierarchy = net.res_objective.set_index("term").value[["cost", "impact_index"]]
@@ -51,8 +78,20 @@ show("Market only (Table III)", ("cost, $/h", 19110, market.cost), ("impact inde
 mo.rundcopp(net, objective=index)
 show("Impact only (Table III)", *outcome(29052, 118.7, -20, -20), *dispatch(500, 90.72, 139.28, 0))
 
-least = mo.rundcopp(net, objective=parallel).objective["parallel_flow"]
-show("Parallel flow only (Table II)", ("parallel flow, MW", 81.91, least))
+# The second level picks, among the dispatches of least parallel flow, the one that is kindest to that measure.
+weighted = copy.deepcopy(net)
+weighted.line.loc[weighted.line.name == "22-24", "impact_weight"] = 10.0
+studies = (net, mo.Lexicographic(parallel, index)), (net, index + 0 * parallel), (weighted, index + 0 * parallel)
+totals = (81.91, 228.14, 34.46), (92.70, 118.74, 24.01), (92.84, 105.02, 24.25)
+columns, measures = {}, {}
+for run, (grid, objective), printed in zip(RUNS, studies, totals, strict=True):
+    values = mo.rundcopp(grid, objective=objective).objective
+    columns[run] = flows = flows_in_b(grid)
+    measures[run] = values["parallel_flow"], values["impact_index"], flows.iloc[6:].abs().sum()
+    labels = "parallel flow, MW", "impact index, MW²", "flow inside B, MW"
+    show(f"{run.capitalize()} (Table II)", *zip(labels, printed, measures[run], strict=True))
+both = {"printed": pd.DataFrame(TABLE_2, RUNS).T, "computed": pd.DataFrame(columns)}
+print(f"\nThe flows of Table II, MW\n{(pd.concat(both, axis=1).round(2) + 0).to_string()}")
 
 mo.runopp(net, objective=mo.Lexicographic(cost, index, rel_tol=0.03))
 show("AC, cost within 3 % (Table IV)", *outcome(20546, 299.2, -18.7, -20))

@@ -125,6 +125,7 @@ def test_iggland_has_the_papers_central_costs(run):
     central = example.central
     assert example.stated == approx(186617.73, abs=0.01)
     assert len(example.ties) == 6  # Table VII
+    assert [row["computed"] for row in example.without_dc] == approx([133734.55] * 2, abs=0.5)  # Table IV
     assert [central[case] for case in ("base", "lc1", "lc2")] == approx([133734.58, 133197.02, 120880.04], rel=1e-4)
 
 
@@ -133,6 +134,9 @@ def test_louie_has_the_cost_of_the_papers_table_3(run):
     assert example.hierarchy["cost"] == approx(19110, abs=0.5)
     assert example.held.res_trafo.shift_degree.item() == approx(20, abs=0.01)
     assert example.held.res_cost == approx(example.budget, abs=1)
+    flows = example.columns["least parallel flow"]
+    assert flows.iloc[:6].abs().sum() == approx(68.325, abs=0.01)  # from a separate QP, as is the index
+    assert example.measures["least index"][1] == approx(176.901, abs=0.01)
 
 
 def test_milano_has_the_prices_of_the_papers_table_2(run):
@@ -140,6 +144,14 @@ def test_milano_has_the_prices_of_the_papers_table_2(run):
     assert example.paid.price.tolist() == approx([8.94, 8.91, 9.07, 9.49, 9.57, 9.35], abs=0.01)
     assert example.parts[example.PARTS].sum(axis=1).tolist() == approx(example.parts.price.tolist(), abs=0.003)
     assert len(example.found) == 11
+
+
+def test_milanos_large_market_trades_welfare_for_margin_and_replays(run):
+    example = run("milano_large")
+    weighted = example.table.iloc[1:]
+    assert weighted["margin"].is_monotonic_increasing and weighted["welfare, $/h"].is_monotonic_decreasing
+    assert weighted["welfare, $/h"].iloc[0] > example.table["welfare, $/h"]["off-line limits"]
+    assert_replays(example.net)
 
 
 def test_phulpin_has_the_central_optimum_of_a_separate_implementation(run):
