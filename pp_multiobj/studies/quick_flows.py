@@ -39,6 +39,7 @@ _PLAIN_PARTS = [
     "constraints",
     "limits",
     "choices",
+    "states",
     "steppers",
     "one_sided",
     "gathers",
