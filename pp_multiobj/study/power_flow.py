@@ -62,7 +62,7 @@ def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
     A generator at its Q limit has left its set point, which a linked point must still know.
     """
     net = grid.tables.net
-    tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits) or dc_power_flow(in_plain_types(net))
+    tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits) or _dc_power_flow(in_plain_types(net))
     vm_pu = tables["res_bus"]["vm_pu"].copy()
     # Where the set points at one bus differ, that of a gen gives way.
     for holder in sorted(voltage_holders(grid), key=lambda each: each.rows.table != "gen"):
@@ -96,7 +96,7 @@ def _voltages(res_bus: pd.DataFrame) -> Complexes:
     return vm_pu * np.exp(1j * np.deg2rad(va_degree))
 
 
-def dc_power_flow(net: pandapowerNet) -> dict[str, Any]:
+def _dc_power_flow(net: pandapowerNet) -> dict[str, Any]:
     solved = copy.deepcopy(net)
     solved.tcsc = solved.tcsc.iloc[:0]
     with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 import transfer as peer
@@ -51,6 +52,30 @@ def test_gens_shift_by_their_power_and_the_result_replays():
     assert found.net_at().gen.p_mw.tolist() == pytest.approx([120.0, 60.0, 320.0])
     assert_replays(found.net_at())
     assert pp.toolbox.nets_equal(net, before)
+
+
+@pytest.mark.parametrize("soft_limits", [False, True])
+def test_a_slack_that_starts_beyond_its_limits_does_not_decide(soft_limits, caplog):
+    net = triangle()
+    net.ext_grid["min_p_mw"] = 20.0
+    loads = {("load", "p_mw"): pd.DataFrame([[500.0], [510.0], [530.0]])}
+    found = capacity(net, soft_limits=soft_limits, profiles=loads)
+    assert found.by_step.shift_mw.tolist() == pytest.approx([90.0] * 3)
+    assert caplog.text.count("ext_grid 0: is beyond its P limits") == 1
+    assert found.net_at().ext_grid.min_p_mw[0] == 20.0
+
+
+@slow
+def test_the_losses_stop_a_transfer_only_at_a_slack_that_starts_within_its_limits():
+    net = pn.case39()
+    net.bus["zone"] = "B"
+    net.bus.loc[29, "zone"] = "A"
+    pp.runpp(net, numba=False, enforce_q_lims=True)
+    solved = capacity(net, dc=False).net_at()
+    pp.runpp(solved, numba=False)
+    assert solved.res_line.loading_percent.max() == pytest.approx(100.0)
+    net.ext_grid["min_p_mw"], net.ext_grid["max_p_mw"] = net.res_ext_grid.p_mw[0] - 0.1, 1000.0
+    assert capacity(net, dc=False).limit[:3] == ("ext_grid", 0, "min_p_mw")
 
 
 def test_a_unit_at_its_limit_leaves_the_rest_to_the_others():
@@ -174,6 +199,22 @@ def test_between_islands_the_shift_takes_the_dcline(dc):
     found = capacity(net, dc=dc)
     assert (found.shift_mw, found.export_mw) == pytest.approx((110.0, 200.0))
     assert found.limit[:3] == ("dcline", 0, "max_p_mw")
+
+
+@slow
+def test_between_islands_the_shift_counts_from_a_converters_set_point():
+    net = triangle()
+    net.sn_mva = 100.0
+    net.line.loc[[0, 2], "in_service"] = False
+    pp.create_ext_grid(net, 0)
+    ends = [pp.create_bus_dc(net, 320.0) for _ in range(2)]
+    pp.create_line_dc_from_parameters(net, *ends, 1.0, 0.01, 10.0)
+    for bus, end, mode, value in ((0, ends[0], "p_mw", -90.0), (2, ends[1], "vm_pu", 1.0)):
+        controls = {"control_mode_ac": "q_mvar", "control_mode_dc": mode, "control_value_dc": value}
+        pp.create_vsc(net, bus, end, 0.0, 1.0, 0.01, **controls, optimize=True, sn_mva=200.0)
+    found = capacity(net)
+    assert (found.shift_mw, found.export_mw) == pytest.approx((110.0, 200.0))
+    assert found.net_at().res_ext_grid.p_mw.tolist() == pytest.approx([0.0, 0.0], abs=1e-6)
 
 
 def two_buses():

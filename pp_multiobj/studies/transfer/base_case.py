@@ -22,10 +22,11 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.model.power_flow import Values
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.optim.solution import Solution, Status
+from pp_multiobj.results.extraction import pandapower_tables
 from pp_multiobj.security.contingency_list import bus_column, read_contingencies
 from pp_multiobj.security.emergency import RANGE, read_emergency
 from pp_multiobj.security.screening import Screen
-from pp_multiobj.security.state import Intact
+from pp_multiobj.security.state import ContingencyState, Intact
 from pp_multiobj.studies.transfer.shift_keys import ShiftKeys, shift_keys
 from pp_multiobj.terms.common import in_area
 
@@ -56,11 +57,7 @@ class BaseCase:
             raise ValueError("The DC power flow of this net is not linear, or has no single solution")
         self.factors = factors
         self.rows = np.array([factors.intact_rows(each) for each in set_points])
-        state = self.screen.template
-        self.values = [
-            given | state.link.values_to_parent(state.power_flow.equations.by_block(rows), given)
-            for given, rows in zip(set_points, self.rows, strict=True)
-        ]
+        self.values = [_solved(self.screen.template, *each) for each in zip(set_points, self.rows, strict=True)]
 
     def net_positions(self) -> dict[Any, float]:
         """Return each area's generation less its load, in MW."""
@@ -92,10 +89,28 @@ class BaseCase:
         return list(groups.values())
 
     def _infeed_mw(self, rows: Rows, values: Values) -> Floats:
-        parameters = {each: each.value for each in self.point.problem.parameters}
-        solution = Solution(Status.SOLVED, "power flow", "lu", 0, 0.0, 1.0, dict(values), {}, parameters)
         column = self.point.outputs.column(rows.table, "p_mw" if bus_column(rows) == "bus" else "p_dc_mw")
-        return solution.evaluate(column)[0][rows.positions] * INFEED_SIGNS[rows.table]
+        return _as_solution(self.point, values).evaluate(column)[0][rows.positions] * INFEED_SIGNS[rows.table]
+
+
+def dc_results(net: pandapowerNet) -> dict[str, Any]:
+    """Return the base case's result tables. `rundcpp` misreports a converter's power, and fails on some DC grids."""
+    point = build_point(Problem(), _read_at_set_points(net), keeps_limits=False)
+    state = ContingencyState(Intact.of(point, read_emergency(point.grid, distributed_slack=False)))
+    given = _set_points(point, [])
+    if (rows := state.solve(given).rows) is None:
+        raise ValueError("The DC power flow of this net has no single solution")
+    return pandapower_tables(point, _as_solution(point, _solved(state, given, rows)), None)[0]
+
+
+def _solved(state: ContingencyState, given: dict[Any, Floats], rows: Floats) -> dict[Any, Floats]:
+    """Return the intact grid's variables, from the rows of the state in which nothing is out."""
+    return given | state.link.values_to_parent(state.power_flow.equations.by_block(rows), given)
+
+
+def _as_solution(point: Point, values: Values) -> Solution:
+    parameters = {each: each.value for each in point.problem.parameters}
+    return Solution(Status.SOLVED, "power flow", "lu", 0, 0.0, 1.0, dict(values), {}, parameters)
 
 
 def _read_at_set_points(net: pandapowerNet) -> Grid:

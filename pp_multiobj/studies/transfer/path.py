@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_multiobj.arrays import Flags, Floats
-from pp_multiobj.data.copies import in_plain_types
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model.forms import PerForm
+from pp_multiobj.studies.transfer.base_case import dc_results
 from pp_multiobj.studies.transfer.shift_keys import shift_keys
-from pp_multiobj.study.power_flow import dc_power_flow, results_at_set_points
+from pp_multiobj.study.power_flow import results_at_set_points
 
 ENDLESS_MW = 1e6
 """A shift that gets this far has no end."""
-_SAME_MW = 1e-7
+_SAME_MW, _BROKEN_MW = 1e-7, 1e-3
 
 
 class _AtSetPoints(NamedTuple):
@@ -31,7 +31,7 @@ class _AtSetPoints(NamedTuple):
 _POWER_FLOW = PerForm(
     "transfer",
     ac=lambda case: results_at_set_points(case.grid, q_limits=True),
-    dc=lambda case: dc_power_flow(in_plain_types(case.grid.tables.net)),
+    dc=lambda case: dc_results(case.grid.tables.net),
 )
 
 
@@ -91,6 +91,8 @@ class ShiftPath:
     backward: tuple[Ramp, Ramp]
     shares_as_slack: Flags
     """The slacks whose P limits bound only their share of the shift, so that the losses do not end it early."""
+    overdrawn: Flags
+    """The slacks that do not shift, and are beyond a P limit at the set points. No shift is meant to cure that."""
     flow: dict[str, Any]
     """The power flow at the set points, if it was needed."""
 
@@ -104,19 +106,21 @@ class ShiftPath:
         alone = np.any([(shares > 0) & is_slack[shares > 0].all() for shares in sides], axis=0)
         shifts = sides[0] + sides[1] > 0
         shares_as_slack = shifts & is_slack & ~alone
-        needs_flow = shares_as_slack.any() or grid.nodes["bus"].island.any()
+        least, most = of_units(grid, "min_p_mw"), of_units(grid, "max_p_mw")
+        only_balances = is_slack & ~shifts & ((least > -ENDLESS_MW) | (most < ENDLESS_MW))
+        needs_flow = shares_as_slack.any() or only_balances.any() or grid.nodes["bus"].island.any()
         flow = _POWER_FLOW(_AtSetPoints(grid)) if needs_flow else {}
         set_points = [grid.tables[table]["p_mw"] * grid.tables[table]["scaling"] for table in GENERATORS[1:]]
         p_mw = np.concatenate([np.zeros(len(grid.tables["ext_grid"])), *set_points])
         if flow:
-            results = np.concatenate([flow[f"res_{table}"]["p_mw"].to_numpy(float) for table in GENERATORS])
-            p_mw = np.where(is_slack, results, p_mw)
+            results = [flow[f"res_{table}"]["p_mw"].to_numpy(float) for table in GENERATORS if len(grid.tables[table])]
+            p_mw = np.where(is_slack, np.concatenate(results), p_mw)
         up, down = (
-            np.where(alone, ENDLESS_MW, np.fmin(room, ENDLESS_MW).clip(0))
-            for room in (of_units(grid, "max_p_mw") - p_mw, p_mw - of_units(grid, "min_p_mw"))
+            np.where(alone, ENDLESS_MW, np.fmin(room, ENDLESS_MW).clip(0)) for room in (most - p_mw, p_mw - least)
         )
+        overdrawn = only_balances & (np.fmax(p_mw - most, least - p_mw) > _BROKEN_MW)
         forward, backward = ((Ramp(rises, up), Ramp(falls, down)) for rises, falls in (sides, sides[::-1]))
-        return cls(grid, p_mw, is_slack, shifts, forward, backward, shares_as_slack, flow)
+        return cls(grid, p_mw, is_slack, shifts, forward, backward, shares_as_slack, overdrawn, flow)
 
     def moves(self, shift_mw: float) -> Floats:
         rises, falls = self.forward if shift_mw >= 0 else self.backward
