@@ -65,7 +65,9 @@ nav:
       - Its interior-point method: distributed_interior_point.md
       - ADMM and the price exchange: distributed_admm.md
       - Contingencies across areas: distributed_security.md
+      - Reactive dispatch: reactive_dispatch.md
       - Decentralised voltage control: voltage_control.md
+      - Equivalents and tie lines: equivalents.md
       - Time series: time_series.md
       - MATPOWER cases: matpower.md
       - Pictures: plots.md
@@ -85,7 +87,9 @@ nav:
       - The papers: papers.md
       - Louie and Strunz: papers/louie.md
       - Milano et al.: papers/milano.md
+      - Rosehart et al.: papers/rosehart.md
       - Iggland et al.: papers/iggland.md
+      - Phulpin et al.: papers/phulpin.md
       - Other tools: comparison.md
       - Glossary: glossary.md
       - Extending the package: extending.md

@@ -1,4 +1,4 @@
-"""Decentralised voltage control beside Tables I to V of Phulpin et al., the effect of Q limits, and the speed."""
+"""Decentralised voltage control beside Tables I to V and section V of Phulpin et al., Q limits, and the speed."""
 
 import argparse
 import itertools
@@ -199,6 +199,21 @@ def q_limits(iterations):
     print_rows(["Q limits", "equivalent", "gamma = 0", "gamma = 0.97", "gamma = 1"], rows)
 
 
+def changing_load(days):
+    """Section V: PQ equivalents on 118/3, with a step every half hour. The curve stands in for the French load."""
+    angle = 2 * np.pi * (np.arange(1, 48 * days + 1) / 2 - 4) / 24
+    load, rows = 1 - 0.08 * np.cos(angle) - 0.04 * np.cos(2 * angle), []
+    for gamma, memory in itertools.product((1, 0), (0.1, 0.5, 0.75, 0.95)):
+        net = mo.networks.phulpin118()
+        run = mo.run_decentralized_opp(net, objective(gamma), "pq", memory, "medium", load_profile=load, progress=False)
+        first, later = run.history.loc[1:48], run.history.loc[49:]
+        shares = [f"{100 * each:.2f}" for each in (first["so"].mean(), later["so"].mean(), later["so"].max())]
+        rows.append([gamma, memory, *shares, f"{later['cv'].max():.4f}"])
+        print(f"{rows[-1]} after {run.iterations} steps: {run.failure or run.status}", file=sys.stderr)
+    print(f"\nSuboptimality in per cent over {days} days of changing load\n")
+    print_rows(["gamma", "memory", "mean, day 1", "mean, later", "largest, later", "CVmax, later"], rows)
+
+
 def central_seconds(gamma):
     """Return the CPU time of one central solve from a cold start. Like an operator's, it leaves out the set-up."""
     study, seconds = ReactiveDispatch(mo.networks.phulpin118(), Settings(precise=True), {}), []
@@ -247,16 +262,19 @@ def speed(repeats):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=("table", "q-limits", "speed"), help="default: all")
+    parser.add_argument("part", nargs="?", choices=("table", "q-limits", "changing-load", "speed"), help="default: all")
     parser.add_argument("--minutes", type=float, default=90, help="wall-clock budget of Tables I to IV")
     parser.add_argument("--iterations", type=int, default=100, help="most steps of a run; the paper has 600")
     parser.add_argument("--csv", type=Path, help="keeps every run's indices; a later call goes on from it")
+    parser.add_argument("--days", type=int, default=5, help="length of the changing load, as in the paper")
     arguments = parser.parse_args()
     if arguments.part in (None, "speed"):
         speed(3)
         table_v()
     if arguments.part in (None, "q-limits"):
         q_limits(arguments.iterations)
+    if arguments.part in (None, "changing-load"):
+        changing_load(arguments.days)
     if arguments.part in (None, "table"):
         compare(arguments.minutes, arguments.iterations, arguments.csv)
 

@@ -24,9 +24,14 @@ for equivalent, steps in (("pq", 100), ("nps", 15)):
 
 hours = np.arange(1, 25)
 day = 1 - 0.08 * np.sin(2 * np.pi * hours / 24)
-report = mo.run_decentralized_opp(net, objective, memory=0.5, initial="central", load_profile=day)
-print(f"\nOver a day, PQ equivalents cost {report.indices.av_so:.2%} more than central control")
-save(report, "day", "PQ equivalents over a day")
+print("\nSection V: with a changing load, the reactive support is this much above that of central control")
+by_memory = {}
+for memory in (0.1, 0.75):
+    report = mo.run_decentralized_opp(net, mo.ReactiveSupport, memory=memory, initial="medium", load_profile=day)
+    by_memory[f"memory {memory}"] = 100 * report.history.so.loc[1:]
+    print(f"  memory {memory}: {report.history.so.loc[1:].mean():.2%} on average")
+ax = pd.DataFrame(by_memory).plot(xlabel="hour", ylabel="suboptimality, %", title="Fig. 8: reactive support over a day")
+ax.figure.savefig("phulpin_day.png")
 
 # From step 4 on, the loads of area 2 draw 5 % more. The tie line 30-38 is out of service at steps 9 to 14.
 steps = pd.RangeIndex(1, 21)
@@ -37,5 +42,5 @@ profiles = {
     ("line", "in_service"): pd.DataFrame({tie: (steps < 9) | (steps > 14)}, steps),
 }
 report = mo.run_decentralized_opp(net, objective, memory=0.5, initial="central", profiles=profiles)
-print(f"After a load step and during an outage, they cost at most {report.history.so.loc[4:].max():.2%} more")
+print(f"A load step and an outage cost at most {report.history.so.loc[4:].max():.2%} more than with central control")
 save(report, "outage", "More load from step 4, a tie line out at steps 9 to 14")

@@ -1,13 +1,12 @@
 """What voltage security costs, by the methods of Rosehart, Cañizares and Quintana.
 
 "Multi-objective Optimal Power Flows to Evaluate Voltage Security Costs in Power Networks", 2003.
-The paper prints no tables, so its claims stand beside our values; see docs/papers.md.
+The paper prints no tables, so its claims stand beside our values; see docs/papers/rosehart.md.
 """
 
 import copy
 
 import matplotlib.pyplot as plt
-import pandapower.networks as pn
 import pandas as pd
 
 import pp_multiobj as mo
@@ -85,7 +84,8 @@ def claim(printed, computed):
     print(f"  {in_letters(printed):60}{computed}")
 
 
-ieee57, loadings = mo.networks.rosehart57(1.0), [0.7, 0.9, 1.0]
+# The taps are controls, as in the paper.
+ieee57, loadings = mo.networks.rosehart57(1.0, free_taps=True), [0.7, 0.9, 1.0]
 weights = {"linear combination": [1e-5, 1e-4, 1e-2], "goal": [1e-4], "goal, power factor": [1e-4]}
 figure, farthest, by_load, by_weight = study("57 buses", ieee57, METHODS, loadings, weights)
 figure.savefig("rosehart_57.png")
@@ -109,12 +109,11 @@ claim("cost falls as ω1 grows", linear.cost.round(3).tolist())
 claim("and so does λ*", linear["λ*"].round(6).tolist())
 claim("a fixed margin costs money", at.cost[["plain OPF", "fixed margin"]].round(3).tolist())
 claim("the power-factor term adds cost", at.cost[["goal", "goal, power factor"]].round(3).tolist())
-claim("and margin (not at this loading)", at["λ*"][["goal", "goal, power factor"]].round(6).tolist())
+claim("and margin (not here)", at["λ*"][["goal", "goal, power factor"]].round(6).tolist())
 
-ieee118 = pn.case118()
-ieee118.ext_grid["controllable"] = True
-methods = ["plain OPF", "maximum distance", "fixed margin"]
-figure, *_ = study("118 buses", ieee118, methods, [0.9, 1.1], {"linear combination": [1e-5, 1e-4, 1e-3]})
+ieee118 = mo.networks.phulpin118()  # MATPOWER's case118 with free taps; its areas play no part
+weights = {"linear combination": [1e-5, 1e-4], "goal, power factor": [1e-4]}
+figure, *_ = study("118 buses", ieee118, METHODS, [0.9, 1.1], weights)
 figure.savefig("rosehart_118.png")
 plt.close("all")
 print("\nSaved rosehart_57.png, rosehart_limits.png and rosehart_118.png")

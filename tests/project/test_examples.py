@@ -159,9 +159,10 @@ def test_phulpin_has_the_central_optimum_of_a_separate_implementation(run):
     assert "above the central 133.838" in run("phulpin").printed
 
 
-def test_rosehart_starts_from_matpowers_optimum_of_case57(run):
+def test_rosehart_has_the_costs_of_a_separate_implementation_with_free_taps(run):
     costs = run("rosehart").by_load.set_index(["method", "λp"]).cost
-    assert costs["plain OPF", 1.0] == approx(41737.79, abs=0.01)
+    assert costs["plain OPF", 0.9] == approx(36381.010, abs=0.01)
+    assert costs["fixed margin", 0.9] == approx(36396.064, abs=0.01)
 
 
 def test_the_peak_of_the_time_series_is_what_pandapowers_opf_finds(run):
