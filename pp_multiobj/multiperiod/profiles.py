@@ -25,7 +25,14 @@ from pp_multiobj.security.emergency import RANGE
 
 Key: TypeAlias = tuple[str, str]
 MOST_STEPS = 2_000_000
-_READ_ONCE = ("soc_percent", "min_final_soc_percent", "initial_p_mw", "min_size_factor", "max_size_factor")
+_READ_ONCE = (
+    "soc_percent",
+    "min_final_soc_percent",
+    "initial_p_mw",
+    "initial_on_hours",
+    "min_size_factor",
+    "max_size_factor",
+)
 _SLACK_WEIGHT = {"slack_weight": replace(NUMBER, sign="not negative")}
 _ALSO_READ = READ_BY_PANDAPOWER | {"ext_grid": _SLACK_WEIGHT, "gen": _SLACK_WEIGHT}
 

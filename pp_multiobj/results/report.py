@@ -116,7 +116,7 @@ def choices_section(result: Any, *, has_windows: bool = False) -> tuple[list[str
         is_bounded = not is_proven and added is not None and not len(result.levels)
         verdict = f"a heuristic, at most {added:.6g} above the relaxed optimum" if is_bounded else proof
         counts = f"{(units['on_hours'] > 0).sum()} of {len(units)} units run, {units['starts'].sum()} starts"
-        lines.append(f"commitment: {counts}; {verdict}{', window by window' if has_windows else ''}")
+        lines.append(f"commitment: {counts}; {verdict}{', in each part that was solved alone' if has_windows else ''}")
     elif added is not None:
         lines.append(f"whole steps add: {added:.6g}")
     if len(moves) or (is_proven and not len(units)):

@@ -87,7 +87,7 @@ class Operator:
         **keywords: Unpack[OperatorKeywords],
     ) -> None:
         if keywords.get("soft_limits"):
-            raise ValueError("Operators cannot agree on a least violation, so soft_limits is for rundcopp only")
+            raise ValueError("This method cannot agree on a least violation. soft_limits needs method='interior_point'")
         self.net, self.area = net, own_area(net)
         refuse_switching_keywords(keywords, "An operator")
         refuse_open_choices(net, "an operator", sizes=False)

@@ -30,6 +30,7 @@ from pp_multiobj.parallel import check_executor, make_workers
 from pp_multiobj.results.tables import take_results
 from pp_multiobj.study.study import Study
 from pp_multiobj.terms.algebra import Constraint, Expression
+from pp_multiobj.terms.priorities import Lexicographic
 
 logger = logging.getLogger(__name__)
 
@@ -208,6 +209,8 @@ def _run(
 def _refuse_terms_that_do_not_add_up(objectives: Mapping[Any, Any]) -> None:
     expressions = [each for each in objectives.values() if isinstance(each, Expression)]
     counted = ({term.name for term, weight in each.parts if weight and not term.adds_up} for each in expressions)
+    if any(isinstance(each, Lexicographic) for each in objectives.values()):
+        raise TypeError("Operators minimise one sum together, so none can rank its terms. Add them up with weights.")
     if shared := [name for name, count in Counter(chain.from_iterable(counted)).items() if count > 1]:
         raise ValueError(
             f"Several operators have {shared[0]} in their objective, but the sum of their values is not that term on "
