@@ -1,7 +1,7 @@
 """Contingencies as a coupling: a `Security` for each operating point, and their part in the report."""
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -84,6 +84,13 @@ class Contingencies(Coupling):
     def cases(self) -> Sequence[Contingency]:
         """Those of the first operating point."""
         return next(iter(self._securities.values())).cases
+
+    def take_moves(self, moves: Iterable[tuple[int, str, str, Any, float]]) -> None:
+        """Note corrective moves that others have found: the contingency's number, table, name, index and change."""
+        security = self._securities[None]
+        for number, table, name, index, change in moves:
+            position = int(security.intact.point.grid.tables.locate(table, np.array([index]))[0])
+            security.given_moves.setdefault(number, {})[table, name, position] = change
 
     def states(self) -> dict[Hashable, Hashable]:
         return {

@@ -17,12 +17,12 @@ from pp_multiobj.optim.solution import Solution
 from pp_multiobj.progress import progress_bar
 from pp_multiobj.security.corrective import correct, size_of_moves
 from pp_multiobj.security.findings import Findings
-from pp_multiobj.security.limit_rows import Broken
+from pp_multiobj.security.limit_rows import Broken, LimitRows
 from pp_multiobj.security.linear.cut_outages import CutOutages
 from pp_multiobj.security.linear.outages import LinearOutages
 from pp_multiobj.security.screening import Screen
 from pp_multiobj.security.secured_state import ACCURACY, SecuredState
-from pp_multiobj.security.state import ContingencyState
+from pp_multiobj.security.state import ContingencyState, FlowResult, Moves
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +60,8 @@ class Security:
         self.problem.add_lazy("limits after contingencies", self._review, _MOST_ROUNDS)
         self.secured: dict[int, SecuredState] = {}
         """The contingencies that have a state in the OPF, by their numbers."""
+        self.given_moves: dict[int, Moves] = {}
+        """Those of an OPF that others have solved. A local search might not find them again."""
         self._linear: LinearOutages | None = None
         self._cuts = CutOutages(self._screen, soft)
         self._watched = np.zeros(0, dtype=int)
@@ -192,10 +194,23 @@ class Security:
     def _correct(self, number: int, values: Values, findings: Findings) -> bool:
         """Find a contingency's corrective action, note its outcome, and tell whether it is secure."""
         state = ContingencyState(self.intact, self.cases[number])
-        found = correct(self.intact, state, values, self._solver)
-        findings.moves[number] = found.moves
-        self._screen.note(findings, number, state, found.rows, values, final=True)
+        if moves := self.given_moves.get(number):
+            moves, rows = self._least_near(number, values, moves, state.solve(values, moves), LimitRows(state))
+        else:
+            moves, rows, _ = correct(self.intact, state, values, self._solver)
+        findings.moves[number] = moves
+        self._screen.note(findings, number, state, rows, values, final=True)
         return number not in findings.broken
+
+    def _least_near(
+        self, number: int, values: Values, moves: Moves, flow: FlowResult, limits: LimitRows
+    ) -> tuple[Moves, Floats | None]:
+        """The OPF's preference for small moves is too slight to bring a needless one to zero."""
+        if flow.rows is None or not moves:
+            return moves, flow.rows
+        state = ContingencyState(self.intact, self.cases[number])
+        least = correct(self.intact, state, values, self._solver, flow, limits.excess(flow.rows))
+        return (least.moves, least.rows) if least.secure else (moves, flow.rows)
 
     def assess(self, solution: Solution) -> Findings:
         """Return the state after every enforced contingency, with the least corrective action that it needs."""
@@ -208,12 +223,7 @@ class Security:
             findings.merge(self._run(values, np.array(list(self._cuts.outages), dtype=int), None))
         for number, each in secured.items():
             _, moves, flow = each.power_flow(solution)
-            rows = flow.rows
-            if rows is not None and moves:
-                # The OPF's preference for small moves is too slight to bring a needless one to zero.
-                state = ContingencyState(self.intact, self.cases[number])
-                least = correct(self.intact, state, values, self._solver, flow, each.limits.excess(rows))
-                moves, rows = (least.moves, least.rows) if least.secure else (moves, rows)
+            moves, rows = self._least_near(number, values, moves, flow, each.limits)
             findings.moves[number] = moves
             self._screen.note(findings, number, each.state, rows, values, final=True)
         return self._with_rows(findings, solution, self._all)

@@ -1,6 +1,7 @@
 """One operator's part in securing the joint OPF: screen with the others, and add the states that are violated."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,15 @@ class JointSecurity:
         if has_changed or not self._settled:
             return True
         return self._team.any(np.array([each.leave_kinks() for each in self._secured.values()], dtype=bool))
+
+    def moves(self, solution: Solution) -> list[tuple[int, str, str, Any, float]]:
+        """Return the area's corrective moves, as `Contingencies.take_moves` takes them."""
+        tables = self._intact.point.grid.tables
+        return [
+            (self._numbers[at], table, name, tables[table].index[position], change)
+            for at, state in self.states.items()
+            for (table, name, position), change in state.moves_in(state.rows_in(solution.values)).items()
+        ]
 
     def _screening(self, at: int) -> tuple[JointState, LimitRows]:
         """Most outages are in other areas, and leave this one the same equations."""

@@ -40,6 +40,8 @@ class AreaAnswer(NamedTuple):
     rounding_cost: float | None
     peaks: list[str]
     """The names of its terms that do not add up over the areas."""
+    moves: list[tuple[int, str, str, Any, float]]
+    """Its corrective moves: the contingency's number, the table, name and index of a control, and its change."""
 
 
 class InteriorPointOperator:
@@ -127,6 +129,7 @@ class InteriorPointOperator:
             violations(study.problem.limits if study.settings.soft_limits else [], self._model.with_exchange(solution)),
             solution.rounding_cost,
             peak_names(study),
+            security.moves(solution) if security else [],
         )
 
 

@@ -25,6 +25,8 @@ def join_answers(study: Study, outcomes: Collection[AreaAnswer]) -> Answer:
     """Give the whole net's model the operators' values. Nothing is solved, so its check is one of their answer."""
     started, first = perf_counter(), next(iter(outcomes))
     study.rebase(first.base_mva)
+    if security := of_kind(study.model.couplings, Contingencies):
+        security.take_moves(move for each in outcomes for move in each.moves)
     weights = {each.money_weight for each in outcomes}
     weight = weights.pop() if len(weights) == 1 else None
     prices = [{table: frame / (weight or 1.0) for table, frame in each.prices.items()} for each in outcomes]
