@@ -31,7 +31,7 @@ profiles = {
 constraints = {"reserve": mo.Reserve() >= 250 + 0.2 * wind, "carbon": mo.Total(mo.Emissions()) <= 50_000}
 
 in_dc = mo.run_multiperiod(net, profiles, dc=True, constraints=constraints)
-in_ac = mo.run_multiperiod(net, profiles, constraints=constraints)
+in_ac = mo.run_multiperiod(net, profiles, constraints=constraints, gap=0.005)
 for form, schedule in (("DC", in_dc), ("AC", in_ac)):
     print(f"{form}: {schedule.cost:,.0f} for {schedule.objective['total_emissions']:,.0f} t")
     print(schedule["res_gen.committed"].astype(int), end="\n\n")

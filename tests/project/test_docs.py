@@ -76,6 +76,10 @@ def test_the_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_no_page_has_more_than_2500_words():
+    assert [name(page) for page in PAGES if len(text(page).split()) > 2500] == []
+
+
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"^python3 -m venv .*pytest.*$", text(ROOT / "README.md"), re.MULTILINE)
     assert command in text(ROOT / ".ci" / "run")
