@@ -1,6 +1,7 @@
 """How reports show themselves, in a terminal and in a notebook."""
 
 from html import escape
+from typing import Any
 
 import pandas as pd
 
@@ -29,6 +30,11 @@ class Readable:
         lines, tables = self._shown()
         html = [f"<p><b>{escape(title)}</b></p>{table.to_html(**_style(table))}" for title, table in tables.items()]
         return "".join([f"<p>{'<br>'.join(map(escape, lines))}</p>", *html])
+
+
+def to_the_watt(megawatts: Any) -> Any:
+    """Round a number or a column, so that a solver's 1e-09 shows as 0, and never as -0."""
+    return round(megawatts, 6) + 0.0
 
 
 def _style(table: pd.DataFrame) -> dict:

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.methods.multiobjective.lexicographic import Level
 from pp_multiobj.optim.solution import Solution
-from pp_multiobj.results.display import Readable
+from pp_multiobj.results.display import Readable, to_the_watt
 from pp_multiobj.security.summary import summary_lines
 from pp_multiobj.terms.algebra import Expression
 
@@ -20,6 +20,7 @@ _EMPTY = pd.DataFrame()
 _NO_MOVES = pd.DataFrame(columns=["table", "element", "action"])
 NO_COMMITMENT = pd.DataFrame(columns=["table", "element", "on_hours", "starts", "stops"])
 _UNITS = ("gen", "sgen", "load", "storage", "source_dc", "load_dc")
+_RATINGS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "sn_mva", "max_s_mva", "max_e_mwh")
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,6 +142,7 @@ def overstep_lines(unserved_mw: float, overloads: int) -> list[str]:
 
 def limit_tables(violations: pd.DataFrame, binding: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Return the lists of limits as they are shown, by title."""
+    binding = binding.assign(bound=to_the_watt(binding["bound"].astype(float)))
     is_trivial = _is_trivial(binding)
     binding = binding[~is_trivial]
     # An interior-point solver stops just inside a limit, which would show as 1e-06 beside a bound of 0.
@@ -151,9 +153,9 @@ def limit_tables(violations: pd.DataFrame, binding: pd.DataFrame) -> dict[str, p
 
 
 def _is_trivial(binding: pd.DataFrame) -> pd.Series:
-    """Tell which limits only say that a unit gives or takes nothing, as a solar plant at night."""
+    """Tell which limits only say that a unit gives or takes nothing, as a solar plant at night or one not built."""
     at_zero = binding["table"].isin(_UNITS) & (binding["bound"] == 0)
-    return at_zero & binding["limit"].isin(["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"])
+    return at_zero & binding["limit"].isin(_RATINGS)
 
 
 def _with_blanks(table: pd.DataFrame) -> pd.DataFrame:

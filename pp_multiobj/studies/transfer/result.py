@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.options import Options
 from pp_multiobj.multiperiod.profiles import Profiles
-from pp_multiobj.results.display import Readable
+from pp_multiobj.results.display import Readable, to_the_watt
 from pp_multiobj.results.report import Report, limit_tables
 from pp_multiobj.results.tables import copy_with_results
 from pp_multiobj.security.coupling import AfterOutage
@@ -119,10 +119,13 @@ class TransferCapacity(Readable):
         return self._nets.after(self._step if step is None else step, named)
 
     def _sections(self) -> tuple[list[str], dict[str, pd.DataFrame]]:
-        lines = [f"shift: {self.shift_mw:.6g} MW", f"export: {self.export_mw:.6g} MW"]
+        lines = [f"shift: {to_the_watt(self.shift_mw):.6g} MW", f"export: {to_the_watt(self.export_mw):.6g} MW"]
         if self.report.stopped_early:
             lines.append("stopped early, out of time: a larger shift may hold")
         else:
             lines.append(f"stopped by: {self.limit}")
-        steps = {} if self.by_step is None else {f"{len(self.by_step)} steps": self.by_step}
+        steps = {}
+        if self.by_step is not None:
+            powers = to_the_watt(self.by_step[["shift_mw", "export_mw"]])
+            steps[f"{len(self.by_step)} steps"] = self.by_step.assign(**powers)
         return lines, steps | limit_tables(self.report.violations, self.report.binding[:0])
