@@ -30,6 +30,9 @@ nav:
       - A day with storage: guides/storage_day.md
       - Unit commitment: guides/commitment.md
       - Hosting capacity: guides/hosting_capacity.md
+      - Connecting a solar park: guides/solar_park.md
+      - Open points and resupply: feeders.md
+      - Transmission switching: transmission_switching.md
       - A hybrid AC/DC grid: guides/hybrid_grid.md
       - Cost against emissions: guides/emissions.md
       - The price of voltage security: guides/voltage_security.md
@@ -55,8 +58,6 @@ nav:
       - Transfer capacity: transfer_capacity.md
       - Sizes: sizes.md
       - Switching: switching.md
-      - Open points and resupply: feeders.md
-      - Transmission switching: transmission_switching.md
       - Loading margin: margin.md
       - Prices and settlement: prices.md
       - Impact on neighbours: neighbours.md
