@@ -14,6 +14,7 @@ from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.tie_lines import BUS_TABLES, bus_table, find_ties, owning_end
 from pp_multiobj.model import voltage_holders
 from pp_multiobj.model.elements.dc_grid import anchors_voltage
+from pp_multiobj.model.forms import PerForm
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.security.contingency import Contingency
@@ -106,13 +107,13 @@ class _Ties:
     """The tie lines, with the buses at their far ends."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._ties = grid, find_ties(grid.tables).to_dict("records")
+        self.grid, self._ties = grid, find_ties(grid.tables).to_dict("records")
         self._names = [[each["table"], int(each["element"]), each["to_column"]] for each in self._ties]
         tables = [bus_table(each["to_column"]) for each in self._ties]
         self._ends = [self._place(table, each["to_bus"]) for table, each in zip(tables, self._ties, strict=True)]
 
     def _place(self, table: str, bus: Any) -> tuple[str, int]:
-        return table, int(self._grid.tables.locate(table, np.array([bus]))[0])
+        return table, int(self.grid.tables.locate(table, np.array([bus]))[0])
 
     def of(self, area: Any) -> list[Any]:
         pairs = zip(self._names, self._ties, strict=True)
@@ -129,22 +130,12 @@ class _Ties:
 
     def refuse_shared_voltage_control(self) -> None:
         """After an outage, two areas would have to share the reactive power that holds one voltage."""
-        grid, owned = self._grid, [index for table, index, _ in self._names if table == "dcline"]
-        if owned and grid.options.form == "ac":
-            holders = [each.where(each.regulates).nodes(grid) for each in voltage_holders(grid)]
-            counts = np.bincount(np.concatenate(holders), minlength=len(grid.nodes["bus"]))
-            rows = grid.live("dcline")
-            rows.refuse(
-                np.isin(rows.index, owned) & (counts[grid.node(rows, "to_bus")] > 1),
-                "to_bus",
-                "is in another area and has a second voltage control, which a distributed run cannot share after an "
-                "outage; give the dcline a bus of its own",
-            )
-            grid.tables.raise_faults()
+        if owned := [index for table, index, _ in self._names if table == "dcline"]:
+            _REFUSE_SECOND_CONTROL(self, owned)
 
     def refuse_fault_at_an_end(self, case: Contingency) -> None:
         """It would leave the tie line open, or split the node that two areas share."""
-        nodes = self._grid.nodes
+        nodes = self.grid.nodes
         for table, index in (each for each in case.outages if each[0] in BUS_TABLES):
             node = nodes[table].of_bus[self._place(table, index)[1]]
             if any(table == own and nodes[table].of_bus[at] == node >= 0 for own, at in self._ends):
@@ -178,3 +169,20 @@ def _rated_by_default(grid: Grid) -> list[Any]:
 
 def _names(tables: Iterable[Rows]) -> list[Any]:
     return [(rows.table, index) for rows in tables for index in rows.index.tolist()]
+
+
+def _refuse_second_control(subject: _Ties, dclines: list[Any]) -> None:
+    grid = subject.grid
+    holders = [each.where(each.regulates).nodes(grid) for each in voltage_holders(grid)]
+    counts = np.bincount(np.concatenate(holders), minlength=len(grid.nodes["bus"]))
+    rows = grid.live("dcline")
+    rows.refuse(
+        np.isin(rows.index, dclines) & (counts[grid.node(rows, "to_bus")] > 1),
+        "to_bus",
+        "is in another area and has a second voltage control, which a distributed run cannot share after an "
+        "outage; give the dcline a bus of its own",
+    )
+    grid.tables.raise_faults()
+
+
+_REFUSE_SECOND_CONTROL = PerForm("dcline", ac=_refuse_second_control, dc=None)
