@@ -116,6 +116,8 @@ class LongHorizon:
 
     def _quick_flows(self) -> list[tuple[Study, QuickFlows]]:
         """A new unit with a range of power factors is tried at its end that helps the voltage, and without Q."""
+        if self.inputs.settings.constraints:  # no power flow checks those, and their bounds may differ by step
+            return []
         found = []
         for ratio in dict.fromkeys((-self.new.tangent, 0.0)):
             inputs = self.new.added_to(self.inputs.with_plain_band(), q_per_p=ratio)

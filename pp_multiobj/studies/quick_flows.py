@@ -57,7 +57,7 @@ _CONTROL_WEIGHT = 1e-8
 def has_quick_flows(study: Study, profiles: Profiles) -> bool:
     """Tell whether a step's model is all equations and bounds, and the profiles change only numbers in those."""
     problem, grid = study.problem, study.grid
-    if study.settings.constraints or any(vars(study.model.secondary).values()):
+    if any(vars(study.model.secondary).values()):
         return False
     if any(getattr(problem, each.name) for each in fields(problem) if each.name not in _PLAIN_PARTS):
         return False

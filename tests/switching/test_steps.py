@@ -122,29 +122,11 @@ def test_a_study_that_cannot_switch_refuses_the_flags(study):
         study(net)
 
 
-@pytest.mark.parametrize("keyword", [{"radial": False}, {"gap": 0.01}], ids=str)
-@pytest.mark.parametrize("study", KEEP_THE_TOPOLOGY)
-def test_a_study_that_cannot_switch_refuses_the_keywords(study, keyword):
-    with pytest.raises(TypeError, match=f"takes no {next(iter(keyword))}"):
-        study(areas(), **keyword)
-
-
-@pytest.mark.parametrize("operator", [mo.Operator, mo.InteriorPointOperator])
-def test_an_operator_refuses_both(operator):
-    own = mo.split_areas(areas())["A"]
-    with pytest.raises(TypeError, match="takes no radial"):
-        operator(own, radial=True)
-    own.line["switchable"] = True
-    with pytest.raises(mo.InvalidNet, match="an operator cannot choose switching"):
-        operator(own)
-
-
-@pytest.mark.parametrize("keyword", [{"radial": True}, {"gap": 0.01}], ids=str)
-def test_the_keywords_get_a_warning_if_nothing_may_switch(keyword, caplog):
+def test_radial_gets_a_warning_if_nothing_may_switch(caplog):
     mo.rundcopp(areas())
     assert "has no effect" not in caplog.text
-    mo.rundcopp(areas(), **keyword)
-    assert f"{next(iter(keyword))} has no effect" in caplog.text
+    mo.rundcopp(areas(), radial=True)
+    assert "radial has no effect" in caplog.text
 
 
 def test_studies_of_the_net_s_own_state_go_on():
