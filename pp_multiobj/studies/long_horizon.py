@@ -17,6 +17,7 @@ from pp_multiobj.studies.limit_search import FEW_STEPS, Inputs
 from pp_multiobj.studies.new_units import ENDLESS_MW, NOT_REACHED, NewUnits, Row
 from pp_multiobj.studies.quick_flows import QuickFlows, has_quick_flows
 from pp_multiobj.study.study import Study
+from pp_multiobj.terms.algebra import as_constraints
 
 _FIRST_STEPS, _WORST_STEPS = 4, 8
 
@@ -116,7 +117,7 @@ class LongHorizon:
 
     def _quick_flows(self) -> list[tuple[Study, QuickFlows]]:
         """A new unit with a range of power factors is tried at its end that helps the voltage, and without Q."""
-        if self.inputs.settings.constraints:  # no power flow checks those, and their bounds may differ by step
+        if as_constraints(self.inputs.settings.constraints):  # no power flow checks those
             return []
         found = []
         for ratio in dict.fromkeys((-self.new.tangent, 0.0)):
