@@ -122,6 +122,23 @@ def test_a_study_that_cannot_switch_refuses_the_flags(study):
         study(net)
 
 
+@pytest.mark.parametrize("keyword", [{"radial": False}, {"gap": 0.01}], ids=str)
+@pytest.mark.parametrize("study", KEEP_THE_TOPOLOGY)
+def test_a_study_that_cannot_switch_refuses_the_keywords(study, keyword):
+    with pytest.raises(TypeError, match=f"takes no {next(iter(keyword))}"):
+        study(areas(), **keyword)
+
+
+@pytest.mark.parametrize("operator", [mo.Operator, mo.InteriorPointOperator])
+def test_an_operator_refuses_both(operator):
+    own = mo.split_areas(areas())["A"]
+    with pytest.raises(TypeError, match="takes no radial"):
+        operator(own, radial=True)
+    own.line["switchable"] = True
+    with pytest.raises(mo.InvalidNet, match="an operator cannot choose switching"):
+        operator(own)
+
+
 def test_radial_gets_a_warning_if_nothing_may_switch(caplog):
     mo.rundcopp(areas())
     assert "has no effect" not in caplog.text
