@@ -16,7 +16,7 @@ from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import LEAST, MOST, is_sized
 from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.model.element import Element
-from pp_multiobj.model.link import Link, lift_range
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.model.point import Point
 from pp_multiobj.model.sizes import scale_limits
@@ -111,11 +111,7 @@ def hold_voltage_while_on(point: Point, rows: Rows) -> None:
 
 def couple(link: Link) -> None:
     """Add u = that at the parent. No unit starts or stops after a contingency."""
-    for table in (table for table, name in link.child.variables if name == COMMITTED):
-        for rows, pair in link.pairs(link.grid.tables[table], COMMITTED):
-            difference = pick(pair.child.expr, pair.entries) - pick(pair.parent.expr, pair.parent_entries)
-            link.constrain(f"{table}.{COMMITTED}", difference, np.zeros(len(rows)))
-            lift_range(link.child.problem, pair.child, pair.entries)
+    link.keep_variable(COMMITTED)
 
 
 def check(tables: Tables, options: Options) -> None:

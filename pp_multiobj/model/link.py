@@ -138,6 +138,14 @@ class Link(PointMapping):
                 self._keep(linked, name, difference, allowed)
                 lift_range(self.child.problem, pair.child, pair.entries[allowed == 0])
 
+    def keep_variable(self, name: str) -> None:
+        """Add child = parent for a variable of this name in any table, whatever change is allowed."""
+        for table in (table for table, own in self.child.variables if own == name):
+            for rows, pair in self.pairs(self.grid.tables[table], name):
+                difference = pick(pair.child.expr, pair.entries) - pick(pair.parent.expr, pair.parent_entries)
+                self.constrain(f"{table}.{name}", difference, np.zeros(len(rows)))
+                lift_range(self.child.problem, pair.child, pair.entries)
+
     def keep_dc_voltage(self, rows: Rows) -> None:
         """Add |child - parent| <= allowed change for the voltage of the rows' DC buses, unless a set point fixes it."""
         rows = rows.where(self.has_parent(rows) & ~np.isnan(self.allowed_change(rows, "vm_dc_pu")))

@@ -29,7 +29,7 @@ from pp_multiobj.data.tables import Rows, Tables
 from pp_multiobj.grid.columns import UNLIMITED
 from pp_multiobj.grid.setpoints import Setpoints
 from pp_multiobj.model.element import Element
-from pp_multiobj.model.link import Link, lift_range
+from pp_multiobj.model.link import Link
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Block, Limit
 from pp_multiobj.optim.problem import Problem
@@ -98,11 +98,7 @@ def scale_unit_limits(point: Point, rows: Rows, columns: Iterable[str]) -> None:
 
 def couple(link: Link) -> None:
     """Add size = that at the parent."""
-    for table in (table for table, name in link.child.variables if name == FACTOR):
-        for rows, pair in link.pairs(link.grid.tables[table], FACTOR):
-            difference = pick(pair.child.expr, pair.entries) - pick(pair.parent.expr, pair.parent_entries)
-            link.constrain(f"{table}.{FACTOR}", difference, np.zeros(len(rows)))
-            lift_range(link.child.problem, pair.child, pair.entries)
+    link.keep_variable(FACTOR)
 
 
 def check(tables: Tables, options: Options) -> None:
