@@ -1,6 +1,6 @@
 """Unit commitment as a coupling: the starts and stops between the steps, and what the next window takes over."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,8 +11,9 @@ from pp_multiobj.commitment.binding import without_void_limits
 from pp_multiobj.commitment.history import UnitHistory, runs
 from pp_multiobj.commitment.transitions import Transitions
 from pp_multiobj.commitment.unit_steps import UnitSteps
-from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, is_committable
+from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED, COMMITTED_TABLES, LINKING_COLUMNS, is_committable
 from pp_multiobj.data.frames import column_of
+from pp_multiobj.data.tables import Tables
 from pp_multiobj.results.report import joined_frames
 from pp_multiobj.study.coupling import Answer, Coupling, Model
 
@@ -28,6 +29,12 @@ class Commitment(Coupling):
     def applies_to(self, net: pandapowerNet) -> bool:
         """A profile may set the flag where the net has not."""
         return any(COMMITTABLE in net.get(table, ()) for table in COMMITTED_TABLES)
+
+    def step_links(self, net: pandapowerNet, profiled: Collection[tuple[str, str]]) -> Iterable[str]:
+        for table in (table for table in COMMITTED_TABLES if COMMITTABLE in net[table]):
+            rows = Tables(net)[table]
+            linking = (name for name in LINKING_COLUMNS if (rows[name] > 0).any() or (table, name) in profiled)
+            yield from (f"{table}.{name}" for name in linking)
 
     def build(self, model: Model) -> None:
         points, transitions = [group.point for group in model.groups], {}

@@ -19,7 +19,7 @@ from pp_multiobj.model.element import Element
 from pp_multiobj.model.link import Link
 from pp_multiobj.model.network.voltage_band import VOLTAGE_RANGE
 from pp_multiobj.model.point import Point
-from pp_multiobj.model.sizes import scale_limits
+from pp_multiobj.model.sizes import take_scaled_limits
 from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.choice import OnOff
 
@@ -60,11 +60,8 @@ def lifted_while_off(point: Point, rows: Rows, values: Expr, lift: Floats) -> Ex
 
 def limit_while_on(point: Point, rows: Rows, columns: Iterable[str]) -> None:
     """Multiply these limits of the committable rows by u. They are never soft, or a unit that is off could run."""
-    if len(rows := rows.where(is_committable(rows))):
-        removed = [limit for column in columns for limit in point.remove_limits(rows, column) if len(limit.rows)]
-        limits = [(limit, point.limit_positions(limit)) for limit in removed]
-        for limit in scale_limits(point.problem, limits, point.outputs.column(rows.table, COMMITTED)):
-            point.add_limit(replace(limit, stop=limit.edge if point.keeps_limits else None, is_firm=True))
+    for limit in take_scaled_limits(point, rows.where(is_committable(rows)), columns, COMMITTED):
+        point.add_limit(replace(limit, stop=limit.edge if point.keeps_limits else None, is_firm=True))
 
 
 def stop_reactive_power(point: Point, rows: Rows, q: Expr) -> None:

@@ -87,13 +87,18 @@ def scale_limits(problem: Problem, limits: Iterable[tuple[Limit, Ints]], sizes: 
             yield replace(limit, block=shifted, rows=own, stop=None)
 
 
-def scale_unit_limits(point: Point, rows: Rows, columns: Iterable[str]) -> None:
-    """Let these limits of the rows that are sized grow with their size."""
-    if len(rows := rows.where(is_sized(rows))):
+def take_scaled_limits(point: Point, rows: Rows, columns: Iterable[str], factor: str) -> Iterator[Limit]:
+    """Take these limits off the point, and yield them times the result column `factor`."""
+    if len(rows):
         removed = [limit for column in columns for limit in point.remove_limits(rows, column) if len(limit.rows)]
         limits = [(limit, point.limit_positions(limit)) for limit in removed]
-        for limit in scale_limits(point.problem, limits, point.outputs.column(rows.table, FACTOR)):
-            point.add_limit(limit)
+        yield from scale_limits(point.problem, limits, point.outputs.column(rows.table, factor))
+
+
+def scale_unit_limits(point: Point, rows: Rows, columns: Iterable[str]) -> None:
+    """Let these limits of the rows that are sized grow with their size."""
+    for limit in take_scaled_limits(point, rows.where(is_sized(rows)), columns, FACTOR):
+        point.add_limit(limit)
 
 
 def couple(link: Link) -> None:

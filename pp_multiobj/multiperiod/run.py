@@ -11,9 +11,6 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.data.checks import refuse_open_choices
-from pp_multiobj.data.commitment import COMMITTABLE, COMMITTED_TABLES, LINKING_COLUMNS
-from pp_multiobj.data.size_factors import sized_units
-from pp_multiobj.data.switch_decisions import switchable_rows
 from pp_multiobj.data.tables import Tables
 from pp_multiobj.errors import Infeasible, true_or_false
 from pp_multiobj.keywords import AnyExecutor, Hours, StudyKeywords, read_settings
@@ -26,6 +23,7 @@ from pp_multiobj.multiperiod.windows import PackedTable, Periods, Window, has_ra
 from pp_multiobj.optim.deadline import OutOfTime, time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
+from pp_multiobj.study.coupling import Coupling
 from pp_multiobj.terms.algebra import Constraint, Expression, Term, all_terms, as_constraints, unfolded
 from pp_multiobj.terms.priorities import Lexicographic
 
@@ -97,7 +95,7 @@ def run_multiperiod(
     _check_window(window, overlap, cyclic and window is not None and window < count)
     if window is not None and window < count:
         refuse_open_choices(periods.net, "a run in rolling windows", commitment=False)
-    if links := list(name_links(periods, objective, constraints, terms, keywords.get("couplings"))):
+    if links := list(name_links(periods, objective, constraints, terms, settings.couplings)):
         if continues:
             raise ValueError(
                 "continue_on_divergence=True is for steps that nothing links, as the others depend on a failed one. "
@@ -130,17 +128,17 @@ def run_multiperiod(
 
 
 def name_links(
-    periods: Periods, objective: Any, constraints: Iterable[Constraint], terms: list[Term], couplings: Any
+    periods: Periods,
+    objective: Any,
+    constraints: Iterable[Constraint],
+    terms: list[Term],
+    couplings: Iterable[Coupling],
 ) -> Iterator[str]:
     """Name all that makes one step's answer depend on another's."""
     if (scheduled := periods.timing.scheduled).any():
         yield f"the energy of storage {periods.net.storage.index[scheduled][0]}"
-    yield from (f"the size of {rows.table} {rows.index[0]}" for rows in sized_units(periods.net))
-    yield from (f"the state of {rows.table} {rows.index[0]}" for rows in switchable_rows(periods.net))
-    for table in (table for table in COMMITTED_TABLES if COMMITTABLE in periods.net[table]):
-        rows, profiled = Tables(periods.net)[table], periods.timing.profiles.cells
-        linking = (name for name in LINKING_COLUMNS if (rows[name] > 0).any() or (table, name) in profiled)
-        yield from (f"{table}.{name}" for name in linking)
+    for coupling in couplings:
+        yield from coupling.step_links(periods.net, periods.timing.profiles.cells)
     if has_ramps(Tables(periods.net), periods.timing.profiles):
         yield f"the ramp limits in {RAMP}"
     if any(isinstance(term, TapMoves) for term in terms):
@@ -148,8 +146,6 @@ def name_links(
     elif _links_steps(objective):
         yield f"the objective {objective!r}"
     yield from (f"the constraint {each!r}" for each in constraints if each.spans_steps)
-    if couplings:
-        yield "the keyword couplings"
 
 
 def _links_steps(objective: Any) -> bool:

@@ -1,6 +1,6 @@
 """What an optimum leaves beyond the OPF's reach: set points outside limits, load that is cut off, and overloads."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,35 +23,47 @@ _AC_LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 
 def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapping[Hashable, Any]) -> Report:
     """Complete a report from the grid and the result tables of each operating point. Its figures are their highest."""
-    overridden = [
-        frame if label is None else frame.assign(point=pd.Series([label] * len(frame), frame.index, dtype=object))
-        for label, grid in grids.items()
-        for frame in overridden_limits(grid)
-    ]
-    if overridden:
-        own = report.violations
-        violations = pd.concat([own, *overridden] if len(own) else overridden, ignore_index=True)
-        violations = violations.reindex(columns=own.columns.union(violations.columns, sort=False))
-        if "contingency" in violations:
-            labels = violations["contingency"].to_numpy(dtype=object, copy=True)
-            labels[pd.isna(labels)] = None
-            violations["contingency"] = pd.Series(labels, dtype=object)
-        report = replace(report, violations=violations)
+    report = with_violations(report, {label: overridden_limits(grid) for label, grid in grids.items()})
     overloads = max(count_overloads(grid, results[label]) for label, grid in grids.items())
     return replace(report, unserved_mw=max(map(unserved_mw, grids.values())), overloads=overloads)
 
 
+def with_violations(report: Report, by_point: Mapping[Hashable, Iterable[pd.DataFrame]]) -> Report:
+    """Add lists of broken limits to a report's own."""
+    added = [
+        frame if label is None else frame.assign(point=pd.Series([label] * len(frame), frame.index, dtype=object))
+        for label, frames in by_point.items()
+        for frame in frames
+    ]
+    if not added:
+        return report
+    own = report.violations
+    violations = pd.concat([own, *added] if len(own) else added, ignore_index=True)
+    violations = violations.reindex(columns=own.columns.union(violations.columns, sort=False))
+    if "contingency" in violations:
+        labels = violations["contingency"].to_numpy(dtype=object, copy=True)
+        labels[pd.isna(labels)] = None
+        violations["contingency"] = pd.Series(labels, dtype=object)
+    return replace(report, violations=violations)
+
+
 def overridden_limits(grid: Grid) -> list[pd.DataFrame]:
     """List the limits that fixed set points break at one operating point, with the columns of `Report.violations`."""
-    found = []
-    for rows, stem, values in (*_fixed_voltages(grid), *_fixed_powers(grid)):
-        for column, sign in ((f"min_{stem}", -1), (f"max_{stem}", 1)):
-            if column in rows.columns and not np.isnan(rows[column]).all():
-                bound = grid.tables.numbers(rows, column)
-                if (broken := sign * (values - bound) > _TOLERANCE * (1 + np.abs(values))).any():
-                    frame = {"table": rows.table, "element": rows.index, "limit": column, "bound": bound}
-                    found.append(pd.DataFrame(frame | {"value": values})[broken])
-    return found
+    return [
+        frame
+        for rows, stem, values in (*_fixed_voltages(grid), *_fixed_powers(grid))
+        for column, sign in ((f"min_{stem}", -1), (f"max_{stem}", 1))
+        for frame in broken_limits(grid, rows, column, sign, values)
+    ]
+
+
+def broken_limits(grid: Grid, rows: Rows, column: str, sign: int, values: Floats) -> Iterator[pd.DataFrame]:
+    """Yield the rows whose values are beyond the limit in `column`, if there are any. An upper limit has the sign 1."""
+    if column in rows.columns and not np.isnan(rows[column]).all():
+        bound = grid.tables.numbers(rows, column)
+        if (broken := sign * (values - bound) > _TOLERANCE * (1 + np.abs(values))).any():
+            frame = {"table": rows.table, "element": rows.index, "limit": column, "bound": bound}
+            yield pd.DataFrame(frame | {"value": values})[broken]
 
 
 def _fixed_voltages(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:

@@ -1,7 +1,7 @@
 """Contingencies as a coupling: a `Security` for each operating point, and their part in the report."""
 
 import logging
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -43,6 +43,9 @@ class Contingencies(Coupling):
         self._given, self._distributed_slack = given, distributed_slack
         self._unsolvable = pd.DataFrame({"contingency": []})
         """Under soft limits, the power that is missing after the contingencies that no dispatch can survive."""
+
+    def step_links(self, net: pandapowerNet, profiled: Collection[tuple[str, str]]) -> Iterable[str]:
+        return []
 
     def options(self, options: Options) -> Options:
         return replace(options, holds_ratings=True, shared_settings=True)

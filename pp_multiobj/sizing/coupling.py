@@ -1,6 +1,6 @@
 """Sizes as a coupling: one factor for all operating points, its place in the objective, and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,9 @@ class Sizes(Coupling):
 
     def applies_to(self, net: pandapowerNet) -> bool:
         return bool(sized_units(net))
+
+    def step_links(self, net: pandapowerNet, profiled: Collection[tuple[str, str]]) -> Iterable[str]:
+        return [f"the size of {rows.table} {rows.index[0]}" for rows in sized_units(net)]
 
     def build(self, model: Model) -> None:
         self._constraints = as_constraints(model.settings.constraints)

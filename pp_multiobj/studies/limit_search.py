@@ -9,7 +9,6 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.arrays import Floats, Ints
-from pp_multiobj.commitment.coupling import Commitment
 from pp_multiobj.data.checks import refuse_open_choices
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.data.new_rows import changed_cells
@@ -23,12 +22,9 @@ from pp_multiobj.model.network.voltage_band import missing_band
 from pp_multiobj.multiperiod.controller_profiles import controls_with_data
 from pp_multiobj.multiperiod.run import name_links
 from pp_multiobj.multiperiod.windows import Periods, refuse_lengths
-from pp_multiobj.security.coupling import Contingencies
-from pp_multiobj.sizing.coupling import Sizes
 from pp_multiobj.study.power_flow import power_flow
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
-from pp_multiobj.switching.coupling import Switching
 from pp_multiobj.terms.algebra import all_terms, as_constraints
 
 T = TypeVar("T")
@@ -112,9 +108,7 @@ class Inputs:
         """Name all that makes the answer in one step depend on another step."""
         constraints = as_constraints(self.settings.constraints)
         terms = list(all_terms(side for each in constraints for side in (each.left, each.right)))
-        built_in = (Commitment, Contingencies, Sizes, Switching)
-        own = [each for each in self.settings.couplings if not isinstance(each, built_in)]
-        return list(name_links(self.periods, None, constraints, terms, own)) if self.periods else []
+        return list(name_links(self.periods, None, constraints, terms, self.settings.couplings)) if self.periods else []
 
     def refuse_long_horizon(self, why: str, ways_out: str) -> None:
         """Raise a ValueError if one OPF of all steps would be too large. A day's hours are never refused."""

@@ -1,6 +1,6 @@
 """What a study is made of, and the protocol by which a feature joins its operating points."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -28,7 +28,7 @@ from pp_multiobj.terms.priorities import Lexicographic
 
 
 class Coupling:
-    """Joins the operating points of a study, or gives it further ones. Each method does nothing unless overridden.
+    """Joins the operating points of a study, or gives it further ones. Override the methods that you need.
 
     A study works on a copy of each coupling, so `build` may store what the later methods need.
 
@@ -56,6 +56,13 @@ class Coupling:
 
     def left_out(self, log: WarningLog) -> None:
         """Warn of what the user has asked of it in vain, as it does not apply to the net."""
+
+    def step_links(self, net: pandapowerNet, profiled: Collection[tuple[str, str]]) -> Iterable[str]:
+        """Name how it makes one step's answer depend on another's. `profiled` are the columns that have a profile.
+
+        Steps that nothing links are solved apart.
+        """
+        return ["the keyword couplings"]
 
     def options(self, options: Options) -> Options:
         """Return the options with which the net is to be read."""

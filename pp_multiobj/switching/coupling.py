@@ -1,5 +1,6 @@
 """Switching as a coupling, which takes a study over: it solves other topologies, and answers with the best."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from time import perf_counter
 
@@ -56,6 +57,9 @@ class Switching(Coupling):
     def left_out(self, log: WarningLog) -> None:
         if self._radial is not None:
             log.warn_of_call("radial has no effect, as no switch has optimize and no branch is switchable")
+
+    def step_links(self, net: pandapowerNet, profiled: Collection[tuple[str, str]]) -> Iterable[str]:
+        return [f"the state of {rows.table} {rows.index[0]}" for rows in switchable_rows(net)]
 
     def build(self, model: Model) -> None:
         share_moves(model, 0.0)

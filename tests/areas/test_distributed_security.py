@@ -16,6 +16,7 @@ from pytest import approx
 from security_checks import assert_secure
 
 import pp_multiobj as mo
+from pp_multiobj.security import security as whole_net
 from pp_multiobj.security.joint import security
 
 
@@ -100,6 +101,28 @@ def test_storage_cures_an_outage_in_another_area_as_far_as_its_energy_goes():
     report = distributed(net, contingencies=[("line", 0)])
     assert net.res_ext_grid.p_mw[0] == approx(44.0, abs=1e-4)
     assert report.net_after("line 0").res_storage.p_mw[0] == approx(-4.0, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_in_ac_the_answer_is_checked_with_the_operators_own_moves_of_a_converter(monkeypatch):
+    net = area_nets.ring()
+    net.line.loc[3, "max_p_mw_nminus1"] = 40.0
+    mo.create_hvdc_link(net, 0, 3, 50.0, 60.0, 100.0, optimize=True)
+    net.bus_dc["zone"], net.vsc["corrective_range"] = ["A", "B"], 10.0
+    net.line_dc["max_p_mw"], net.line_dc["max_p_mw_nminus1"] = 20.0, 40.0
+    central = mo.runopp(copy.deepcopy(net), contingencies=[("line", 2)])
+    search = whole_net.correct
+
+    def only_nearby(intact, state, values, solver, near=None, allowed=0):
+        assert near is not None, "A search from scratch is local, and may miss the operators' moves."
+        return search(intact, state, values, solver, near, allowed)
+
+    monkeypatch.setattr(whole_net, "correct", only_nearby)
+    report = distributed(net, False, contingencies=[("line", 2)])
+    assert report.converged and report.cost == approx(central.cost, rel=1e-5)
+    moved = report.net_after("line 2").res_vsc.p_mw - net.res_vsc.p_mw
+    assert moved.abs().max() == approx(10.0, abs=0.2)
+    assert_secure(net, report)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import signal
 from itertools import product
 
 import numpy as np
@@ -118,6 +119,26 @@ def test_a_later_level_starts_from_the_commitment_of_the_one_before(milps):
     net.gen["co2_t_per_mwh"], net.ext_grid["co2_t_per_mwh"] = [0.9, 0.1, 0.5, 0.3], 0.0
     mo.rundcopp(net, gap=0, contingencies="n-1", objective=mo.Lexicographic(mo.Cost(), mo.Emissions(), rel_tol=0.05))
     assert milps[2 * count].tolist() == first.res_gen["committed"].tolist()
+
+
+def test_ctrl_c_in_the_search_leaves_the_net_as_it_was(monkeypatch):
+    net, profiles = meshed(0)
+    before, run = copy.deepcopy(net), highs_solver.run_highs
+
+    def interrupted(given, *arguments, **others):
+        if len(given.integers):
+            signal.raise_signal(signal.SIGINT)
+        return run(given, *arguments, **others)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+            patched.setattr(highs_solver, "run_highs", interrupted)
+            mo.run_multiperiod(net, profiles, dc=True, gap=0)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert pp.toolbox.nets_equal(net, before)
+    assert mo.run_multiperiod(net, profiles, dc=True, gap=0).cost == pytest.approx(enumerated(net, profiles, False))
 
 
 @pytest.mark.parametrize("seed", range(3))

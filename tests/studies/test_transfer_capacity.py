@@ -55,14 +55,25 @@ def test_gens_shift_by_their_power_and_the_result_replays():
 
 
 @pytest.mark.parametrize("soft_limits", [False, True])
-def test_a_slack_that_starts_beyond_its_limits_does_not_decide(soft_limits, caplog):
+def test_a_slack_that_starts_beyond_its_limits_does_not_decide(soft_limits):
     net = triangle()
     net.ext_grid["min_p_mw"] = 20.0
     loads = {("load", "p_mw"): pd.DataFrame([[500.0], [510.0], [530.0]])}
     found = capacity(net, soft_limits=soft_limits, profiles=loads)
     assert found.by_step.shift_mw.tolist() == pytest.approx([90.0] * 3)
-    assert caplog.text.count("ext_grid 0: is beyond its P limits") == 1
     assert found.net_at().ext_grid.min_p_mw[0] == 20.0
+    assert found.report.violations[["step", "table", "limit", "bound"]].to_numpy().tolist() == [
+        [step, "ext_grid", "min_p_mw", 20.0] for step in (0, 1)
+    ]
+    assert found.report.violations.value.tolist() == pytest.approx([0.0, 10.0], abs=1e-5)
+
+
+def test_a_slack_that_starts_beyond_one_limit_keeps_the_other():
+    net = triangle()
+    net.ext_grid["min_p_mw"], net.ext_grid["max_p_mw"] = 20.0, 50.0
+    found = capacity(net, contingencies=[("gen", 1)])
+    assert found.shift_mw == pytest.approx(3 * (50.0 - 30.0))
+    assert found.limit[:4] == ("ext_grid", 0, "max_p_mw", "gen 1")
 
 
 @slow

@@ -19,7 +19,8 @@ from pp_multiobj.model import read_grid
 from pp_multiobj.optim.deadline import deadline, time_limited
 from pp_multiobj.optim.interrupts import interruptible
 from pp_multiobj.progress import progress_bar
-from pp_multiobj.results.report import Report
+from pp_multiobj.results.oversteps import with_violations
+from pp_multiobj.results.report import Report, joined_frames
 from pp_multiobj.studies.limit_search import Inputs, search_settings
 from pp_multiobj.studies.transfer.coupling import Transfer
 from pp_multiobj.studies.transfer.export import export_mw
@@ -135,13 +136,15 @@ def _step_by_step(inputs: Inputs, areas: tuple[Any, Any]) -> tuple[_Shifted, pd.
             least = found if least is None or found.shift_mw < least.shift_mw else least
             bar.update()
         assert least is not None
-        steps: dict[Hashable, ShiftedStep] = {}
+        shift_mw = least.shift_mw if np.isfinite(least.shift_mw) else None
+        at_least = []
         for number, label in enumerate(inputs.steps):
-            shift_mw = least.shift_mw if np.isfinite(least.shift_mw) else None
-            steps |= (least if label in least.steps else _solve(inputs.pick(np.array([number])), areas, shift_mw)).steps
+            at_least.append(least if label in least.steps else _solve(inputs.pick(np.array([number])), areas, shift_mw))
             bar.update()
+    steps = {label: step for each in at_least for label, step in each.steps.items()}
+    report = replace(least.report, violations=joined_frames([each.report.violations for each in at_least]))
     table = pd.DataFrame(rows, inputs.steps, ["shift_mw", "export_mw", *TransferLimit._fields[:-1]], dtype=object)
-    return least._replace(steps=steps), table.astype({"shift_mw": float, "export_mw": float})
+    return least._replace(steps=steps, report=report), table.astype({"shift_mw": float, "export_mw": float})
 
 
 def _solve(given: Inputs, areas: tuple[Any, Any], shift_mw: float | None = None) -> _Shifted:
@@ -162,10 +165,12 @@ def _solve(given: Inputs, areas: tuple[Any, Any], shift_mw: float | None = None)
             raise
         reach = replace(inputs, settings=soft).solve(search)
     assert reach.answer is not None
-    report, steps = reach.answer.report, {}
+    report, steps, overridden = reach.answer.report, {}, {}
     for path, (label, results) in zip(paths, reach.answer.results.items(), strict=True):
         units = filter(len, map(path.grid.live, ("gen", "sgen")))
         shifting = {rows.table: pd.Index(rows.index[path.shifts[places(path.grid, rows)]]) for rows in units}
         steps[label] = ShiftedStep(results, shifting, export_mw(path.grid, results, areas[0]), report._net_after)
+        overridden[label] = path.overridden_limits(results)
+    report = with_violations(report, overridden)
     lists = {name: getattr(report, name).rename(columns={"point": "step"}) for name in ("binding", "violations")}
     return _Shifted(reach.shift_mw, TransferLimit.of(reach.limit), replace(report, **lists), steps)

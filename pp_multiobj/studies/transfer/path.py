@@ -1,11 +1,12 @@
 """The active power of the units as a function of the shift: P = clip(P0 + key λ, limits), which is piecewise linear."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pp_multiobj.arrays import Flags, Floats
 from pp_multiobj.data.tables import Rows
@@ -13,6 +14,8 @@ from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.grid.grid import Grid
 from pp_multiobj.grid.slack_angles import held_ext_grids
 from pp_multiobj.model.forms import PerForm
+from pp_multiobj.results.balance import cells
+from pp_multiobj.results.oversteps import broken_limits
 from pp_multiobj.studies.transfer.base_case import dc_results
 from pp_multiobj.studies.transfer.shift_keys import shift_keys
 from pp_multiobj.study.power_flow import results_at_set_points
@@ -91,8 +94,8 @@ class ShiftPath:
     backward: tuple[Ramp, Ramp]
     shares_as_slack: Flags
     """The slacks whose P limits bound only their share of the shift, so that the losses do not end it early."""
-    overdrawn: Flags
-    """The slacks that do not shift, and are beyond a P limit at the set points. No shift is meant to cure that."""
+    overridden: dict[str, Flags]
+    """By P limit, the slacks that do not shift and are beyond it at the set points. No shift is meant to cure that."""
     flow: dict[str, Any]
     """The power flow at the set points, if it was needed."""
 
@@ -118,9 +121,10 @@ class ShiftPath:
         up, down = (
             np.where(alone, ENDLESS_MW, np.fmin(room, ENDLESS_MW).clip(0)) for room in (most - p_mw, p_mw - least)
         )
-        overdrawn = only_balances & (np.fmax(p_mw - most, least - p_mw) > _BROKEN_MW)
+        excess = {"min_p_mw": least - p_mw, "max_p_mw": p_mw - most}
+        overridden = {column: only_balances & (mw > _BROKEN_MW) for column, mw in excess.items()}
         forward, backward = ((Ramp(rises, up), Ramp(falls, down)) for rises, falls in (sides, sides[::-1]))
-        return cls(grid, p_mw, is_slack, shifts, forward, backward, shares_as_slack, overdrawn, flow)
+        return cls(grid, p_mw, is_slack, shifts, forward, backward, shares_as_slack, overridden, flow)
 
     def moves(self, shift_mw: float) -> Floats:
         rises, falls = self.forward if shift_mw >= 0 else self.backward
@@ -129,6 +133,13 @@ class ShiftPath:
     @property
     def most_mw(self) -> float:
         return min(each.most_mw for each in self.forward)
+
+    def overridden_limits(self, results: Mapping[str, Any]) -> Iterator[pd.DataFrame]:
+        """List those that these results still break, with the columns of `Report.violations`."""
+        for units in filter(len, (self.grid.tables[table] for table in GENERATORS)):
+            for column, sign in (("min_p_mw", -1), ("max_p_mw", 1)):
+                rows = units.where(self.overridden[column][places(self.grid, units)])
+                yield from broken_limits(self.grid, rows, column, sign, cells(results, rows, "p_mw"))
 
     def exhausted_unit(self) -> dict[str, Any]:
         """Name the last unit of the area that runs out first."""

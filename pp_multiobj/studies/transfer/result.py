@@ -86,6 +86,7 @@ class TransferCapacity(Readable):
         export_mw: The first area's net export over all its ties at that shift, in the step that limits.
         limit: What stops the shift: its `table`, `element`, `limit`, `contingency` and `step`.
         report: The `Report` of the OPF at that shift. A `shadow_price` is the MW of shift per unit of a limit.
+            Its `violations` are those of all steps.
         by_step: Each step's own `shift_mw`, `export_mw` and limit. None without profiles, or if the steps are linked.
 
     Examples:

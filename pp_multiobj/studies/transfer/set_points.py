@@ -57,13 +57,10 @@ def with_free_shifters(given: Inputs, paths: Sequence[ShiftPath]) -> Inputs:
 
 def _free_table(inputs: Inputs, paths: Sequence[ShiftPath], table: str) -> None:
     frame, at = inputs.net[table], places(paths[0].grid, paths[0].grid.tables[table])
-    p_mw, shifts, is_slack, shares_as_slack, overdrawn = (
+    p_mw, shifts, is_slack, shares_as_slack = (
         np.array([getattr(path, name)[at] for path in paths])
-        for name in ("p_mw", "shifts", "is_slack", "shares_as_slack", "overdrawn")
+        for name in ("p_mw", "shifts", "is_slack", "shares_as_slack")
     )
-    unlimited = shares_as_slack | overdrawn
-    text = "is beyond its P limits before any shift, so they are left out. For a balanced start, run an OPF first"
-    inputs.settings.options(inputs.net).log.warn(paths[0].grid.tables[table].where(overdrawn.max(axis=0)), text)
     moves = shifts.any(axis=0) & ~is_slack.any(axis=0)
 
     def read(column: str) -> np.ndarray:
@@ -81,6 +78,7 @@ def _free_table(inputs: Inputs, paths: Sequence[ShiftPath], table: str) -> None:
     for side, sign, widen in _SIDES:
         limits = np.nan_to_num(read(f"{side}_p_mw"), nan=sign * _NONE)
         write(f"{side}_p_mw", moves, widen(limits, p_mw))
+        unlimited = shares_as_slack | np.array([path.overridden[f"{side}_p_mw"][at] for path in paths])
         write(f"{side}_p_mw", unlimited.any(axis=0), np.where(unlimited, sign * _NONE, limits))
         emergency = f"{side}_q_mvar_nminus1"
         if table == "sgen":
