@@ -1,4 +1,4 @@
-"""The code in the README and in the docs runs, as does that of version 0.1, and their links lead somewhere."""
+"""The code in the README and in the docs runs, as does that of the released versions, and their links lead somewhere."""
 
 import ast
 import re
@@ -35,13 +35,18 @@ def upgraded(source):
     return source
 
 
+def released_pages(version):
+    _, *parts = re.split(r"^=== (.+)$", text(ROOT / "tests" / "data" / f"manual_{version}.txt"), flags=re.MULTILINE)
+    return {f"{page} of {version}": upgraded(source) for page, source in zip(parts[::2], parts[1::2], strict=True)}
+
+
 def pages_with_code():
-    """Today's pages, and the released ones with a statement that none of them has."""
-    current = {name(page): text(page) for page in PAGES if BLOCK.search(text(page))}
-    _, *parts = re.split(r"^=== (.+)$", upgraded(text(ROOT / "tests" / "data" / "manual_0.1.txt")), flags=re.MULTILINE)
-    released = zip(parts[::2], parts[1::2], strict=True)
-    known = {each for source in current.values() for each in statements(source)}
-    return current | {f"{page} of 0.1": source for page, source in released if not known >= set(statements(source))}
+    """Today's pages, and the released ones with a statement that no later page has."""
+    pages = {name(page): text(page) for page in PAGES if BLOCK.search(text(page))}
+    for version in ("0.2", "0.1"):
+        known = {each for source in pages.values() for each in statements(source)}
+        pages |= {page: source for page, source in released_pages(version).items() if set(statements(source)) - known}
+    return pages
 
 
 SOURCES = pages_with_code()
@@ -58,7 +63,11 @@ LONG = tuple(
 )
 
 
-@pytest.mark.parametrize("page", [pytest.param(each, marks=[pytest.mark.slow] * (each in LONG)) for each in SOURCES])
+def marks(page):
+    return [pytest.mark.slow] * (page in LONG or not page.endswith(".md"))
+
+
+@pytest.mark.parametrize("page", [pytest.param(each, marks=marks(each)) for each in SOURCES])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
