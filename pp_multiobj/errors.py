@@ -91,7 +91,8 @@ class Infeasible(OPFNotConverged):
     Attributes:
         violations: The limits that are still broken when the grid comes as close to them as it can, worst first.
         causes: Some of "no power flow", "too little generation", "too much generation", "reactive power",
-            "flow limit", "voltage limit", "device range", "stored energy", "ramp limit" and "constraint".
+            "flow limit", "voltage limit", "device range", "stored energy", "ramp limit", "minimum up time",
+            "minimum down time", "start-up output" and "constraint".
 
     Examples:
         The three units may give 300 MW, but the load is 315 MW.
