@@ -34,6 +34,17 @@ def plain_history():
     return untimed(run(two_areas()))
 
 
+def test_a_term_without_an_area_counts_once():
+    net, central = two_areas(), two_areas()
+    history = run(net, lambda area: mo.Losses() + 0.1 * mo.ReactiveSupport(area), iterations=1).history
+    mo.run_reactive_dispatch(central, mo.Losses() + 0.1 * (mo.ReactiveSupport("A") + mo.ReactiveSupport("B")))
+    losses = power_flow(two_areas()).res_line.pl_mw.sum()
+    assert history.cost[0] == pytest.approx(history.cost_A[0] + history.cost_B[0] - losses)
+    assert history.central_cost[0] == pytest.approx(central.res_objective.value @ np.array([1.0, 0.1, 0.1]))
+    with pytest.raises(ValueError, match="losses has no area, but the areas weigh it differently"):
+        mo.run_reactive_dispatch(net, lambda area: {"A": 1.0, "B": 2.0}[area] * mo.Losses())
+
+
 def test_the_first_state_is_the_power_flow_of_the_nets_own_set_points():
     net = nets.zoo()
     net.bus["zone"] = ["A"] * 8

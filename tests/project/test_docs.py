@@ -1,4 +1,4 @@
-"""The code in the README and in the docs runs, as does that of the released versions, and their links lead somewhere."""
+"""The code in the README and the docs runs, as does that of the released versions, and their links lead somewhere."""
 
 import ast
 import re

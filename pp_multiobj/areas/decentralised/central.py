@@ -1,8 +1,7 @@
 """The optima of the central problem, which are the benchmark of decentralised control and its initial states."""
 
 import logging
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +27,8 @@ _NEGLIGIBLE = 1e-6
 class CentralOptimum:
     """The least sum of the areas' objectives that one operator could reach, at any load."""
 
-    def __init__(self, study: ReactiveDispatch, objectives: list[Expression]) -> None:
-        self._study, self._quantity = study, study.terms.quantity(reduce(add, objectives))
+    def __init__(self, study: ReactiveDispatch, objective: Expression) -> None:
+        self._study, self._quantity = study, study.terms.quantity(objective)
         self._program = self._compile(self._quantity, study.problem)
         self._last: Solution | None = None
         self._costs: dict[float, float] = {}
@@ -49,6 +48,9 @@ class CentralOptimum:
 
     def _solve(self, quantity: Quantity) -> Solution:
         return self._study.solve(partial(self._minimise, quantity), takes_soft_limits=False)[0]
+
+    def cost_of(self, solution: Solution) -> float:
+        return self._quantity.value(solution)
 
     def cost(self, load: float) -> float:
         """Return the least cost at this load, or NaN if the central problem has no solution there."""

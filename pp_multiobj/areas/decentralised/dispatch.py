@@ -1,5 +1,6 @@
 """Reactive dispatch: one operator sets all voltages and taps, while active power stays as scheduled."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import reduce
 from inspect import isclass, signature
@@ -24,7 +25,7 @@ from pp_multiobj.results.tables import take_results
 from pp_multiobj.study.settings import Settings
 from pp_multiobj.study.study import Study
 from pp_multiobj.study.warm_start import usable_start
-from pp_multiobj.terms.algebra import Expression, Term, as_objective
+from pp_multiobj.terms.algebra import Expression, Term, WeightedSum, as_objective
 from pp_multiobj.terms.operation import Losses
 from pp_multiobj.terms.priorities import Lexicographic
 
@@ -41,6 +42,24 @@ def term_of(objective: AreaObjective, area: Any) -> Expression:
     if term is None or isinstance(term, Lexicographic):
         raise TypeError(f"objective must give a term or a sum of terms for each area, not {term!r} for {area!r}")
     return as_objective(term)
+
+
+def joint_objective(by_area: Mapping[Any, Expression]) -> Expression:
+    """Add up the areas' objectives. A term without an area is the whole grid's, so it counts once."""
+    weights: dict[str, dict[Any, float]] = defaultdict(dict)
+    for area, each in by_area.items():
+        for term, weight in each.parts:
+            if getattr(term, "area", None) is None:
+                weights[term.name][area] = weight
+    for name, own in weights.items():
+        if len(set(own.values())) > 1:
+            raise ValueError(
+                f"{name} has no area, but the areas weigh it differently: {own}. Give it one weight, or give each "
+                "area a term of its own."
+            )
+    summed = reduce(add, by_area.values())
+    once = {name: next(iter(own.values())) for name, own in weights.items()}
+    return WeightedSum(tuple((term, once.get(term.name, weight)) for term, weight in summed.parts), summed.constant)
 
 
 def dispatch_settings(keywords: Mapping[str, Any], **named: Any) -> Settings:
@@ -115,7 +134,7 @@ def run_reactive_dispatch(
     settings = dispatch_settings(keywords, constraints=constraints)
     study = ReactiveDispatch(net, settings, usable_start(net, earlier, settings))
     if callable(objective):
-        objective = reduce(add, (term_of(objective, area) for area in study.schedule.areas))
+        objective = joint_objective({area: term_of(objective, area) for area in study.schedule.areas})
     answer = study.optimise(objective, started)
     answer.write(net)
     return answer.report

@@ -274,7 +274,8 @@ class _ControlLoop:
             self.failure = Failure(len(self._rows), None, _NO_POWER_FLOW)
             return None
         costs = {area: each.value(state.solution) for area, each in stage.costs.items()}
-        row |= {"load": state.load, "cost": sum(costs.values()), "central_cost": stage.central.cost(state.load)}
+        row["load"], row["cost"] = state.load, stage.central.cost_of(state.solution)
+        row["central_cost"] = stage.central.cost(state.load)
         row["so"], distance = stage.central.suboptimality(row["cost"], state.load)
         row["cv"] = stage.grid.voltage_violation(state)
         for area, cost in costs.items():

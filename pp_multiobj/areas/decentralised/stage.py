@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pp_multiobj.areas.decentralised.central import CentralOptimum
 from pp_multiobj.areas.decentralised.controller import AreaController
-from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch
+from pp_multiobj.areas.decentralised.dispatch import ReactiveDispatch, joint_objective
 from pp_multiobj.areas.decentralised.equivalents import make_equivalents
 from pp_multiobj.areas.decentralised.real_grid import GridState, RealGrid
 from pp_multiobj.areas.decentralised.step_nets import refuse_fixed_angles
@@ -53,7 +53,7 @@ class Stage:
         self.operators |= {each.area: each for each in self._beginners}
         self._objectives = {area: term_of(area) for area in areas}
         self.costs = {area: study.terms.quantity(term) for area, term in self._objectives.items()}
-        self.central = CentralOptimum(study, list(self._objectives.values()))
+        self.central = CentralOptimum(study, joint_objective(self._objectives))
 
     def take_over(self, before: "Stage", state: GridState) -> GridState | None:
         """Return the power flow of this net at the set points of the last state, or None if there is none."""
