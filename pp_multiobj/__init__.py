@@ -62,7 +62,7 @@ from pp_multiobj.terms.peak import Import, Peak
 from pp_multiobj.terms.priorities import Lexicographic
 from pp_multiobj.terms.redispatch import Redispatch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BorderPenalty",

@@ -86,7 +86,7 @@ def runopp(
         trafo3w_losses: Where three-winding transformers have their iron losses: "hv", "mv", "lv" or "star".
         consider_line_temperature: Adjust each line's resistance to its temperature, as in `pp.runpp`.
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
-            generation if the net has no costs.
+            generation if the net has no costs. Sizes add `Investment()`.
         constraints: Comparisons of terms, such as `Losses() <= 50`. The keys of a dict name them.
         solver: "auto", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options: Passed to the solver. With "auto" they select Ipopt.
@@ -172,7 +172,7 @@ def rundcopp(
         net: The grid, with its limits and costs.
         verbose, check_connectivity, suppress_warnings, switch_rx_ratio, delta, trafo3w_losses: As for `runopp`.
         objective: A term, a weighted sum of terms or a `Lexicographic`. Default: `Cost()`, or the total
-            generation if the net has no costs.
+            generation if the net has no costs. Sizes add `Investment()`.
         constraints: Comparisons of terms, such as `MaxLoading() <= 80`. The keys of a dict name them.
         solver: "auto", "piqp", "highs", "builtin", "cyipopt" or "ipopt" (the one inside CasADi).
         solver_options, soft_limits, discrete_taps, extra_results, reuse, run_control, radial, gap: As for `runopp`.
