@@ -43,7 +43,12 @@ def read_rules(
     for table, index in free:
         row = _row(tables, table, index, "free")
         flag = "controllable" if table in ("storage", "source_dc") else "optimize"
-        if not (table in _ALWAYS_CONTROLS or (flag in row.columns and row[flag][0])):
+        if table not in _ALWAYS_CONTROLS and flag not in row.columns:
+            raise ValueError(
+                f"free takes devices, dclines, storage and DC sources, not {table} {index}. How loads and generators "
+                "follow the load growth is set by direction."
+            )
+        if table not in _ALWAYS_CONTROLS and not row[flag][0]:
             raise ValueError(f"{table} {index} is no control of the OPF, so it cannot be free. Set its {flag} column.")
         movable.setdefault(table, np.zeros(len(row.labels), dtype=bool))[row.positions] = True
     return MarginRules(frozenset(limits), control, factors, movable)

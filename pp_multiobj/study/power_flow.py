@@ -20,6 +20,8 @@ from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.results.tables import result_tables
+from pp_multiobj.study.model_power_flow import is_fragile_in_runpp, model_power_flow
+from pp_multiobj.study.settings import Settings
 
 logger = logging.getLogger(__name__)
 
@@ -28,10 +30,12 @@ _WARNINGS_LOCK = threading.Lock()
 _FAILURES = (LoadflowNotConverged, UserWarning, IndexError, ValueError, NotImplementedError, FloatingPointError)
 _CONTROL_FAILURES = (ControllerNotConverged, NetCalculationNotConverged)
 _NEAR_PU = 0.1
+_COLLAPSED_PU = 0.5
+"""A load's voltage at the nose is at least half its source's, so a lower one is on the lower branch."""
 
 
 def power_flow(net: pandapowerNet, q_limits: bool = False) -> dict[str, Any]:
-    """Return the result tables, or none if there is no solution. The net is left as it is."""
+    """Return the result tables, or none if there is no solution or only a collapsed one. The net is left as it is."""
     net = in_plain_types(net)
     has_start = net.res_bus.index.equals(net.bus.index) and net.res_bus["q_mvar"].notna().any()
     tables = _solve(net, "results", q_limits) if has_start else {}
@@ -62,7 +66,10 @@ def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
     A generator at its Q limit has left its set point, which a linked point must still know.
     """
     net = grid.tables.net
-    tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits) or _dc_power_flow(in_plain_types(net))
+    tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits)
+    if not tables and is_fragile_in_runpp(grid):
+        tables = model_power_flow(grid, Settings("ac").make_solver(grid))
+    tables = tables or _dc_power_flow(in_plain_types(net))
     vm_pu = tables["res_bus"]["vm_pu"].copy()
     # Where the set points at one bus differ, that of a gen gives way.
     for holder in sorted(voltage_holders(grid), key=lambda each: each.rows.table != "gen"):
@@ -82,11 +89,16 @@ def _with_controllers(grid: Grid, q_limits: bool) -> dict[str, Any]:
 
 def _solve(net: pandapowerNet, init: str, q_limits: bool, *, run_control: bool = False) -> dict[str, Any]:
     solved = copy.deepcopy(net)
+    # Each further solve for a Q limit turns the DC loads into sources, and the sources into loads.
+    q_limits = q_limits and not len(net.load_dc)
     try:
         with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
             pp.runpp(solved, init=init, enforce_q_lims=q_limits, numba=False, max_iteration=30, run_control=run_control)
     except (*_FAILURES, *_CONTROL_FAILURES) as error:
         logger.info("The power flow failed: %s", error)
+        return {}
+    if (solved.res_bus["vm_pu"] < _COLLAPSED_PU).any():
+        logger.info("The power flow ended on a collapsed solution")
         return {}
     return result_tables(solved)
 
@@ -100,7 +112,7 @@ def _dc_power_flow(net: pandapowerNet) -> dict[str, Any]:
     solved = copy.deepcopy(net)
     solved.tcsc = solved.tcsc.iloc[:0]
     with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
-        pp.rundcpp(solved)
+        pp.rundcpp(solved, numba=False)
     for table in ("sgen", "load", "storage"):
         solved[f"res_{table}"]["q_mvar"] = solved[table]["q_mvar"] * solved[table]["scaling"]
     solved.res_bus["vm_pu"] = float("nan")

@@ -10,6 +10,7 @@ import pandapower.networks as pn
 import pytest
 from checks import assert_inputs_unchanged, input_tables
 from margin_checks import assert_margin, bisected_margin, flow, ring
+from margin_devices import dc_grid
 from pytest import approx
 
 import pp_multiobj as mo
@@ -240,6 +241,7 @@ def test_the_plot_shows_the_curve_of_the_worst_outage():
         ({"outages": [("lines", 1)]}, "'lines'"),
         ({"outages": [("bus", 1)]}, "not a row of bus"),
         ({"free": [("line", 1)]}, "no control of the OPF"),
+        ({"free": [("gen", 0)]}, "free takes devices"),
         ({"direction": {"shunt": 1.0}}, "direction takes the tables"),
         ({"direction": {"load": {9: 1.0}}}, "no row 9"),
         ({"direction": {"load": [1.0, 2.0]}}, "does not fit net.load"),
@@ -254,3 +256,29 @@ def test_the_plot_shows_the_curve_of_the_worst_outage():
 def test_misuse_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         mo.loading_margin(ring(), **arguments)
+
+
+def one_converter(load_dc_mw):
+    net = ring()
+    dc_grid(net)
+    net.vsc.loc[0, "in_service"] = False
+    net.vsc.loc[1, ["control_value_ac", "control_mode_dc", "control_value_dc"]] = -18.65, "vm_pu", 1.0
+    net.load_dc["p_dc_mw"] = load_dc_mw
+    return net
+
+
+def test_the_margin_does_not_depend_on_whether_runpp_finds_the_power_flow():
+    """The DC voltage only changes the losses a little. Away from 1 p.u., runpp diverges or collapses."""
+    net = one_converter(0.0)
+    expected = bisected_margin(net)
+    for vm_pu in (0.95, 1.04, 1.045, 1.1):
+        net.vsc.loc[1, "control_value_dc"] = vm_pu
+        assert mo.loading_margin(net) == approx(expected, abs=2e-4)
+
+
+def test_a_dc_load_stays_a_load_while_a_gen_is_at_its_q_limit():
+    net, in_ac = one_converter(20.0), one_converter(0.0)
+    pp.create_load(in_ac, 4, 20.0)
+    net.vsc["r_ohm"] = in_ac.vsc["r_ohm"] = 1e-3
+    net.gen.loc[1, "max_q_mvar"] = in_ac.gen.loc[1, "max_q_mvar"] = 10.0
+    assert mo.loading_margin(net) == approx(bisected_margin(in_ac), abs=1e-3)
