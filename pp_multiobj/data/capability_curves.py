@@ -1,5 +1,6 @@
 """The Q capability curves of gens and sgens: piecewise linear in P, and level beyond their first and last points."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,10 @@ from pp_multiobj.data.tables import Rows, Tables, as_numbers
 
 FLAG = "reactive_capability_curve"
 _OBJECTS, _TABLE, _ID = "q_capability_characteristic", "q_capability_curve_table", "id_q_capability_characteristic"
+_OUTDATED = (
+    f"names a curve whose object differs from its points in net.{_TABLE}. After merge_nets, give the second net's "
+    "curves ids of their own. Then call create_q_capability_characteristics_object"
+)
 _STEP_WIDTH = 1e-3
 """A vertical step inside a curve is read as a ramp over this share of the curve's span."""
 
@@ -46,20 +51,28 @@ def has_curve(units: Rows) -> Flags:
     return units[FLAG] & ~np.isnan(units[_ID])
 
 
+def _both_sources(tables: Tables, ids: Floats, side: str) -> Iterator[tuple[Floats, Floats]]:
+    """Yield P and Q at the points of each curve, as pandapower's object has them and as their table does."""
+    objects = tables.net.get(_OBJECTS, pd.DataFrame()).get(f"q_{side}_characteristic", pd.Series())
+    frame = tables.net.get(_TABLE, pd.DataFrame()).reindex(columns=["id_q_capability_curve", "p_mw", f"q_{side}_mvar"])
+    listed = np.array([as_numbers(frame[name].to_numpy())[0] for name in frame])
+    for number, made in zip(ids, objects.reindex(ids), strict=True):
+        points = [made.x_vals, made.y_vals] if hasattr(made, "x_vals") else [[], []]
+        yield np.array(points, dtype=float), listed[1:, listed[0] == number]
+
+
 def _given_points(tables: Tables, ids: Floats, side: str) -> list[Floats]:
     """Return P and Q at the points of each curve, which has none if the net lacks it.
 
     The power flow reads pandapower's objects. Where they were never made, or a file has lost them, their table counts.
     """
-    objects = tables.net.get(_OBJECTS, pd.DataFrame()).get(f"q_{side}_characteristic", pd.Series())
-    frame = tables.net.get(_TABLE, pd.DataFrame()).reindex(columns=["id_q_capability_curve", "p_mw", f"q_{side}_mvar"])
-    listed = np.array([as_numbers(frame[name].to_numpy())[0] for name in frame])
-    return [
-        np.array([made.x_vals, made.y_vals], dtype=float)
-        if hasattr(made, "x_vals")
-        else listed[1:, listed[0] == number]
-        for number, made in zip(ids, objects.reindex(ids), strict=True)
-    ]
+    return [made if made.size else listed for made, listed in _both_sources(tables, ids, side)]
+
+
+def _differ(made: Floats, listed: Floats) -> bool:
+    if not (made.size and listed.size):
+        return False
+    return made.shape != listed.shape or not np.allclose(np.sort(made), np.sort(listed), equal_nan=True)
 
 
 def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:
@@ -97,6 +110,7 @@ def check_capability_curves(tables: Tables) -> None:
         for side in ("min", "max") if len(rows) else ():
             curves = _given_points(tables, rows[_ID], side)
             rows.refuse(np.array([not each.size for each in curves]), _ID, f"names a curve that net.{_TABLE} lacks")
+            rows.refuse(np.array([_differ(*each) for each in _both_sources(tables, rows[_ID], side)]), _ID, _OUTDATED)
             unsorted = np.array([(np.diff(p) < 0).any() for p, _ in curves])
             rows.refuse(
                 rows["controllable"] & unsorted, _ID, "names a curve whose points are not in order of rising p_mw"

@@ -15,7 +15,7 @@ from pp_multiobj.data.commitment import (
 )
 from pp_multiobj.data.costs import check_costs
 from pp_multiobj.data.ends import ENDS
-from pp_multiobj.data.merged_nets import check_merged_capability_curves, check_merged_dc_grids, check_merged_shunt_steps
+from pp_multiobj.data.merged_nets import check_merged_dc_grids, check_merged_shunt_steps
 from pp_multiobj.data.options import Options
 from pp_multiobj.data.size_factors import LEAST, MOST, sized_units
 from pp_multiobj.data.switch_decisions import DECISIONS, switchable_rows
@@ -37,7 +37,6 @@ def check_net(tables: Tables, options: Options) -> None:
     check_costs(tables)
     _check_time_series(tables, options)
     check_merged_dc_grids(tables)
-    check_merged_capability_curves(tables)
     check_merged_shunt_steps(tables)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from pp_multiobj.arrays import components
-from pp_multiobj.data.capability_curves import has_curve
 from pp_multiobj.data.tables import Tables, as_numbers
 from pp_multiobj.grid.columns import TABLES
 
@@ -30,23 +29,6 @@ def check_merged_dc_grids(tables: Tables) -> None:
         "does not renumber the buses in vsc, line_dc, load_dc and source_dc. Correct those, or take this bus out of "
         "service",
     )
-
-
-def check_merged_capability_curves(tables: Tables) -> None:
-    """Two merged capability curves keep one id, and the units of both nets then point to the first net's object."""
-    objects, points = (tables.net.get(name, ()) for name in ("q_capability_characteristic", "q_capability_curve_table"))
-    if "q_max_characteristic" not in objects or "id_q_capability_curve" not in points:
-        return
-    made = objects["q_max_characteristic"].map(lambda curve: len(getattr(curve, "x_vals", ())))
-    listed = points["id_q_capability_curve"].value_counts().reindex(made.index)
-    outgrown = made.index[(made > 0) & listed.gt(made).eq(True)]
-    for units in map(tables.in_service, ("gen", "sgen")):
-        units.refuse(
-            has_curve(units) & np.isin(units["id_q_capability_characteristic"], outgrown),
-            "id_q_capability_characteristic",
-            "net.q_capability_curve_table has more points with this id than the curve's object. After merge_nets, "
-            "give the second net's curves ids of their own. Then call create_q_capability_characteristics_object",
-        )
 
 
 def check_merged_shunt_steps(tables: Tables) -> None:

@@ -207,6 +207,13 @@ def test_capability_curves_that_share_an_id_after_merge_nets_are_refused():
     assert mo.runopp(both).cost == approx(apart, rel=1e-7)
 
 
+def test_a_capability_curve_whose_table_has_changed_since_its_object_was_made_is_refused():
+    net = solved(market)[0]
+    net.q_capability_curve_table["q_max_mvar"] += 1.0
+    with pytest.raises(mo.InvalidNet, match=r"gen \d, id_q_capability_characteristic: .* object differs"):
+        mo.runopp(net)
+
+
 def test_shunt_characteristics_that_share_an_id_after_merge_nets_are_refused():
     def with_shunt(p_mw):
         net = nets.feeder()
