@@ -176,7 +176,7 @@ class Window:
         if len(states := report.contingencies):
             report = replace(report, contingencies=states[states.index.get_level_values(0).isin(steps)])
         grids = {step: model.grids[step] for step in steps}
-        overridden = [rows for grid in grids.values() for rows in overridden_limits(grid)] if is_soft else []
+        overridden = [rows for step in steps if is_soft for rows in overridden_limits(grids[step], results[step])]
         spill_mw = time.spill_mw(answer)
         return cls(
             results=[{name: _compact(table) for name, table in results[step].items()} for step in steps],

@@ -23,7 +23,7 @@ _AC_LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 
 def with_oversteps(report: Report, grids: Mapping[Hashable, Grid], results: Mapping[Hashable, Any]) -> Report:
     """Complete a report from the grid and the result tables of each operating point. Its figures are their highest."""
-    report = with_violations(report, {label: overridden_limits(grid) for label, grid in grids.items()})
+    report = with_violations(report, {label: overridden_limits(grid, results[label]) for label, grid in grids.items()})
     overloads = max(count_overloads(grid, results[label]) for label, grid in grids.items())
     return replace(report, unserved_mw=max(map(unserved_mw, grids.values())), overloads=overloads)
 
@@ -47,30 +47,33 @@ def with_violations(report: Report, by_point: Mapping[Hashable, Iterable[pd.Data
     return replace(report, violations=violations)
 
 
-def overridden_limits(grid: Grid) -> list[pd.DataFrame]:
+def overridden_limits(grid: Grid, results: Mapping[str, Any]) -> list[pd.DataFrame]:
     """List the limits that fixed set points break at one operating point, with the columns of `Report.violations`."""
     return [
         frame
-        for rows, stem, values in (*_fixed_voltages(grid), *_fixed_powers(grid))
-        for column, sign in ((f"min_{stem}", -1), (f"max_{stem}", 1))
-        for frame in broken_limits(grid, rows, column, sign, values)
+        for rows, stem, values in (*_fixed_voltages(grid, results), *_fixed_powers(grid))
+        for column in (f"min_{stem}", f"max_{stem}")
+        for frame in broken_limits(grid, rows, column, values)
     ]
 
 
-def broken_limits(grid: Grid, rows: Rows, column: str, sign: int, values: Floats) -> Iterator[pd.DataFrame]:
-    """Yield the rows whose values are beyond the limit in `column`, if there are any. An upper limit has the sign 1."""
+def broken_limits(grid: Grid, rows: Rows, column: str, values: Floats) -> Iterator[pd.DataFrame]:
+    """Yield the rows whose values are beyond the limit in `column`, if there are any."""
     if column in rows.columns and not np.isnan(rows[column]).all():
-        bound = grid.tables.numbers(rows, column)
+        bound, sign = grid.tables.numbers(rows, column), -1 if column.startswith("min_") else 1
         if (broken := sign * (values - bound) > _TOLERANCE * (1 + np.abs(values))).any():
             frame = {"table": rows.table, "element": rows.index, "limit": column, "bound": bound}
             yield pd.DataFrame(frame | {"value": values})[broken]
 
 
-def _fixed_voltages(grid: Grid) -> Iterator[tuple[Rows, str, Floats]]:
+def _fixed_voltages(grid: Grid, results: Mapping[str, Any]) -> Iterator[tuple[Rows, str, Floats]]:
     set_points = np.full(len(grid.nodes["bus"]), np.nan)
     for rows in map(grid.live, VOLTAGE_SOURCES):
-        fixed = rows.where(~rows["controllable"])
-        set_points[grid.node(fixed)] = fixed["vm_pu"]
+        if grid.options.regulates_voltages:  # a gen at its Q limit has left its set point
+            set_points[grid.node(rows)] = np.asarray(results["res_bus"]["vm_pu"])[rows["bus"]]
+        else:
+            fixed = rows.where(~rows["controllable"])
+            set_points[grid.node(fixed)] = fixed["vm_pu"]
     if not np.isnan(set_points).all():
         for rows, nodes in form_of(grid).voltage_limits(grid, "bus", chooses=False):
             yield rows, "vm_pu", set_points[nodes]

@@ -56,10 +56,13 @@ class Contingencies(Coupling):
             return bool((grid.tables.net.get("user_pf_options") or {}).get("distributed_slack"))
         return bool(self._distributed_slack)
 
+    def read(self, grid: Grid) -> list[Contingency]:
+        return read_contingencies(grid, self._given)
+
     def build(self, model: Model) -> None:
         shares = self.shares_slack(model.grid)
         self._screens = {
-            label: Screen(Intact.of(group.point, read_emergency(grid, shares)), read_contingencies(grid, self._given))
+            label: Screen(Intact.of(group.point, read_emergency(grid, shares)), self.read(grid))
             for group, (label, grid) in zip(model.groups, model.grids.items(), strict=True)
         }
         self._securities: dict[Hashable, Security] = {}

@@ -71,9 +71,23 @@ def test_a_slack_that_starts_beyond_its_limits_does_not_decide(soft_limits):
 def test_a_slack_that_starts_beyond_one_limit_keeps_the_other():
     net = triangle()
     net.ext_grid["min_p_mw"], net.ext_grid["max_p_mw"] = 20.0, 50.0
+    with pytest.raises(mo.InvalidNet, match=r"ext_grid 0, min_p_mw: .* outage of gen 1. Write min_p_mw_nminus1"):
+        capacity(net, contingencies=[("line", 1), ("gen", 1)])
+    net.ext_grid["min_p_mw_nminus1"] = 0.0
     found = capacity(net, contingencies=[("gen", 1)])
     assert found.shift_mw == pytest.approx(3 * (50.0 - 30.0))
     assert found.limit[:4] == ("ext_grid", 0, "max_p_mw", "gen 1")
+
+
+@slow
+def test_a_voltage_set_point_beyond_its_limit_is_listed_whether_its_gen_shifts_or_not():
+    for areas in ((1, 2), (2, 3)):
+        found = mo.transfer_capacity(pn.case39(), *areas)
+        solved, listed = found.net_at(), found.report.violations.query("table == 'bus'")
+        pp.runpp(solved, numba=False)
+        too_high = solved.res_bus.vm_pu[solved.res_bus.vm_pu > solved.bus.max_vm_pu + 1e-6]
+        assert dict(zip(listed.element, listed.value, strict=True)) == pytest.approx(too_high.to_dict())
+        assert 35 in too_high
 
 
 @slow

@@ -102,6 +102,7 @@ class ShiftPath:
     @classmethod
     def read(cls, grid: Grid, from_area: Any, to_area: Any) -> "ShiftPath":
         is_slack = _slacks(grid)
+        grid.tables.raise_faults()
         sides = [_shares(grid, area) for area in (from_area, to_area)]
         for shares in sides:
             _refuse_split_slacks(grid, is_slack, shares > 0)
@@ -134,12 +135,17 @@ class ShiftPath:
     def most_mw(self) -> float:
         return min(each.most_mw for each in self.forward)
 
+    def overridden_units(self) -> Iterator[tuple[Rows, str]]:
+        """Yield those slacks, and the limit."""
+        for column, is_beyond in self.overridden.items():
+            for units in (self.grid.tables[table] for table in GENERATORS):
+                if len(rows := units.where(is_beyond[places(self.grid, units)])):
+                    yield rows, column
+
     def overridden_limits(self, results: Mapping[str, Any]) -> Iterator[pd.DataFrame]:
-        """List those that these results still break, with the columns of `Report.violations`."""
-        for units in filter(len, (self.grid.tables[table] for table in GENERATORS)):
-            for column, sign in (("min_p_mw", -1), ("max_p_mw", 1)):
-                rows = units.where(self.overridden[column][places(self.grid, units)])
-                yield from broken_limits(self.grid, rows, column, sign, cells(results, rows, "p_mw"))
+        """List the limits that these results still break, with the columns of `Report.violations`."""
+        for rows, column in self.overridden_units():
+            yield from broken_limits(self.grid, rows, column, cells(results, rows, "p_mw"))
 
     def exhausted_unit(self) -> dict[str, Any]:
         """Name the last unit of the area that runs out first."""

@@ -11,6 +11,7 @@ from pp_multiobj.data.capability_curves import FLAG, has_curve
 from pp_multiobj.data.copies import snapshot
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.model.forms import PerForm
+from pp_multiobj.security.contingency_list import LOAD_AND_GENERATION
 from pp_multiobj.security.coupling import Contingencies
 from pp_multiobj.studies.limit_search import Inputs
 from pp_multiobj.studies.transfer.path import ShiftPath, places
@@ -42,10 +43,28 @@ def _refuse_curves(path: ShiftPath) -> None:
 _REFUSE_CURVES = PerForm("transfer", ac=_refuse_curves, dc=None)
 
 
+def _refuse_open_cover(path: ShiftPath, security: Contingencies) -> None:
+    """A slack's overridden limit may give way to the losses, but not to all the power that an outage takes away."""
+    if not any(each.any() for each in path.overridden.values()):
+        return
+    tables, enforced = path.grid.tables, (each for each in security.read(path.grid) if each.is_enforced)
+    for case in (each for each in enforced if each.cut_off or any(t in LOAD_AND_GENERATION for t, _ in each.outages)):
+        for rows, column in path.overridden_units():
+            problem = (
+                f"is broken at the net's set points, so it is unclear what this slack may cover after the outage of "
+                f"{case.label}. Write {column}_nminus1, or start from an optimum by runopp and apply_setpoints"
+            )
+            rows.refuse(tables.is_blank(rows, f"{column}_nminus1"), column, problem)
+        tables.raise_faults()
+
+
 def with_free_shifters(given: Inputs, paths: Sequence[ShiftPath]) -> Inputs:
     """Return inputs in which the OPF has a variable for the P of each shifting unit, and of no other but the slacks."""
     inputs, grid = given.pick(), paths[0].grid
     _REFUSE_CURVES(paths[0])
+    if security := of_kind(inputs.settings.couplings, Contingencies):
+        for path in paths:
+            _refuse_open_cover(path, security)
     if inputs.periods:
         cells = inputs.periods.timing.profiles.cells
         for table in (*_FIXED, "sgen"):
