@@ -14,17 +14,24 @@ from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, N
 from pp_multiobj.arrays import Complexes, Floats
 from pp_multiobj.data.controllers import acting_rows
 from pp_multiobj.data.copies import in_plain_types
-from pp_multiobj.grid.grid import Grid
+from pp_multiobj.data.options import read_options
+from pp_multiobj.data.tables import read_tables
+from pp_multiobj.grid.grid import Grid, make_grid
+from pp_multiobj.grid.slack_angles import given_degree
 from pp_multiobj.model import build_point, voltage_holders
+from pp_multiobj.model.forms.fit import fit_to_branches, unwrapped_shifts
 from pp_multiobj.model.point import Point
 from pp_multiobj.optim.blocks import Variable
 from pp_multiobj.optim.problem import Problem
 from pp_multiobj.results.tables import result_tables
 from pp_multiobj.study.model_power_flow import is_fragile_in_runpp, model_power_flow
 from pp_multiobj.study.settings import Settings
+from pp_multiobj.study.warm_start import angles_fit
 
 logger = logging.getLogger(__name__)
 
+_STARTED_FLAT = ("tcsc", "svc", "ssc", "vsc")
+"""With these, runpp's own start ignores phase shifts. Behind one of 150°, it diverges or finds a false solution."""
 # Two threads that each set and restore the warning filters would leave them set.
 _WARNINGS_LOCK = threading.Lock()
 _FAILURES = (LoadflowNotConverged, UserWarning, IndexError, ValueError, NotImplementedError, FloatingPointError)
@@ -38,6 +45,8 @@ def power_flow(net: pandapowerNet, q_limits: bool = False) -> dict[str, Any]:
     """Return the result tables, or none if there is no solution or only a collapsed one. The net is left as it is."""
     net = in_plain_types(net)
     has_start = net.res_bus.index.equals(net.bus.index) and net.res_bus["q_mvar"].notna().any()
+    # The results may be a false solution, as from a flat start behind a phase shift.
+    has_start = has_start and angles_fit(net, net.res_bus, read_options(net, "ac", {}))
     tables = _solve(net, "results", q_limits) if has_start else {}
     # From the results of a net that has changed since, Newton's method can end on a solution with collapsed voltages.
     if not tables or np.nanmax(np.abs(_voltages(tables["res_bus"]) - _voltages(net.res_bus)), initial=0) > _NEAR_PU:
@@ -92,8 +101,12 @@ def _solve(net: pandapowerNet, init: str, q_limits: bool, *, run_control: bool =
     # Each further solve for a Q limit turns the DC loads into sources, and the sources into loads.
     q_limits = q_limits and not len(net.load_dc)
     try:
+        start: dict[str, Any] = {"init": init}
+        if init == "auto" and any(net[table]["in_service"].any() for table in _STARTED_FLAT):
+            start = {"init_va_degree": _no_load_degree(net).tolist()}  # runpp fails on an array
+            solved.get("user_pf_options", {}).pop("init", None)  # runpp refuses both together
         with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
-            pp.runpp(solved, init=init, enforce_q_lims=q_limits, numba=False, max_iteration=30, run_control=run_control)
+            pp.runpp(solved, enforce_q_lims=q_limits, numba=False, max_iteration=30, run_control=run_control, **start)
     except (*_FAILURES, *_CONTROL_FAILURES) as error:
         logger.info("The power flow failed: %s", error)
         return {}
@@ -101,6 +114,16 @@ def _solve(net: pandapowerNet, init: str, q_limits: bool, *, run_control: bool =
         logger.info("The power flow ended on a collapsed solution")
         return {}
     return result_tables(solved)
+
+
+def _no_load_degree(net: pandapowerNet) -> Floats:
+    """Return each bus's voltage angle as the slacks' angles and the phase shifts alone give it."""
+    grid = make_grid(read_tables(net), read_options(net, "ac", {}))
+    nodes, known = grid.nodes["bus"], np.full(len(grid.node_kv), np.nan)
+    for rows in nodes.references:
+        known[grid.node(rows)] = np.deg2rad(given_degree(grid, rows))
+    va = fit_to_branches(grid.branches, unwrapped_shifts(grid.branches, known), known)
+    return np.rad2deg(va[nodes.of_bus])  # a dead bus gets the last node's
 
 
 def _voltages(res_bus: pd.DataFrame) -> Complexes:
