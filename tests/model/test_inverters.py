@@ -117,6 +117,63 @@ def test_an_optimum_does_not_rest_on_a_jump():
     assert_at_rest(net)
 
 
+def jumping(name):
+    """An area that clips a constant Q, or a curve that jumps at 1.05 p.u."""
+    if name == "curve":
+        return {"q_model": models.QModelQVCurve({"vm_points_pu": [1.05, 1.05], "q_points_pu": [0.1, -0.3]})}
+    return {"q_model": Q_MODELS["constant"], "pqv_area": area(name)}
+
+
+def assert_same_q_as_pandapower(net):
+    expected = controlled_flow(net).res_sgen.q_mvar
+    mo.runopp(net)
+    assert_allclose(net.res_sgen.q_mvar, expected, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "vm_pu", "holder"),
+    [
+        ("curve", 1.05, "ext_grid"),
+        pytest.param("curve", 1.05, "equal limits", marks=slow),
+        pytest.param("curve", 1.05, "upper limit", marks=slow),
+        pytest.param("curve", 1.04999, "gen", marks=slow),
+        pytest.param("4110", 1.1, "ext_grid", marks=slow),
+        pytest.param("4110", 0.9, "ext_grid", marks=slow),
+        pytest.param("4110", 1.10005, "gen", marks=slow),
+        pytest.param("4105", 1.1, "equal limits", marks=slow),
+    ],
+)
+def test_a_voltage_that_is_held_at_a_jump(name, vm_pu, holder):
+    net = nets.feeder(1.0, r=3.5, x=4.0)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"], net.ext_grid["vm_pu"] = 0.8, 1.2, vm_pu
+    if holder == "gen":
+        pp.create_gen(net, 1, 1.0, vm_pu, controllable=False)
+    elif holder != "ext_grid":
+        net.ext_grid["controllable"] = True
+        net.bus.loc[0, ["min_vm_pu", "max_vm_pu"]] = vm_pu if holder == "equal limits" else 0.8, vm_pu
+    pp.create_sgen(net, int(holder == "gen"), 6.0, sn_mva=10.0)
+    DERController(net, 0, **jumping(name))
+    if holder == "upper limit":  # the losses press the voltage up, and it cannot cross the jump
+        mo.runopp(net)
+        assert net.res_bus.vm_pu[0] == approx(vm_pu, abs=2e-4)
+        assert_at_rest(net)
+    else:
+        assert_same_q_as_pandapower(net)
+
+
+@slow
+@pytest.mark.parametrize("controllable", [True, False])
+@pytest.mark.parametrize(
+    ("name", "p_mw", "sn_mva"), [("4120", 0.5, 10.0), ("4120", 0.15, 3.0), ("4130", 0.4997, 10.0), ("4110", 3.0, 3.0)]
+)
+def test_a_power_that_is_held_at_a_jump(name, p_mw, sn_mva, controllable):
+    """To pandapower, 0.15 / 3 is just below the jump at 0.05."""
+    net = nets.feeder(1.0, r=3.5, x=4.0)
+    nets.unit(net, "sgen", 1, p_mw, q=9.0, p_mw=p_mw, min_p_mw=p_mw, sn_mva=sn_mva, controllable=controllable)
+    DERController(net, 0, **jumping(name))
+    assert_same_q_as_pandapower(net)
+
+
 @slow
 def test_a_plant_stays_within_its_polygon():
     """Above 10 MW it would have no Q, and break the voltage limit."""

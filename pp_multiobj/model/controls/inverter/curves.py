@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pp_multiobj.arrays import Expr
+from pp_multiobj.arrays import Expr, Floats
 
 ROUNDING = 1e-5
 """In shares of the rating. A rounded corner is off by half of this."""
 _RAMP = 10
 """The width of the ramp that stands for a jump where the argument is a variable, as a multiple of the rounding."""
-_NARROW_RAMP = 1e-10
+NARROW_RAMP = 1e-10
 """Where the argument is data. It lets a power that equals the rating count as equal after the change to per unit."""
 
 
@@ -51,15 +51,16 @@ class Curve:
             raise ValueError("a curve needs a number for each of its points, and those in rising order")
         return cls(tuple(x.tolist()), tuple(y.tolist()))
 
-    def at(self, x: Expr, rounding: float | None) -> Expr:
-        """Return the values, which are exact if `rounding` is None."""
+    def at(self, x: Expr, rounding: float | None, held: Floats | float = np.nan) -> Expr:
+        """Return the values, which are exact if `rounding` is None. No ramp covers an x that is `held`."""
         value = ca.DM.ones(x.shape[0]) * self.y[0]
         for (left, right), (first, last) in zip(pairwise(self.x), pairwise(self.y), strict=True):
             rise = last - first
             if rise and left < right:
                 value = value + clip((x - left) * (rise / (right - left)), min(rise, 0), max(rise, 0), rounding)
             elif rise:
-                begin, end = self._ramp(left, _NARROW_RAMP if rounding is None else _RAMP * rounding)
+                ramp = self._ramp(left, NARROW_RAMP if rounding is None else _RAMP * rounding)
+                begin, end = self._clear_of(held, left, *ramp)
                 share = clip((x - begin) / (end - begin), 0, 1, None)
                 value = value + rise * share**2 * (3 - 2 * share)
         return value
@@ -72,3 +73,10 @@ class Curve:
 
     def _ramp(self, at: float, width: float) -> tuple[float, float]:
         return (at, at + width) if at in self.jumps_after else (at - width, at)
+
+    def _clear_of(self, held: Floats | float, at: float, begin: float, end: float) -> tuple[Floats, Floats]:
+        """Return each entry's ramp. If its x is held on it, it shrinks to what lies between there and the jump."""
+        is_on = (begin < held) & (held < end)
+        if at in self.jumps_after:
+            return np.where(is_on, at - 2 * NARROW_RAMP, begin), np.where(is_on, held - NARROW_RAMP, end)
+        return np.where(is_on, held + NARROW_RAMP, begin), np.where(is_on, at + 2 * NARROW_RAMP, end)

@@ -10,7 +10,8 @@ from pp_multiobj.data.tables import Rows
 from pp_multiobj.grid.columns import GENERATORS
 from pp_multiobj.model.commitment import lifted_while_off, while_on
 from pp_multiobj.model.controls.inverter.curves import ROUNDING, smaller
-from pp_multiobj.model.controls.inverter.jumps import avoid_ramps
+from pp_multiobj.model.controls.inverter.jumps import ArgumentRange, avoid_ramps, voltage_reach
+from pp_multiobj.model.controls.inverter.q_models import FixedArguments
 from pp_multiobj.model.controls.inverter.response import Inverters
 from pp_multiobj.model.controls.rule import add_gradual, has_steps
 from pp_multiobj.model.forms import PerForm
@@ -27,6 +28,8 @@ _WIDEST_AREA = 2.0
 def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     """Set Q = q(v, P), and P = min(the row's P, what the saturation leaves). `scaling` applies to the outcome."""
     vm, sn_mva = point.voltage(rows), inverters.sn_mva
+    vm_reach = voltage_reach(point, rows)
+    inverters = replace(inverters, held=FixedArguments(vm_reach.held, rows["p_mw"] / sn_mva))
     given_p, given_q = (_given_share(point, rows, column, sn_mva) for column in ("p_mw", "q_mvar"))
     p = ca.fmax(given_p, 0)
     if inverters.law.gives_way:
@@ -40,7 +43,7 @@ def _fixed_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
         p = smaller(p, room, ROUNDING)
     else:
         q = inverters.q_at(vm, p, given_q)
-    avoid_ramps(point.problem, inverters.law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
+    avoid_ramps(point.problem, inverters.law.curves_by_vm(), vm, vm_reach, doubt=_VOLTAGE_DOUBT)
     if has_steps(point):
         p = _lagging(point, rows, "p", p, given_p, inverters.damping) if inverters.law.gives_way else p
         q = _lagging(point, rows, "q", q, given_q, inverters.damping)
@@ -68,7 +71,9 @@ def _fixed_dc(point: Point, rows: Rows, inverters: Inverters) -> None:
 
 def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
     """Add Q = q(v, P), or the area as limits if there is no Q model. P stays where the controller leaves it."""
-    inverters = replace(inverters, is_p_given=False)
+    vm_reach = voltage_reach(point, rows)
+    p_reach = ArgumentRange(rows["min_p_mw"] / inverters.sn_mva, rows["max_p_mw"] / inverters.sn_mva)
+    inverters = replace(inverters, is_p_given=False, held=FixedArguments(vm_reach.held, p_reach.held))
     law, vm = inverters.law, point.voltage(rows)
     rating = _rating(point, rows, inverters.sn_mva) * positive_size(point, rows)
     p, q = (_power(point, rows, column) / rating for column in ("p_mw", "q_mvar"))
@@ -90,9 +95,8 @@ def _dispatched_ac(point: Point, rows: Rows, inverters: Inverters) -> None:
         block = point.problem.constrain(f"{rows.table}.saturate_sn_mva", (p**2 + q**2) / inverters.most_s**2)
         limited = _with_column(rows, "saturate_sn_mva", most_mw)
         point.limit_magnitude(limited, "saturate_sn_mva", block, most_mw, np.arange(len(rows)), squared=True)
-    avoid_ramps(point.problem, law.curves_by_vm(), vm, doubt=_VOLTAGE_DOUBT, highest=np.inf)
-    highest = np.fmin(rows["max_p_mw"] / inverters.sn_mva, np.inf)
-    avoid_ramps(point.problem, law.curves_by_p(), p, doubt=0.0, highest=highest)
+    avoid_ramps(point.problem, law.curves_by_vm(), vm, vm_reach, doubt=_VOLTAGE_DOUBT)
+    avoid_ramps(point.problem, law.curves_by_p(), p, p_reach, doubt=0.0)
 
 
 def _room_for_q(point: Point, rows: Rows, inverters: Inverters, p: Expr) -> Expr:

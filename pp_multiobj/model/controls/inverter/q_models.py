@@ -7,9 +7,16 @@ import numpy as np
 from pandapower.control.controller.DERController import DERBasics as curves
 from pandapower.control.controller.DERController import QModels as models
 
-from pp_multiobj.arrays import Expr
+from pp_multiobj.arrays import Expr, Floats
 from pp_multiobj.model.controls.inverter.classes import known_class
 from pp_multiobj.model.controls.inverter.curves import Curve
+
+
+class FixedArguments(NamedTuple):
+    """The voltage and the P of each inverter where a set point or equal limits fix them, and else NaN."""
+
+    vm: Floats | float = np.nan
+    p: Floats | float = np.nan
 
 
 class QFormula(NamedTuple):
@@ -19,15 +26,15 @@ class QFormula(NamedTuple):
     lag_by_vm: Curve | None = None
     lag_by_p: Curve | None = None
 
-    def at(self, vm: Expr, p: Expr, rounding: float, *, is_p_given: bool) -> Expr:
+    def at(self, vm: Expr, p: Expr, rounding: float, held: FixedArguments, *, is_p_given: bool) -> Expr:
         """Return the part of Q that comes from curves."""
         finer = 10 * rounding**2  # near cos φ = 1, an error in cos φ enters Q by its root
         if self.q_by_vm:
-            return self.q_by_vm.at(vm, rounding)
+            return self.q_by_vm.at(vm, rounding, held.vm)
         if self.lag_by_vm:
-            return p * _tangent(self.lag_by_vm.at(vm, finer), finer)
+            return p * _tangent(self.lag_by_vm.at(vm, finer, held.vm), finer)
         if self.lag_by_p:
-            return p * _tangent(self.lag_by_p.at(p, None if is_p_given else finer), finer)
+            return p * _tangent(self.lag_by_p.at(p, None if is_p_given else finer, held.p), finer)
         return 0.0
 
 

@@ -1,7 +1,7 @@
 """The powers at which a `DERController` comes to rest. All are shares of the rating, in the signs of their table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,7 +12,7 @@ from pp_multiobj.arrays import Expr, Floats, Ints
 from pp_multiobj.data.tables import Rows
 from pp_multiobj.model.controls.inverter.areas import QArea, read_area
 from pp_multiobj.model.controls.inverter.curves import ROUNDING, Curve, clip, larger, smaller
-from pp_multiobj.model.controls.inverter.q_models import QFormula, QModelTerms, read_q_model
+from pp_multiobj.model.controls.inverter.q_models import FixedArguments, QFormula, QModelTerms, read_q_model
 
 _DAMPED_STEPS = 60
 
@@ -47,6 +47,7 @@ class Inverters:
     damping: Floats
     is_p_given: bool = True
     """Whether P is data, so that its curves need no rounding."""
+    held: FixedArguments = field(default_factory=FixedArguments)
 
     @property
     def _p_rounding(self) -> float | None:
@@ -54,8 +55,9 @@ class Inverters:
 
     def q_range(self, vm: Expr, p: Expr) -> tuple[Expr, Expr] | None:
         """Return the least and the most Q of the area. Where its two parts do not overlap, both are the middle."""
-        bands = ((self.law.area.by_p, p, self._p_rounding), (self.law.area.by_vm, vm, ROUNDING))
-        ranges = [(band.least.at(x, rounding), band.most.at(x, rounding)) for band, x, rounding in bands if band]
+        area, held = self.law.area, self.held
+        bands = ((area.by_p, (p, self._p_rounding, held.p)), (area.by_vm, (vm, ROUNDING, held.vm)))
+        ranges = [(band.least.at(*where), band.most.at(*where)) for band, where in bands if band]
         if len(ranges) < 2:
             return ranges[0] if ranges else None
         least = larger(ranges[0][0], ranges[1][0], ROUNDING)
@@ -67,7 +69,11 @@ class Inverters:
         """Return the Q of the Q model, or else `given_q`, clipped to the area and then to the saturation's `room`."""
         q = given_q
         if self.law.formula is not None:
-            q = self.law.formula.at(vm, p, ROUNDING, is_p_given=self.is_p_given) + p * self.ratio + self.offset
+            q = (
+                self.law.formula.at(vm, p, ROUNDING, self.held, is_p_given=self.is_p_given)
+                + p * self.ratio
+                + self.offset
+            )
         if bounds := self.q_range(vm, p):
             q = clip(q, *bounds, ROUNDING)
         if room is None and self.law.gives_way:
