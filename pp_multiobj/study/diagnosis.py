@@ -27,6 +27,11 @@ _HEADLINES = {
     "start-up output": "The limits on the power after a start and before a stop cannot all hold.",
     "constraint": "Your own constraints cannot be met.",
 }
+_OF_STORAGE = {
+    "too little generation": "Storage would have to feed in {amount:.6g} MW more than it can.",
+    "too much generation": "Storage would have to take {amount:.6g} MW more than it can.",
+}
+"""Its own inflow can ask that of it, as a vehicle's trips do, in a grid that lacks nothing."""
 _AFTER_OUTAGE = {
     "no power flow": "After an outage no power flow exists, at any set points that the intact grid's limits allow.",
     "too little generation": "After an outage, a unit would have to give more than it can.",
@@ -50,7 +55,8 @@ def explain(violations: pd.DataFrame, form: Form, soft_limits: bool = True) -> I
     amounts = (violations["value"] - violations["bound"]).abs()
     found = [cause for cause in _HEADLINES if (causes == cause).any()]
     after_outage = "contingency" in violations and violations["contingency"].notna().all()
-    headlines = _HEADLINES | (_AFTER_OUTAGE if after_outage else {})
+    only_storage = (violations["table"][causes.isin(_OF_STORAGE)] == "storage").all()
+    headlines = _HEADLINES | (_OF_STORAGE if only_storage else {}) | (_AFTER_OUTAGE if after_outage else {})
     lines = [" ".join(headlines[cause].format(amount=amounts[causes == cause].sum()) for cause in found)]
     lone_constraint = (causes == "constraint").sum() == 1
     lines += [f"  {_place(row)}{_describe(row, lone_constraint)}" for row in violations.head(_NAMED).itertuples()]

@@ -160,3 +160,11 @@ def test_a_reservoir_spills_to_keep_room_for_corrective_pumping():
     schedule = mo.run_multiperiod(net, profiles, dc=True, contingencies="n-1")
     assert schedule["res_sgen.p_mw"].iat[1, 0] == approx(14, abs=1e-3)
     assert schedule["res_storage.e_mwh"].iat[0, 0] <= 6 + 1e-3
+
+
+def test_a_vehicle_that_cannot_charge_enough_is_not_blamed_on_generation():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 20.0))
+    pp.create_storage(net, 0, 0.0, 2.0, soc_percent=0.0, controllable=True, min_p_mw=-1.0, max_p_mw=1.0)
+    with pytest.raises(mo.Infeasible, match="Storage would have to take 1 MW more than it can"):
+        mo.run_multiperiod(net, inflow([-1.5, -1.5]), dc=True)
