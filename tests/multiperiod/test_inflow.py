@@ -2,6 +2,7 @@
 
 import nets
 import numpy as np
+import pandapower as pp
 import pytest
 from checks import assert_replays
 from period_checks import assert_series, battery, both_forms, frame, prices
