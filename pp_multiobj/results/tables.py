@@ -71,11 +71,25 @@ def _all_columns(grid: Grid, table: str, computed: dict[str, dict[str, Floats]],
         ends = {end: grid.tables[table][f"{end}_bus_dc"] for end in ("from", "to")}
         vm_pu = computed.get("bus_dc", {}).get("vm_pu", np.full(len(grid.tables["bus_dc"]), np.nan))
         columns = columns | {f"vm_{end}_pu": vm_pu[buses] for end, buses in ends.items()}
+    if table == "tcsc":
+        columns = columns | _of_any_tcsc(grid, computed)
     blank, standard = np.full(size, np.nan), result_columns(grid.tables.net, table)
     if table in COMMITTED_TABLES and COMMITTABLE in grid.tables.net[table]:
         columns = _with_commitment(columns, blank)
     ours = {name: values for name, values in columns.items() if name not in standard}
     return {name: _fill_dead(grid, table, name, columns.get(name, blank)) for name in standard} | ours
+
+
+def _of_any_tcsc(grid: Grid, computed: dict[str, dict[str, Floats]]) -> dict[str, Floats]:
+    """In runpp, a dead one shows its given angle and its buses' voltages too."""
+    rows, angle = grid.tables["tcsc"], "thyristor_firing_angle_degree"
+    solved = computed.get("tcsc", {}).get(angle, rows[angle])
+    columns = {angle: np.where(np.isnan(solved), rows[angle], solved)}
+    for end in ("from", "to"):
+        for own, of_bus in ((f"vm_{end}_pu", "vm_pu"), (f"va_{end}_degree", "va_degree")):
+            if form_of(grid).has_result("tcsc", own):
+                columns[own] = computed["bus"][of_bus][rows[f"{end}_bus"]]
+    return columns
 
 
 def _with_commitment(columns: dict[str, Floats], blank: Floats) -> dict[str, Floats]:
@@ -96,7 +110,7 @@ def _fill_dead(grid: Grid, table: str, column: str, values: Floats) -> Floats:
         values = form.wrap_degree(values)
     if table == "bus" and column in ("p_mw", "q_mvar"):
         return np.where(grid.tables[table]["in_service"], _zero_for_nan(values), np.nan)
-    if table == "line_dc" and column.endswith(("_ka", "_percent")):
+    if table in ("line_dc", "tcsc") and column.endswith(("_ka", "_percent", "_ohm")):
         return _zero_for_nan(values)
     if column.endswith(("_mw", "_mvar")) or table in ("gen", "dcline"):
         return _zero_for_nan(values)

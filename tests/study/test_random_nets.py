@@ -10,6 +10,7 @@ VERDICTS = (
     dict.fromkeys([1], "infeasible")
     | dict.fromkeys([0, 4, 9, 12, 14, 15, 16, 19, 23, 25, 26, 37], "solved")  # the last has a source_dc
     | dict.fromkeys([2, 3, 5, 6, 7, 8, 10, 11, 13, 17, 18, 20, 21, 22, 24], "beats its power flow")
+    | dict.fromkeys([1860], "solved")  # it has a tcsc out of service
 )
 SEEDS = sorted(VERDICTS)
 
