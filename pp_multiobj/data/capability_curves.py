@@ -72,7 +72,8 @@ def _given_points(tables: Tables, ids: Floats, side: str) -> list[Floats]:
 def _differ(made: Floats, listed: Floats) -> bool:
     if not (made.size and listed.size):
         return False
-    return made.shape != listed.shape or not np.allclose(np.sort(made), np.sort(listed), equal_nan=True)
+    made, listed = (points[:, np.lexsort(points[::-1])] for points in (made, listed))
+    return made.shape != listed.shape or not np.allclose(made, listed, equal_nan=True)
 
 
 def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:

@@ -98,8 +98,10 @@ def _with_controllers(grid: Grid, q_limits: bool) -> dict[str, Any]:
 
 def _solve(net: pandapowerNet, init: str, q_limits: bool, *, run_control: bool = False) -> dict[str, Any]:
     solved = copy.deepcopy(net)
-    # Each further solve for a Q limit turns the DC loads into sources, and the sources into loads.
-    q_limits = q_limits and not len(net.load_dc)
+    if len(net.load_dc):
+        # Each further solve for a Q limit turns the DC loads into sources, and the sources into loads.
+        q_limits = False
+        solved.get("user_pf_options", {}).pop("enforce_q_lims", None)
     try:
         start: dict[str, Any] = {"init": init}
         if init == "auto" and any(net[table]["in_service"].any() for table in _STARTED_FLAT):

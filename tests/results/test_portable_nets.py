@@ -209,7 +209,7 @@ def test_capability_curves_that_share_an_id_after_merge_nets_are_refused():
 
 def test_a_capability_curve_whose_table_has_changed_since_its_object_was_made_is_refused():
     net = solved(market)[0]
-    net.q_capability_curve_table["q_max_mvar"] += 1.0
+    net.q_capability_curve_table["q_max_mvar"] = net.q_capability_curve_table.q_max_mvar.to_numpy()[::-1]
     with pytest.raises(mo.InvalidNet, match=r"gen \d, id_q_capability_characteristic: .* object differs"):
         mo.runopp(net)
 

@@ -281,4 +281,7 @@ def test_a_dc_load_stays_a_load_while_a_gen_is_at_its_q_limit():
     pp.create_load(in_ac, 4, 20.0)
     net.vsc["r_ohm"] = in_ac.vsc["r_ohm"] = 1e-3
     net.gen.loc[1, "max_q_mvar"] = in_ac.gen.loc[1, "max_q_mvar"] = 10.0
-    assert mo.loading_margin(net) == approx(bisected_margin(in_ac), abs=1e-3)
+    expected = bisected_margin(in_ac)
+    assert mo.loading_margin(net) == approx(expected, abs=1e-3)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    assert mo.loading_margin(net) == approx(expected, abs=1e-3)

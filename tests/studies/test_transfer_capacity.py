@@ -65,7 +65,7 @@ def test_a_slack_that_starts_beyond_its_limits_does_not_decide(soft_limits):
     assert found.report.violations[["step", "table", "limit", "bound"]].to_numpy().tolist() == [
         [step, "ext_grid", "min_p_mw", 20.0] for step in (0, 1)
     ]
-    assert found.report.violations.value.tolist() == pytest.approx([0.0, 10.0], abs=1e-5)
+    assert found.report.violations.value.to_dict() == pytest.approx({0: 0.0, 1: 10.0}, abs=1e-5)
 
 
 def test_a_slack_that_starts_beyond_one_limit_keeps_the_other():

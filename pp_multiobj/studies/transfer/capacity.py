@@ -142,7 +142,8 @@ def _step_by_step(inputs: Inputs, areas: tuple[Any, Any]) -> tuple[_Shifted, pd.
             at_least.append(least if label in least.steps else _solve(inputs.pick(np.array([number])), areas, shift_mw))
             bar.update()
     steps = {label: step for each in at_least for label, step in each.steps.items()}
-    report = replace(least.report, violations=joined_frames([each.report.violations for each in at_least]))
+    violations = joined_frames([each.report.violations for each in at_least]).reset_index(drop=True)
+    report = replace(least.report, violations=violations)
     table = pd.DataFrame(rows, inputs.steps, ["shift_mw", "export_mw", *TransferLimit._fields[:-1]], dtype=object)
     return least._replace(steps=steps, report=report), table.astype({"shift_mw": float, "export_mw": float})
 
