@@ -49,7 +49,7 @@ def on_files(files: Any, config: Any) -> Any:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    return re.sub(r"\]\(\.\./(?=\.\./|examples|benchmarks|CHANGELOG)", "](", markdown)
+    return re.sub(r"\]\(\.\./(?=\.\./|examples/|benchmarks/|CHANGELOG)", "](", markdown)
 
 
 if __name__ == "__main__":
