@@ -51,36 +51,40 @@ def has_curve(units: Rows) -> Flags:
     return units[FLAG] & ~np.isnan(units[_ID])
 
 
-def _both_sources(tables: Tables, ids: Floats, side: str) -> Iterator[tuple[Floats, Floats]]:
-    """Yield P and Q at the points of each curve, as pandapower's object has them and as their table does."""
+class _GivenPoints(NamedTuple):
+    """P and Q at the points of one curve, as pandapower's object has them and as their table does."""
+
+    made: Floats
+    listed: Floats
+
+    @property
+    def used(self) -> Floats:
+        """The power flow reads the object. Where it was never made, or a file has lost it, the table counts."""
+        return self.made if self.made.size else self.listed
+
+    @property
+    def differ(self) -> bool:
+        if not (self.made.size and self.listed.size):
+            return False
+        made, listed = (points[:, np.lexsort(points[::-1])] for points in self)
+        return made.shape != listed.shape or not np.allclose(made, listed, equal_nan=True)
+
+
+def _given_points(tables: Tables, ids: Floats, side: str) -> Iterator[_GivenPoints]:
+    """Yield the points of each curve, which has none if the net lacks it."""
     objects = tables.net.get(_OBJECTS, pd.DataFrame()).get(f"q_{side}_characteristic", pd.Series())
     frame = tables.net.get(_TABLE, pd.DataFrame()).reindex(columns=["id_q_capability_curve", "p_mw", f"q_{side}_mvar"])
     listed = np.array([as_numbers(frame[name].to_numpy())[0] for name in frame])
     for number, made in zip(ids, objects.reindex(ids), strict=True):
         points = [made.x_vals, made.y_vals] if hasattr(made, "x_vals") else [[], []]
-        yield np.array(points, dtype=float), listed[1:, listed[0] == number]
-
-
-def _given_points(tables: Tables, ids: Floats, side: str) -> list[Floats]:
-    """Return P and Q at the points of each curve, which has none if the net lacks it.
-
-    The power flow reads pandapower's objects. Where they were never made, or a file has lost them, their table counts.
-    """
-    return [made if made.size else listed for made, listed in _both_sources(tables, ids, side)]
-
-
-def _differ(made: Floats, listed: Floats) -> bool:
-    if not (made.size and listed.size):
-        return False
-    made, listed = (points[:, np.lexsort(points[::-1])] for points in (made, listed))
-    return made.shape != listed.shape or not np.allclose(made, listed, equal_nan=True)
+        yield _GivenPoints(np.array(points, dtype=float), listed[1:, listed[0] == number])
 
 
 def read_curves(tables: Tables, units: Rows, sign: int) -> Curves:
     """Return the curves of the most Q for a `sign` of 1, and those of the most -Q for -1."""
     side = "max" if sign > 0 else "min"
     used, own = np.unique(units[_ID], return_inverse=True)
-    points = [_points(p, q, sign) for p, q in _given_points(tables, used, side)]
+    points = [_points(p, q, sign) for p, q in (each.used for each in _given_points(tables, used, side))]
     knots, bends = np.zeros((2, len(used), max(len(p) for p, _ in points)))
     for number, (p, q) in enumerate(points):
         knots[number] = np.pad(p, (0, knots.shape[1] - len(p)), "edge")
@@ -109,9 +113,10 @@ def check_capability_curves(tables: Tables) -> None:
     for units in map(tables.in_service, ("gen", "sgen")):
         rows = units.where(has_curve(units))
         for side in ("min", "max") if len(rows) else ():
-            curves = _given_points(tables, rows[_ID], side)
+            given = list(_given_points(tables, rows[_ID], side))
+            curves = [each.used for each in given]
             rows.refuse(np.array([not each.size for each in curves]), _ID, f"names a curve that net.{_TABLE} lacks")
-            rows.refuse(np.array([_differ(*each) for each in _both_sources(tables, rows[_ID], side)]), _ID, _OUTDATED)
+            rows.refuse(np.array([each.differ for each in given]), _ID, _OUTDATED)
             unsorted = np.array([(np.diff(p) < 0).any() for p, _ in curves])
             rows.refuse(
                 rows["controllable"] & unsorted, _ID, "names a curve whose points are not in order of rising p_mw"

@@ -72,7 +72,8 @@ def start_values(grid: Grid, points: list[Point]) -> dict[Variable, Floats]:
 def results_at_set_points(grid: Grid, q_limits: bool = False) -> dict[str, Any]:
     """Return the power flow's result tables, or else the DC power flow's, with the generators' voltage set points.
 
-    A generator at its Q limit has left its set point, which a linked point must still know.
+    Where runpp is fragile, the OPF's own model is tried in between. A generator at its Q limit has left its set point,
+    which a linked point must still know.
     """
     net = grid.tables.net
     tables = _with_controllers(grid, q_limits) or power_flow(net, q_limits)
